@@ -1,0 +1,27 @@
+"""Bootstrap standard errors for scikit-learn estimators, tuned to a time budget."""
+
+from skboot import tuning
+from skboot._bootstrap_se import BootstrapSE
+from skboot._estimators.moment import MomentEstimator
+from skboot._estimators.one_step import OneStepLogisticRegression
+from skboot._estimators.statsmodels_model import StatsmodelsEstimator
+from skboot._estimators.two_stage import TwoStageLeastSquares
+from skboot._records import Calibration, Diagnostics, Plan
+from skboot._warnings import BootstrapWarning
+
+__all__ = [
+    "BootstrapSE",
+    "BootstrapWarning",
+    "Calibration",
+    "Diagnostics",
+    "MomentEstimator",
+    "OneStepLogisticRegression",
+    "Plan",
+    "StatsmodelsEstimator",
+    "TwoStageLeastSquares",
+    "tuning",
+]
+
+# Pickles name a class by its module, and must outlive any move of the private files.
+for _name in set(__all__) - {"tuning"}:
+    globals()[_name].__module__ = __name__

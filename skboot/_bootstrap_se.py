@@ -1,0 +1,250 @@
+"""The scikit-learn face: validate, fit, plan, run, publish."""
+
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.callback import CallbackSupportMixin, with_callbacks
+
+from skboot._data.containers import column_names, is_on_disk
+from skboot._delegation import Delegating
+from skboot._engines.target import as_numbers
+from skboot._inference.reporting import Reporting
+from skboot._run.arguments import is_integer, read_settings
+from skboot._run.bootstrap import Outcome, bootstrap
+from skboot._run.point_fit import FitInputs, study_in_memory
+from skboot._run.progress import STEPS, observing
+from skboot._run.study import Settings, Study
+from skboot._warnings import BootstrapWarning
+
+_FORMAT = 1  # of `_stored_`; raise it, with a migration, whenever its meaning changes
+
+
+class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
+    """Standard errors for any estimator, from a subsampling bootstrap tuned to a time budget.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        Any estimator, pipeline or search. None means `LinearRegression()`.
+    time_budget : float or None, default=10.0
+        The most seconds to spend beyond the point fit, set-up and calibration included.
+        None means no limit.
+    rtol : float or None, default=0.01
+        Stop once every SE's relative resampling error is this small. None spends the budget.
+    method : {"auto", "blb", "sdb", "sb", "tb"}, default="auto"
+        The bag of little bootstraps, the subsampled double bootstrap, the subsampled
+        (n-out-of-N) bootstrap or the traditional bootstrap. "auto" takes the valid scheme of
+        least predicted error, which is TB on small data.
+    subsample_size, n_subsamples, n_resamples : int or "auto", default="auto"
+        n, R and B. Those given are kept and the rest are tuned. With all that the method uses
+        given, exactly that runs, whatever `time_budget` and `rtol` are.
+    sampling : {"auto", "leverage", "uniform"}, default="auto"
+        "leverage" favours informative rows and weights them back; "auto" uses it for BLB and
+        SDB. "uniform" gives the paper's estimators exactly, without a control variate.
+    engine : {"auto", "batched", "refit"}, default="auto"
+        Solve many replicates at once, which "auto" does for the models that allow it, or fit a
+        clone for each.
+    statistic : str or callable, default=None
+        An attribute name, or a function of the fitted estimator, to track in place of `coef_`
+        and `intercept_`.
+    weight_type : {"sampling", "frequency"}, default="sampling"
+        Whether a row is one unit whatever its weight, or stands for that many rows.
+    block_size : int, "auto" or None, default=None
+        For rows in time order: how many consecutive rows are resampled together.
+    preprocessing : {"frozen", "refit"}, default="frozen"
+        Whether a wrapped pipeline's transformers keep their full fit or are refitted in each
+        replicate.
+    n_jobs : int or None, default=None
+        Workers for the replicates. None means one for refits (unless joblib is configured
+        otherwise), and as many threads as BLAS uses for the batched engine.
+    random_state : int, RandomState, Generator or None, default=None
+        The seed. The digits don't depend on `n_jobs`.
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The full-data fit.
+    coef_, intercept_ : ndarray
+        Those of the full-data fit. With `statistic`, `coef_` is its value and there is no
+        `intercept_`.
+    coef_se_, intercept_se_ : ndarray
+        Shaped like `coef_` and `intercept_`. What can't be estimated is NaN.
+    coef_cov_ : ndarray of shape (coef_.size, coef_.size)
+        In the order of `coef_.ravel()`.
+    params_ : ndarray of shape (n_params,)
+        The fitted intercepts, then the coefficients.
+    params_cov_ : ndarray of shape (n_params, n_params)
+        Their covariance.
+    param_names_ : ndarray of shape (n_params,)
+        Their names.
+    mc_error_ : ndarray
+        Shaped like `coef_`: each SE's estimated relative resampling error.
+    plan_ : Plan
+        What ran; `plan_.params` replays it.
+    calibration_ : Calibration
+        Pilot timings, the constants of the cost and error models, and the time spent.
+    diagnostics_ : Diagnostics
+        Failed and unconverged replicates, warnings and notes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(40_000, 2))
+    >>> y = X @ [1.0, -1.0] + rng.normal(size=40_000)
+    >>> BootstrapSE(random_state=0).fit(X, y).coef_se_.round(3)
+    array([0.005, 0.005])
+    """
+
+    _clock = staticmethod(time.perf_counter)
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        time_budget: float | None = 10.0,
+        rtol: float | None = 0.01,
+        method: str = "auto",
+        subsample_size: int | str = "auto",
+        n_subsamples: int | str = "auto",
+        n_resamples: int | str = "auto",
+        sampling: str = "auto",
+        engine: str = "auto",
+        statistic: str | Callable[[Any], Any] | None = None,
+        weight_type: str = "sampling",
+        block_size: int | str | None = None,
+        preprocessing: str = "frozen",
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.time_budget = time_budget
+        self.rtol = rtol
+        self.method = method
+        self.subsample_size = subsample_size
+        self.n_subsamples = n_subsamples
+        self.n_resamples = n_resamples
+        self.sampling = sampling
+        self.engine = engine
+        self.statistic = statistic
+        self.weight_type = weight_type
+        self.block_size = block_size
+        self.preprocessing = preprocessing
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @with_callbacks
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        strata: Any = None,
+        **params: Any,
+    ) -> Self:
+        """Fit the estimator on all rows, then bootstrap it.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, memmap or Dask collection of shape (n_rows, n_features)
+            Whatever the estimator takes. Memory maps and Dask collections are read in parts.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs), default=None
+            The target.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Non-negative weights, read as `weight_type` says.
+        clusters : array-like of shape (n_rows,), default=None
+            Labels; rows with the same label are resampled together.
+        strata : array-like of shape (n_rows,), default=None
+            Labels; units are resampled within each stratum.
+        **params : dict
+            Passed to the estimator's `fit`. Those with a value for each row follow their rows.
+
+        Returns
+        -------
+        self : BootstrapSE
+            Fitted. If `fit` raises, the attributes stay as they were.
+        """
+        settings = read_settings(self.get_params(deep=False))
+        inputs = FitInputs(X, y, sample_weight, clusters, strata, params)
+        context = self._init_callback_context(max_subtasks=STEPS)
+        context.call_on_fit_task_begin(estimator=self, X=X, y=y)
+        with ExitStack() as stack:
+            if is_on_disk(X):
+                from skboot._run.on_disk import refits_on_cluster, study_on_disk
+
+                study, timeline = study_on_disk(self._unfitted(), inputs, settings, self._clock)
+                stack.enter_context(refits_on_cluster())
+            else:
+                study, timeline = study_in_memory(self._unfitted(), inputs, settings, self._clock)
+            observer = stack.enter_context(observing(self, context, self.verbose))
+            outcome = bootstrap(study, settings, timeline, observer)
+
+        attributes = self._attributes(X, study, settings, outcome)
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        vars(self).update(attributes)
+        context.call_on_fit_task_end(estimator=self, X=X, y=y, reconstruction_attributes={})
+        for message in outcome.diagnostics.warnings:
+            warnings.warn(message, BootstrapWarning, stacklevel=3)
+        return self
+
+    def _attributes(
+        self, X: Any, study: Study, settings: Settings, outcome: Outcome
+    ) -> dict[str, Any]:
+        fitted, model = study.target.wrapped, study.parts.model
+        unknown = outcome.blind.any(axis=0)
+        covariance = np.where(unknown[:, None] | unknown, np.nan, outcome.covariance)
+        errors = np.sqrt(np.diag(covariance))
+        coef = study.target.value(model)
+        shape = as_numbers(coef).shape
+        first = study.target.intercepts(model).size
+        attributes = {
+            "estimator_": fitted,
+            "coef_": coef if settings.statistic is None else as_numbers(coef),
+            "coef_se_": errors[first:].reshape(shape),
+            "coef_cov_": covariance[first:, first:].copy(),
+            "params_": study.params,
+            "params_cov_": covariance,
+            "param_names_": np.array(study.names, dtype=object),
+            "mc_error_": outcome.mc_error[first:].reshape(shape),
+            "plan_": replace(
+                outcome.plan, seed=None if is_integer(self.random_state) else settings.seed
+            ),
+            "calibration_": outcome.calibration,
+            "diagnostics_": outcome.diagnostics,
+            "_stored_": {
+                "format": _FORMAT,
+                "labels": study.labels,
+                "columns": study.column_names,
+                "covariance": outcome.covariance if unknown.any() else covariance,
+                "blind": outcome.blind,
+                "mc_error": outcome.mc_error,
+                "distribution": outcome.distribution,
+                "trace": outcome.trace,
+                "predicts": settings.statistic is None and not study.refits_transformers,
+            },
+        }
+        if settings.statistic is None and getattr(model, "intercept_", None) is not None:
+            shape = np.shape(model.intercept_)
+            attributes["intercept_"] = model.intercept_
+            attributes["intercept_se_"] = (
+                errors[:first].reshape(shape) if first else np.full(shape, np.nan)
+            )[()]
+        for name in ("classes_", "n_features_in_", "feature_names_in_"):
+            if hasattr(fitted, name):
+                attributes[name] = getattr(fitted, name)
+        if len(getattr(X, "shape", ())) == 2:
+            attributes.setdefault("n_features_in_", X.shape[1])
+        if names := column_names(X):
+            attributes.setdefault("feature_names_in_", np.array(names, dtype=object))
+        return attributes

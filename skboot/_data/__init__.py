@@ -1,0 +1,1 @@
+"""Hand out rows by position or in chunks, whatever holds them."""

@@ -1,0 +1,136 @@
+"""Read the containers that users pass: arrays, lists, frames and sparse matrices."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy import sparse
+
+from skboot._typing import Array, Matrix
+
+_SMALL_MEMMAP = 2**25  # bytes; up to one partition is simply read
+
+
+def is_frame(data: Any) -> bool:
+    return nw.dependencies.is_into_dataframe(data)
+
+
+def is_pandas(data: Any) -> bool:
+    return nw.dependencies.is_pandas_dataframe(data) or nw.dependencies.is_pandas_series(data)
+
+
+def count_rows(data: Any) -> int | None:
+    """The length of a container, or None for anything else."""
+    if hasattr(data, "shape"):
+        return int(data.shape[0]) if len(data.shape) else None
+    if isinstance(data, list | tuple):
+        return len(data)
+    return count_rows(np.asarray(data)) if hasattr(data, "__array__") else None
+
+
+def column_names(data: Any) -> list[str] | None:
+    if not is_frame(data):
+        return None
+    columns = list(data.columns if is_pandas(data) else nw.from_native(data).columns)
+    return columns if all(isinstance(name, str) for name in columns) else None
+
+
+def as_matrix(X: Any) -> Matrix | None:
+    """X as a 2-D numeric array or CSR array, without a copy where possible; else None."""
+    if sparse.issparse(X):
+        return sparse.csr_array(X)
+    try:
+        matrix = X.to_numpy(dtype=np.float64, na_value=np.nan) if is_pandas(X) else np.asarray(X)
+        if matrix.dtype.kind not in "fiub":
+            matrix = matrix.astype(np.float64)
+    except (TypeError, ValueError):
+        return None
+    if matrix.ndim == 1:
+        return matrix[:, None]
+    return matrix if matrix.ndim == 2 else None
+
+
+def as_target(y: Any) -> Array | None:
+    if y is None:
+        return None
+    return y.toarray() if sparse.issparse(y) else np.asarray(y)
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
+    """Check `sample_weight` and return it as floats."""
+    if sample_weight is None:
+        return None
+    weights = np.asarray(sample_weight, dtype=np.float64)
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
+    check_weight_values(weights)
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; at least one must be non-zero.")
+    return weights
+
+
+def check_weight_values(weights: Array) -> None:
+    if not np.isfinite(weights).all():
+        raise ValueError("sample_weight contains NaN or infinity.")
+    if (weights < 0).any():
+        raise ValueError("sample_weight contains negative values; weights must be non-negative.")
+
+
+def as_codes(labels: Any, n_rows: int, argument: str) -> Array | None:
+    """Number labels by first appearance, so that their type and spelling change nothing."""
+    if labels is None:
+        return None
+    import pandas as pd
+
+    # NumPy would turn a list's NaN among strings into the label "nan".
+    values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    if values.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"{argument} must hold one label for each of the {n_rows} rows of X, "
+            f"but has shape {values.shape}."
+        )
+    codes = pd.factorize(values.ravel())[0]
+    if (codes < 0).any():
+        raise ValueError(
+            f"{argument} has {(codes < 0).sum()} missing labels, the first at position "
+            f"{np.argmin(codes)}. Drop those rows or give them a label."
+        )
+    return codes
+
+
+def take_rows(data: Any, positions: Array | slice) -> Any:
+    """Rows by position, in the same kind of container."""
+    if data is None:
+        return None
+    if is_pandas(data):
+        return data.iloc[positions].reset_index(drop=True)
+    if is_frame(data):
+        return nw.from_native(data, eager_only=True)[positions].to_native()
+    if (
+        isinstance(data, np.ndarray)
+        and data.flags.c_contiguous
+        and not isinstance(positions, slice)
+    ):
+        return data.take(positions, axis=0)
+    return data[positions]
+
+
+def indexable(data: Any) -> Any:
+    """The container itself if `take_rows` can read it, else an array of it."""
+    if is_frame(data):
+        return data
+    return data.tocsr() if sparse.issparse(data) else np.asarray(data)
+
+
+def is_on_disk(X: Any) -> bool:
+    """Whether X is a Dask collection, or a memory map that the user made.
+
+    joblib turns large arrays into memory maps on their way to its workers. Those were in
+    memory, and must give the same results for any `n_jobs`.
+    """
+    if isinstance(X, np.memmap):
+        is_mapped = X.filename is not None and "joblib_memmapping_folder" not in str(X.filename)
+        return is_mapped and X.ndim == 2 and X.nbytes > _SMALL_MEMMAP
+    return hasattr(X, "__dask_graph__")

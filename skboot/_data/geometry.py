@@ -1,0 +1,105 @@
+"""The shape of a design matrix: its centre, the directions it spans and those it doesn't."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skboot._data.matrices import join_columns, weighted_gram
+from skboot._typing import Array, Matrix
+
+# Of a Gram matrix with unit diagonal: rounding leaves about 1e-15 in a null direction.
+_NULL_EIGENVALUE = 1e-12
+_NEGLIGIBLE_LOADING = 1e-6
+
+
+def whiten(gram: Array) -> tuple[Array, Array]:
+    """A basis T with T' gram T = I, and a basis of the null space. Column scales don't matter."""
+    scale = column_scales(gram)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    kept = values > _NULL_EIGENVALUE * values.max(initial=1.0)
+    vectors /= scale[:, None]
+    return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
+
+
+def column_scales(gram: Array) -> Array:
+    squares = np.diag(gram)
+    return np.sqrt(np.where(squares > 0, squares, 1.0))
+
+
+def augment(X: Matrix, centre: Array, intercept: bool) -> Matrix:
+    """[1, X - centre] if there is an intercept. A sparse X must have a centre of zero."""
+    if not intercept:
+        return X
+    if sparse.issparse(X):
+        return join_columns([np.ones((X.shape[0], 1)), X])
+    design = np.empty((X.shape[0], X.shape[1] + 1))
+    design[:, 0] = 1
+    np.subtract(X, centre, out=design[:, 1:])
+    return design
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """All sums are taken about `centre`, so that a column of timestamps loses no digits."""
+
+    centre: Array
+    intercept: bool
+    gram: Array
+
+    @classmethod
+    def of(cls, X: Matrix, weights: Array, intercept: bool) -> "Geometry":
+        centre = np.zeros(X.shape[1])
+        if intercept and not sparse.issparse(X) and weights.any():
+            centre = weights @ X / weights.sum()
+        return cls(centre, intercept, weighted_gram(augment(X, centre, intercept), weights))
+
+    def augment(self, X: Matrix) -> Matrix:
+        return augment(X, self.centre, self.intercept)
+
+    @cached_property
+    def _bases(self) -> tuple[Array, Array]:
+        return whiten(self.gram)
+
+    @property
+    def whitener(self) -> Array:
+        return self._bases[0]
+
+    @property
+    def null(self) -> Array:
+        return self._bases[1]
+
+    def to_raw(self, coefficients: Array) -> Array:
+        """Coefficients (along the last axis) of the centred design, as those of X itself."""
+        return self._shift(coefficients, -self.centre)
+
+    def to_centred(self, coefficients: Array) -> Array:
+        return self._shift(coefficients, self.centre)
+
+    def _shift(self, coefficients: Array, centre: Array) -> Array:
+        shifted = coefficients.copy()
+        if self.intercept:
+            shifted[..., 0] += coefficients[..., 1:] @ centre
+        return shifted
+
+    def raw_directions(self, directions: Array) -> Array:
+        """Centred directions (columns) as raw ones (rows), with rounding dust set to zero."""
+        size = np.abs(directions.T) * column_scales(self.gram)
+        cutoff = _NEGLIGIBLE_LOADING * size.max(axis=1, keepdims=True, initial=0)
+        cleaned = np.where(size > cutoff, directions.T, 0.0)
+        raw = self.to_raw(cleaned)
+        if self.intercept:
+            terms = np.abs(cleaned[:, 0]) + np.abs(cleaned[:, 1:]) @ np.abs(self.centre)
+            dust = cutoff[:, 0] / column_scales(self.gram)[0]
+            raw[np.abs(raw[:, 0]) <= np.maximum(1e-9 * terms, dust), 0] = 0
+        return raw
+
+    def merged(self, other: "Geometry") -> "Geometry":
+        """The geometry of both sets of rows, about this one's centre."""
+        gram = other.gram
+        if self.intercept:
+            move = np.eye(len(gram))
+            move[0, 1:] = other.centre - self.centre
+            gram = move.T @ gram @ move
+        return Geometry(self.centre, self.intercept, self.gram + gram)

@@ -1,0 +1,95 @@
+"""Matrix operations that work alike on dense and CSR arrays, and keep sparse ones sparse."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from skboot._typing import Array, Matrix
+
+_CHUNK_CELLS = 2**18  # 2 MB of floats: stays in cache between the steps of a pass
+
+
+def chunks(n_rows: int, width: int) -> Iterator[slice]:
+    step = max(_CHUNK_CELLS // max(width, 1), 256)
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+
+def stored_width(X: Matrix) -> int:
+    """Stored values in a typical row."""
+    return max(X.nnz // max(X.shape[0], 1), 1) if sparse.issparse(X) else X.shape[1]
+
+
+def as_float(X: Matrix) -> Matrix:
+    if sparse.issparse(X):
+        return X.astype(np.float64, copy=False)
+    return np.ascontiguousarray(X, dtype=np.float64)
+
+
+def dense(X: Matrix) -> Array:
+    return X.toarray() if sparse.issparse(X) else X
+
+
+def scale_rows(X: Matrix, factors: Array) -> Matrix:
+    if sparse.issparse(X):
+        values = X.data * np.repeat(factors, np.diff(X.indptr))
+        return sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
+    return X * factors[:, None]
+
+
+def join_columns(blocks: list[Matrix]) -> Matrix:
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(sparse.issparse(block) for block in blocks):
+        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.hstack(blocks)
+
+
+def weighted_gram(X: Matrix, weights: Array) -> Array:
+    """X' diag(weights) X."""
+    if sparse.issparse(X):
+        return (X.T @ scale_rows(X, weights)).toarray()
+    gram = np.zeros((X.shape[1], X.shape[1]))
+    symmetric = not (weights < 0).any()
+    for chunk in chunks(*X.shape):
+        if symmetric:  # A'A takes half the work of A'B
+            rooted = scale_rows(X[chunk], np.sqrt(weights[chunk]))
+            gram += rooted.T @ rooted
+        else:
+            gram += X[chunk].T @ scale_rows(X[chunk], weights[chunk])
+    return gram
+
+
+def row_norms(X: Matrix, transform: Array) -> Array:
+    """The squared length of each row of X @ transform."""
+    norms = np.empty(X.shape[0])
+    for chunk in chunks(X.shape[0], transform.shape[1]):
+        mapped = X[chunk] @ transform
+        norms[chunk] = np.einsum("ij,ij->i", mapped, mapped)
+    return norms
+
+
+def pair_products(X: Matrix) -> Matrix:
+    """Each row's products x_j x_k for j <= k: a Gram matrix is a weighted sum of these."""
+    first, second = np.triu_indices(X.shape[1])
+    if sparse.issparse(X):
+        return sparse.csr_array(X[:, first] * X[:, second])
+    columns = np.ascontiguousarray(X.T)
+    return (columns[first] * columns[second]).T
+
+
+def unpack_pairs(packed: Array, side: int) -> Array:
+    """Symmetric matrices from sums of `pair_products`, which lie along the last axis."""
+    first, second = np.triu_indices(side)
+    position = np.empty((side, side), dtype=np.intp)
+    position[first, second] = position[second, first] = np.arange(first.size)
+    return packed.take(position, axis=-1)
+
+
+def group_sums(values: Matrix, groups: Array, n_groups: int) -> Matrix:
+    """Add up the rows of each group."""
+    n_rows = groups.size
+    members = sparse.csc_array(
+        (np.ones(n_rows), groups, np.arange(n_rows + 1)), shape=(n_groups, n_rows)
+    )
+    return members @ values

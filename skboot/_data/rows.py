@@ -1,0 +1,78 @@
+"""Rows held in memory, and a weighted selection of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skboot._data.containers import take_rows
+from skboot._data.matrices import chunks, dense, group_sums
+from skboot._typing import Array, Matrix
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Everything that follows a row when it is drawn."""
+
+    X: Matrix  # numeric; has no columns when the input isn't
+    y: Array | None = None
+    weight: Array | None = None
+    fit_params: dict[str, Any] = field(default_factory=dict)
+    native: Any = None  # the caller's own container, for code that needs names or strings
+
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    def __getitem__(self, positions: Array | slice) -> "Rows":
+        return Rows(
+            take_rows(self.X, positions),
+            take_rows(self.y, positions),
+            take_rows(self.weight, positions),
+            {name: take_rows(value, positions) for name, value in self.fit_params.items()},
+            take_rows(self.native, positions),
+        )
+
+    @property
+    def weight_or_ones(self) -> Array:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some units' rows. A replicate gives each unit the count `base + noise`."""
+
+    rows: Rows
+    base: Array  # how many units of the full data each unit stands for
+    unit_of_row: Array | None = None  # ascending; None when each row is a unit
+
+    def per_row(self, unit_values: Array) -> Array:
+        return unit_values if self.unit_of_row is None else unit_values[self.unit_of_row]
+
+    def per_unit(self, row_values: Matrix) -> Matrix:
+        if self.unit_of_row is None:
+            return row_values
+        return group_sums(row_values, self.unit_of_row, self.base.size)
+
+    @property
+    def row_weights(self) -> Array:
+        return self.per_row(self.base) * self.rows.weight_or_ones
+
+    def of_units(self, units: slice) -> "Sample":
+        if self.unit_of_row is None:
+            return Sample(self.rows[units], self.base[units])
+        rows = slice(*np.searchsorted(self.unit_of_row, [units.start, units.stop]))
+        return Sample(self.rows[rows], self.base[units], self.unit_of_row[rows] - units.start)
+
+    def unit_totals(self, row_values: Callable[[Rows], Matrix], width: int) -> Array:
+        """`per_unit(row_values(rows))`, without holding the values of all rows at once."""
+        totals = np.zeros((self.base.size, width))
+        for chunk in chunks(len(self.rows), width):
+            values = row_values(self.rows[chunk])
+            if self.unit_of_row is None:
+                totals[chunk] = dense(values)
+            else:
+                first, last = self.unit_of_row[chunk][[0, -1]]
+                local = self.unit_of_row[chunk] - first
+                totals[first : last + 1] += dense(group_sums(values, local, last - first + 1))
+        return totals

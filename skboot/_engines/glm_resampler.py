@@ -1,0 +1,254 @@
+"""All resamples of one subsample of a GLM, from matrix products.
+
+A row whose weight barely moves the Hessian, and whose predictor barely moves, enters through
+one Newton step. The other rows are iterated on. On small data that is every row.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from skboot._data.matrices import (
+    chunks,
+    dense,
+    group_sums,
+    pair_products,
+    row_norms,
+    scale_rows,
+    weighted_gram,
+)
+from skboot._data.rows import Sample
+from skboot._engines.base import FitLog
+from skboot._engines.families import mean_curvature
+from skboot._engines.glm_loss import Loss, Minimum, Point, row_gradients
+from skboot._engines.glm_model import GLM, balanced_factors
+from skboot._engines.glm_newton import (
+    MOST_PRODUCT_CELLS,
+    WIDEST_EXPLICIT,
+    ExactRows,
+    Replicates,
+    whitened_hessians,
+)
+from skboot._typing import Array, Matrix
+
+# Below these, linearising a row changes an SE by less than about half a percent.
+_LIGHT_LEVERAGE = 4e-3
+_STRAIGHT_VARIANCE = 1e-2
+_MOST_CLUSTERED_ROWS = 10_000  # iterated on; larger clustered samples use clusters' Hessians
+_BATCH_CELLS = 2**17
+_RARE_CLASS = 40  # a resample can lose a class only if fewer units hold it
+
+
+@dataclass(frozen=True)
+class SampleFit:
+    model: GLM
+    sample: Sample
+    loss: Loss
+    weights: Array  # of each row, for a count of one
+    penalty: Array
+    minimum: Minimum
+    moves: Array  # (k, params): the change in the parameters along each basis vector
+    lost: Array  # parameters that this sample can't estimate
+
+
+class GLMResampler:
+    def __init__(self, fit: SampleFit, exact: bool) -> None:
+        self.fit, self._tolerance = fit, 3e-3 if exact else 5e-2
+        sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
+        is_exact, by_unit = self._choose_exact_rows(exact)
+        self._exact_units = sample.per_row(np.arange(sample.base.size))[is_exact]
+        self._all_exact = bool(is_exact.all())
+        light_weights = np.where(is_exact, 0, fit.weights)
+        self._unit_hessians = self._add_up_hessians(light_weights) if by_unit else None
+        if not self._all_exact:
+            scores = sample.per_unit(row_gradients(loss.design, point.residual * light_weights))
+            self._scores, self._score_basis = _for_fast_products(scores, basis, exact)
+
+        chosen = slice(None) if self._all_exact else np.flatnonzero(is_exact)
+        start = Point(
+            point.theta,
+            point.predictor[:, chosen],
+            point.residual[:, chosen],
+            {k: v[chosen] if isinstance(v, np.ndarray) else v for k, v in point.curvature.items()},
+        )
+        part = Loss(
+            loss.family, loss.design[chosen], loss.response[:, chosen], loss.weights[chosen]
+        )
+        self.rows = ExactRows(
+            part.family, part.design, part.response, fit.weights[chosen], start, basis
+        )
+        self._pull = fit.minimum.slope - basis.T @ part.descent(start)
+        self._is_linear = not is_exact.any() and not by_unit
+        if not self._is_linear:
+            self._penalty = (basis.T * fit.penalty) @ basis
+            self._stiffness = self._penalty
+            if not self._all_exact:
+                self._stiffness = np.eye(basis.shape[1]) - basis.T @ part.hessian(start) @ basis
+        self._weight_shares = None
+        if fit.model.penalty_per_weight and fit.penalty.any():
+            self._weight_shares = sample.per_unit(fit.weights) / loss.weights.sum()
+        self._rare_classes = _rare_class_members(fit.model, sample)
+
+    def deviations(self, noise: Array, log: FitLog) -> Array:
+        fit = self.fit
+        if not fit.minimum.basis.size:
+            return np.full((noise.shape[1], fit.lost.size), np.nan)
+        size = max(_BATCH_CELLS // max(self._exact_units.size, 1), 32)
+        with np.errstate(all="ignore"):
+            parts = [
+                self._solve(noise[:, i : i + size], log) for i in range(0, noise.shape[1], size)
+            ]
+        deviations = np.concatenate(parts)
+        deviations[:, fit.lost] = np.nan
+        for members in self._rare_classes:
+            lacking = (fit.sample.base[members, None] + noise[members]).sum(axis=0) < 1e-3
+            deviations[lacking] = np.nan
+            if lacking.any():
+                log.messages["a class was missing"] += int(lacking.sum())
+        return deviations
+
+    def _solve(self, noise: Array, log: FitLog) -> Array:
+        slope, to_params = self.fit.minimum.slope[:, None], self.fit.moves
+        if self._is_linear:
+            return (self._linear_pull(noise) - slope).T @ to_params
+        moves, drift = self.equations(noise).solve(self._tolerance)
+        deviations = (moves - slope).T @ to_params
+        if drift.any():
+            scale = np.outer(np.linalg.norm(drift, axis=0), np.linalg.norm(to_params, axis=0))
+            deviations[~(np.abs(drift.T @ to_params) <= 1e-2 * scale)] = np.nan
+            log.messages["the fit ran off to infinity (separation)"] += int(drift.any(axis=0).sum())
+        return deviations
+
+    def equations(self, noise: Array) -> Replicates:
+        sample, minimum = self.fit.sample, self.fit.minimum
+        units = slice(None) if self._all_exact and sample.unit_of_row is None else self._exact_units
+        extra = None
+        if self._unit_hessians is not None:
+            packed = {pair: noise.T @ sums for pair, sums in self._unit_hessians.items()}
+            extra = whitened_hessians(packed, minimum.point.theta.shape, minimum.basis)
+        change = (
+            None if self._weight_shares is None else (self._weight_shares @ noise, self._penalty)
+        )
+        counts = sample.base[units, None] + noise[units]
+        return Replicates(
+            self.rows, counts, self._linear_pull(noise), self._stiffness, extra, change
+        )
+
+    def _linear_pull(self, noise: Array) -> Array:
+        minimum = self.fit.minimum
+        pull = np.repeat(self._pull[:, None], noise.shape[1], axis=1)
+        if not self._all_exact:
+            pull += self._score_basis.T @ (self._scores.T @ noise)
+        if self._weight_shares is not None:
+            shrinkage = minimum.basis.T @ (self.fit.penalty * minimum.point.theta.ravel())
+            pull -= np.outer(shrinkage, self._weight_shares @ noise)
+        return pull
+
+    def _choose_exact_rows(self, exact: bool) -> tuple[Array, bool]:
+        """Which rows to iterate on, and whether the others need Hessians by unit."""
+        fit = self.fit
+        point, basis, sample = fit.minimum.point, fit.minimum.basis, fit.sample
+        n_outputs, width = point.theta.shape
+        n_rows = len(sample.rows)
+        is_bulky = sample.unit_of_row is not None and n_rows > _MOST_CLUSTERED_ROWS
+        can_add_up = (
+            sample.unit_of_row is not None
+            and len(basis) <= WIDEST_EXPLICIT
+            and sample.base.size * len(basis) ** 2 <= 2 * MOST_PRODUCT_CELLS
+        )
+        if can_add_up and fit.model.is_least_squares:
+            return np.zeros(n_rows, dtype=bool), True
+        if exact and not is_bulky:
+            return np.ones(n_rows, dtype=bool), False
+        stacked = basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
+        reach = row_norms(fit.loss.design, stacked)
+        curvature = mean_curvature(point.curvature, n_outputs, n_rows)
+        leverage = sample.per_row(sample.per_unit(fit.weights * curvature * reach))
+        need = np.zeros(n_rows) if is_bulky and can_add_up else leverage / _LIGHT_LEVERAGE
+        if not fit.model.is_least_squares:
+            squares = (point.residual**2).mean(axis=0) * fit.weights
+            dispersion = fit.loss.weights @ squares / (fit.loss.weights @ curvature)
+            need = np.maximum(need, reach * dispersion / _STRAIGHT_VARIANCE)
+        cutoff = np.partition(need, -_MOST_CLUSTERED_ROWS)[-_MOST_CLUSTERED_ROWS] if is_bulky else 1
+        return need > max(cutoff, 1), is_bulky and can_add_up
+
+    def _add_up_hessians(self, weights: Array) -> dict[tuple[int, int], Array]:
+        sample, design = self.fit.sample, self.fit.loss.design
+        assert sample.unit_of_row is not None
+        n_units, width = sample.base.size, design.shape[1]
+        upper = np.triu_indices(width)
+        bounds = np.searchsorted(sample.unit_of_row, np.arange(n_units + 1))
+        hessians = {}
+        for pair, curvature in self.fit.minimum.point.curvature.items():
+            factors = weights * curvature
+            sums = hessians[pair] = np.zeros((n_units, upper[0].size))
+            if factors.size > 100 * n_units:
+                for unit, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
+                    sums[unit] = weighted_gram(design[rows], factors[rows])[upper]
+                continue
+            for chunk in chunks(factors.size, upper[0].size):
+                first, last = sample.unit_of_row[chunk][[0, -1]]
+                products = scale_rows(pair_products(design[chunk]), factors[chunk])
+                local = sample.unit_of_row[chunk] - first
+                sums[first : last + 1] += dense(group_sums(products, local, last - first + 1))
+        return hessians
+
+
+class BalancedResampler:
+    """`class_weight="balanced"`: each resample reweights the classes by its own totals."""
+
+    def __init__(self, fit: SampleFit, exact: bool) -> None:
+        assert fit.model.classes is not None
+        sample, n_classes = fit.sample, fit.model.classes.size
+        units = sample.per_row(np.arange(sample.base.size))
+        codes = fit.model.class_codes(sample.rows)
+        # A cell holds one unit's rows of one class, so that a single count serves them all.
+        cells, cell_of_row = np.unique(units * n_classes + codes, return_inverse=True)
+        self._unit, self._class = np.divmod(cells, n_classes)
+        self._cell_weights = np.bincount(cell_of_row, sample.rows.weight_or_ones)
+        self._base, self._n_classes = sample.base[self._unit, None], n_classes
+        self._base_factors = self._factors(self._base)
+        if sample.unit_of_row is not None:
+            fit = _regrouped(fit, cell_of_row, self._base[:, 0])
+        self._inner = GLMResampler(fit, exact)
+
+    def _factors(self, counts: Array) -> Array:
+        weighted = counts * self._cell_weights[:, None]
+        return balanced_factors(group_sums(weighted, self._class, self._n_classes))
+
+    def deviations(self, noise: Array, log: FitLog) -> Array:
+        counts = self._base + noise[self._unit]
+        with np.errstate(invalid="ignore"):
+            counts *= (self._factors(counts) / self._base_factors)[self._class]
+        return self._inner.deviations(counts - self._base, log)
+
+
+def _for_fast_products(scores: Matrix, basis: Array, exact: bool) -> tuple[Matrix, Array]:
+    """Single precision halves the main product. It is safe once the columns are whitened."""
+    if exact or sparse.issparse(scores):
+        return scores, basis
+    whitened = scores @ basis
+    size = np.abs(whitened).max(initial=0) or 1.0
+    return (whitened / size).astype(np.float32), size * np.eye(basis.shape[1])
+
+
+def _regrouped(fit: SampleFit, unit_of_row: Array, base: Array) -> SampleFit:
+    order = np.argsort(unit_of_row, kind="stable")
+    loss = fit.loss
+    loss = Loss(loss.family, loss.design[order], loss.response[:, order], loss.weights[order])
+    return replace(
+        fit,
+        sample=Sample(fit.sample.rows[order], base, unit_of_row[order]),
+        loss=loss,
+        weights=fit.weights[order],
+        minimum=replace(fit.minimum, point=loss.at(fit.minimum.point.theta)),
+    )
+
+
+def _rare_class_members(model: GLM, sample: Sample) -> list[Array]:
+    if model.classes is None:
+        return []
+    codes, units = model.class_codes(sample.rows), sample.per_row(np.arange(sample.base.size))
+    holders = [np.bincount(units[codes == code]).nonzero()[0] for code in range(model.classes.size)]
+    return [members for members in holders if members.size < _RARE_CLASS]

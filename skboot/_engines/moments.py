@@ -1,0 +1,99 @@
+"""The batched engine for any function of means: all resamples' means are one matrix product."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skboot._data.matrices import scale_rows
+from skboot._data.rows import Rows, Sample
+from skboot._engines.base import FitLog, Linearisation, Resampler
+from skboot._estimators.moment import MomentEstimator, combined, row_moments
+from skboot._typing import Array, Matrix
+
+
+class MomentModel(Linearisation):
+    """A model that is its own engine, given `moments` and `combine`."""
+
+    is_exact = True
+    n_moments: int
+
+    def moments(self, rows: Rows) -> Array:
+        raise NotImplementedError
+
+    def combine(self, means: Array, log: FitLog) -> Array:
+        """(resamples, params) from (resamples, moments)."""
+        raise NotImplementedError
+
+    def weighted_moments(self, rows: Rows) -> Array:
+        """The weight, then the moments times the weight."""
+        return scale_rows(
+            np.column_stack([np.ones(len(rows)), self.moments(rows)]), rows.weight_or_ones
+        )
+
+    def fit(self, sample: Sample, log: FitLog) -> Array:
+        sums = sample.base @ sample.unit_totals(self.weighted_moments, self.n_moments + 1)
+        return self.combine(sums[None, 1:] / sums[0], log)[0]
+
+    def resampler(
+        self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
+    ) -> Resampler:
+        totals = sample.unit_totals(self.weighted_moments, self.n_moments + 1)
+        sums = sample.base @ totals
+        return _MeanResampler(
+            self.combine, totals, sums, self.combine(sums[None, 1:] / sums[0], log)
+        )
+
+
+@dataclass(frozen=True)
+class _MeanResampler:
+    combine: Callable[[Array, FitLog], Array]
+    unit_totals: Array
+    base_sums: Array
+    own_fit: Array
+
+    def deviations(self, noise: Array, log: FitLog) -> Array:
+        sums = self.base_sums + noise.T @ self.unit_totals
+        with np.errstate(all="ignore"):
+            return self.combine(sums[:, 1:] / sums[:, :1], log) - self.own_fit
+
+
+class UserMoments(MomentModel):
+    """A `MomentEstimator`, seen as a regression of its influence values on a constant."""
+
+    def __init__(self, estimator: MomentEstimator, head: Rows) -> None:
+        self.estimator = estimator
+        self.n_moments = estimator.means_.size
+        self.index = np.arange(estimator.coef_.size)[:, None]
+        spread = np.abs(self.moments(head) - estimator.means_).mean(axis=0)
+        self._jacobian = self._differentiate(1e-6 * np.where(spread > 0, spread, 1))
+
+    def moments(self, rows: Rows) -> Array:
+        X: Any = rows.X if rows.native is None else rows.native
+        return row_moments(self.estimator, X, rows.y)
+
+    def combine(self, means: Array, log: FitLog) -> Array:
+        if self.estimator.combine is None:
+            return means
+        params = np.full((len(means), self.estimator.coef_.size), np.nan)
+        for row, mean in zip(params, means, strict=True):
+            try:
+                row[:] = combined(self.estimator, mean)
+            except Exception as error:
+                log.messages[f"{type(error).__name__}: {error}"] += 1
+        return params
+
+    def _differentiate(self, steps: Array) -> Array:
+        means, log = self.estimator.means_, FitLog(np.random.default_rng(0))
+        with np.errstate(all="ignore"):
+            change = self.combine(means + np.diag(steps), log) - self.combine(
+                means - np.diag(steps), log
+            )
+        return np.nan_to_num(change / (2 * steps[:, None]), posinf=0, neginf=0)
+
+    def design(self, rows: Rows) -> Matrix:
+        return np.empty((len(rows), 0))
+
+    def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
+        return (self.moments(rows) - self.estimator.means_) @ self._jacobian, np.ones(len(rows))

@@ -1,0 +1,28 @@
+"""Which first-order view, and which batched engine, an estimator gets."""
+
+from typing import Any
+
+import numpy as np
+
+from skboot._data.rows import Rows
+from skboot._engines.base import Linearisation
+from skboot._engines.black_box import BlackBox
+from skboot._engines.glm_model import read_glm
+from skboot._engines.moments import UserMoments
+from skboot._engines.two_stage import TwoStageMoments
+from skboot._estimators.moment import MomentEstimator
+from skboot._estimators.two_stage import TwoStageLeastSquares
+from skboot._typing import Array
+
+_HEAD_ROWS = 200
+
+
+def linearise(model: Any, rows: Rows, multiplicity: Array | None) -> Linearisation:
+    """A view with `is_exact` set belongs to a model that the batched engine serves."""
+    head = rows[np.arange(0, len(rows), max(len(rows) // _HEAD_ROWS, 1))]
+    if type(model) is MomentEstimator:
+        return UserMoments(model, head)
+    if type(model) is TwoStageLeastSquares:
+        weights = rows.weight_or_ones * (1 if multiplicity is None else multiplicity)
+        return TwoStageMoments(model, rows, weights)
+    return read_glm(model, rows, multiplicity) or BlackBox(model, rows, head)

@@ -1,0 +1,78 @@
+"""The batched engine for two-stage least squares, a function of second moments."""
+
+import numpy as np
+
+from skboot._data.geometry import Geometry, augment, whiten
+from skboot._data.matrices import as_float, pair_products, unpack_pairs
+from skboot._data.rows import Rows
+from skboot._engines.base import FitLog, coefficient_index
+from skboot._engines.moments import MomentModel
+from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns, roles_of
+from skboot._typing import Array, Matrix
+
+_RIDGE = 1e-11  # a replicate that lacks a level leaves that direction where it was
+
+
+class TwoStageMoments(MomentModel):
+    """Moments of [1, X, residual], so that solving them gives the change from the full fit."""
+
+    is_linear = is_least_squares = True
+
+    def __init__(self, estimator: TwoStageLeastSquares, rows: Rows, weights: Array) -> None:
+        self.estimator, self.intercept = estimator, bool(estimator.fit_intercept)
+        self._roles, self._columns = roles_of(estimator), regressor_columns(estimator)
+        self.index = coefficient_index(1, self._columns.size, self.intercept)
+        self._params = np.r_[[estimator.intercept_] * self.intercept, estimator.coef_]
+        self._geometry = Geometry.of(self._with_residual(rows), weights, self.intercept)
+        gram = self._geometry.gram / weights.sum()
+        self._width = len(gram)
+        self.n_moments = self._width * (self._width + 1) // 2
+        self._first_stage = self._roles.first_stage(gram)
+        exogenous, regressors = self._roles.exogenous, self._roles.regressors
+        self._exogenous_basis = whiten(gram[np.ix_(exogenous, exogenous)])[0]
+        self._basis = whiten(self._first_stage.T @ gram[np.ix_(exogenous, regressors)])[0]
+
+    def _with_residual(self, rows: Rows) -> Array:
+        X = as_float(rows.X)
+        return np.column_stack([X, self._residual(rows, X)])
+
+    def _residual(self, rows: Rows, X: Array) -> Array:
+        assert rows.y is not None
+        return (
+            rows.y.ravel() - X[:, self._columns] @ self.estimator.coef_ - self.estimator.intercept_
+        )
+
+    def _centred(self, rows: Rows) -> Array:
+        centre = np.r_[self._geometry.centre[:-1], 0]
+        return augment(self._with_residual(rows), centre, self.intercept)
+
+    def moments(self, rows: Rows) -> Array:
+        return pair_products(self._centred(rows))
+
+    def combine(self, means: Array, log: FitLog) -> Array:
+        roles, inner, outer = self._roles, self._exogenous_basis, self._basis
+        exogenous = inner.T @ unpack_pairs(means, self._width)[:, roles.exogenous]
+        cross = exogenous[:, :, roles.regressors] @ outer
+        first_stage = _solve(exogenous[:, :, roles.exogenous] @ inner, cross).transpose(0, 2, 1)
+        change = _solve(first_stage @ cross, first_stage @ exogenous[:, :, -1:])[:, :, 0] @ outer.T
+        if self.intercept:
+            change[:, 0] -= change[:, 1:] @ self._geometry.centre[self._columns]
+        return self._params + change
+
+    def design(self, rows: Rows) -> Matrix:
+        """The regressors, with the endogenous ones replaced by their fitted values."""
+        roles, shift = self._roles, int(self.intercept)
+        X = as_float(rows.X)
+        centred = augment(X, self._geometry.centre[:-1], self.intercept)
+        slots = np.searchsorted(roles.regressors, roles.endogenous)
+        fitted = centred[:, roles.exogenous] @ self._first_stage[:, slots]
+        design = X[:, self._columns]
+        design[:, slots - shift] = fitted + self._geometry.centre[roles.endogenous - shift]
+        return design
+
+    def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
+        return self._residual(rows, as_float(rows.X))[:, None], np.ones(len(rows))
+
+
+def _solve(matrices: Array, right: Array) -> Array:
+    return np.linalg.solve(matrices + _RIDGE * np.eye(matrices.shape[-1]), right)

@@ -1,0 +1,1 @@
+"""Estimators that are usable alone and inside `BootstrapSE`."""

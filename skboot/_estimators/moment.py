@@ -1,0 +1,104 @@
+"""Any smooth function of means, as an estimator."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_consistent_length
+from sklearn.utils.validation import validate_data
+
+from skboot._data.containers import as_target, is_frame, take_rows
+from skboot._estimators.inputs import row_weights
+from skboot._typing import Array
+
+
+class MomentEstimator(BaseEstimator):
+    """Parameters that are a function of means over the rows.
+
+    Parameters
+    ----------
+    moments : callable
+        `moments(X, y)` gives an array of shape (n_rows, n_moments), each row computed from
+        that row of the data alone. X is a data frame if `fit` was given one, and else an
+        array; it may hold NaN. y is an array or None.
+    combine : callable, optional
+        `combine(means)` gives the parameters from a vector of shape (n_moments,). By default
+        they are the means themselves.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_params,)
+        The parameters.
+    means_ : ndarray of shape (n_moments,)
+        The weighted means of the moments.
+
+    Examples
+    --------
+    >>> ratio = MomentEstimator(lambda X, y: X, lambda mean: mean[0] / mean[1])
+    >>> ratio.fit([[1.0, 4.0], [2.0, 8.0]]).coef_
+    array([0.25])
+    """
+
+    def __init__(
+        self,
+        moments: Callable[[Any, Any], ArrayLike],
+        combine: Callable[[Array], ArrayLike] | None = None,
+    ) -> None:
+        self.moments = moments
+        self.combine = combine
+
+    def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Average the moments and combine the means."""
+        if not callable(self.moments) or not (self.combine is None or callable(self.combine)):
+            raise ValueError("moments must be a function, and combine a function or None.")
+        X = validate_data(self, X, skip_check_array=is_frame(X), ensure_all_finite="allow-nan")
+        y = as_target(y)
+        check_consistent_length(X, y)
+        values = row_moments(self, X, y)
+        weights = row_weights(sample_weight, len(values))
+        used = slice(None) if weights.all() else weights > 0
+        means = weights[used] @ values[used] / weights.sum()
+        if not np.isfinite(means).all():
+            raise ValueError(
+                f"moments gave NaN or infinity in column {np.argmin(np.isfinite(means))}. "
+                "Replace missing values there, for example by 0 beside a 0/1 indicator."
+            )
+        self._check_row_by_row(X, y, values)
+        self.means_ = means
+        self.coef_ = combined(self, means)
+        return self
+
+    def _check_row_by_row(self, X: Any, y: Array | None, values: Array) -> None:
+        # Centring inside `moments` would hide the centre's own uncertainty from the bootstrap.
+        head = np.arange(min(len(values) // 2, 100))
+        if head.size < 2:
+            return
+        again = row_moments(self, take_rows(X, head), take_rows(y, head))
+        rounding = 1e-6 * np.abs(np.nan_to_num(again)).max(axis=0)
+        if again.shape != values[head].shape or (np.abs(again - values[head]) > rounding).any():
+            raise ValueError(
+                "moments must compute each row from that row alone, but its values depend on the "
+                "other rows. Return raw powers and products, and centre them in combine."
+            )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def row_moments(model: MomentEstimator, X: Any, y: Array | None) -> Array:
+    values = np.asarray(model.moments(X, y), dtype=np.float64)
+    if values.ndim not in (1, 2) or len(values) != X.shape[0]:
+        raise ValueError(
+            f"moments must return one row for each of the {X.shape[0]} rows of X, "
+            f"but returned shape {values.shape}."
+        )
+    return values if values.ndim == 2 else values[:, None]
+
+
+def combined(model: MomentEstimator, means: Array) -> Array:
+    params = means if model.combine is None else model.combine(means.copy())
+    return np.array(params, dtype=np.float64).ravel()

@@ -1,0 +1,186 @@
+"""Instrumental-variable regression."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import validate_data
+
+from skboot._data.geometry import Geometry, column_scales, whiten
+from skboot._estimators.inputs import prediction_input, row_weights
+from skboot._typing import Array
+from skboot._warnings import BootstrapWarning
+
+_WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Positions in a Gram matrix of [1, X, y], or of [X, y] without an intercept."""
+
+    regressors: Array
+    exogenous: Array  # instruments included
+    endogenous: Array
+
+    def first_stage(self, gram: Array) -> Array:
+        """The matrix that takes the exogenous columns to the fitted regressors."""
+        basis, _ = whiten(gram[np.ix_(self.exogenous, self.exogenous)])
+        return basis @ (basis.T @ gram[np.ix_(self.exogenous, self.regressors)])
+
+
+class TwoStageLeastSquares(RegressorMixin, BaseEstimator):
+    """Two-stage least squares.
+
+    Parameters
+    ----------
+    endogenous : list of str or int
+        The columns of X, by name or position, that are correlated with the error.
+    instruments : list of str or int
+        The columns of X that serve only as instruments. All other columns are exogenous
+        regressors, and instrument themselves.
+    fit_intercept : bool, default=True
+        Whether to add a constant.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features - n_instruments,)
+        The coefficients of the columns that aren't instruments, in the order of X.
+    intercept_ : float
+        The constant, or 0.
+    first_stage_f_ : ndarray of shape (n_endogenous,)
+        For each endogenous column, in the order of X, the F statistic of the instruments,
+        conditional on the other endogenous columns. Below 10 it brings a warning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> z, shared, own = np.random.default_rng(0).normal(size=(3, 50_000))
+    >>> x = z + shared
+    >>> y = 2 * x + shared + own
+    >>> TwoStageLeastSquares([0], [1]).fit(np.column_stack([x, z]), y).coef_.round(1)
+    array([2.])
+    """
+
+    def __init__(
+        self,
+        endogenous: Sequence[str | int],
+        instruments: Sequence[str | int],
+        fit_intercept: bool = True,
+    ) -> None:
+        self.endogenous = endogenous
+        self.instruments = instruments
+        self.fit_intercept = fit_intercept
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit both stages; warn if the instruments are weak."""
+        features, target = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
+        )
+        weights = row_weights(sample_weight, len(target))
+        geometry = Geometry.of(np.column_stack([features, target]), weights, self.fit_intercept)
+        fit_from_moments(self, geometry, max(weights.sum(), np.count_nonzero(weights)))
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """The structural prediction. X has all the columns of `fit`; instruments are ignored."""
+        features = prediction_input(self, X)
+        return features[:, regressor_columns(self)] @ self.coef_ + self.intercept_
+
+
+def regressor_columns(model: TwoStageLeastSquares) -> Array:
+    return np.setdiff1d(np.arange(model.n_features_in_), _positions(model, "instruments"))
+
+
+def roles_of(model: TwoStageLeastSquares) -> Roles:
+    endogenous, instruments = _positions(model, "endogenous"), _positions(model, "instruments")
+    if np.intersect1d(endogenous, instruments).size:
+        raise ValueError("A column is listed in both endogenous and instruments.")
+    if instruments.size < endogenous.size:
+        raise ValueError(
+            f"The model is under-identified: {endogenous.size} endogenous columns need at least "
+            f"as many instruments, but there are {instruments.size}."
+        )
+    shift = int(model.fit_intercept)
+    columns = np.arange(model.n_features_in_ + shift)
+    return Roles(
+        regressors=np.setdiff1d(columns, instruments + shift),
+        exogenous=np.setdiff1d(columns, endogenous + shift),
+        endogenous=endogenous + shift,
+    )
+
+
+def fit_from_moments(model: TwoStageLeastSquares, geometry: Geometry, n_rows: float) -> None:
+    """Set the fitted attributes from the geometry of [X, y]."""
+    roles, gram = roles_of(model), geometry.gram
+    scale = column_scales(gram)
+    first_stage = roles.first_stage(gram)
+    basis, _ = whiten(first_stage.T @ gram[np.ix_(roles.exogenous, roles.regressors)])
+    own_rank = whiten(gram[np.ix_(roles.regressors, roles.regressors)])[0].shape[1]
+    if basis.shape[1] < own_rank or np.abs(basis * scale[roles.regressors, None]).max() > 1e10:
+        raise ValueError(
+            "The model is under-identified: the instruments add nothing to the exogenous "
+            "columns in predicting some endogenous column."
+        )
+    theta = basis @ (basis.T @ (first_stage.T @ gram[roles.exogenous, -1]))
+    shift = int(model.fit_intercept)
+    model.coef_ = theta[shift:]
+    model.intercept_ = 0.0
+    if model.fit_intercept:
+        centre = geometry.centre
+        model.intercept_ = float(
+            theta[0] + centre[-1] - centre[roles.regressors[1:] - 1] @ theta[1:]
+        )
+    model.first_stage_f_ = _first_stage_f(roles, gram, first_stage, n_rows)
+    for column, statistic in zip(roles.endogenous - shift, model.first_stage_f_, strict=True):
+        if statistic < _WEAK_F:
+            name = (
+                model.feature_names_in_[column] if hasattr(model, "feature_names_in_") else column
+            )
+            warnings.warn(
+                f"The instruments are weak for column '{name}': the first-stage F is "
+                f"{statistic:.2f}, below {_WEAK_F}. Its coefficient is biased and no standard "
+                "error is reliable. Find stronger instruments, or use an Anderson-Rubin test.",
+                BootstrapWarning,
+                stacklevel=3,
+            )
+
+
+def _first_stage_f(roles: Roles, gram: Array, first_stage: Array, n_rows: float) -> Array:
+    """The conditional F of Sanderson and Windmeijer; the usual F for one endogenous column."""
+    total = gram[np.ix_(roles.regressors, roles.regressors)]
+    explained = first_stage.T @ gram[np.ix_(roles.exogenous, roles.regressors)]
+    n_restrictions = roles.exogenous.size - roles.regressors.size + 1
+    statistics = []
+    for column in np.searchsorted(roles.regressors, roles.endogenous):
+        others = np.delete(np.arange(len(total)), column)
+        basis, _ = whiten(explained[np.ix_(others, others)])
+        partial = np.ones(len(total))
+        partial[others] = -basis @ (basis.T @ explained[others, column])
+        signal, noise = partial @ explained @ partial, partial @ (total - explained) @ partial
+        residual_df = max(n_rows - roles.exogenous.size, 0)
+        statistics.append(signal / n_restrictions * residual_df / noise if noise > 0 else np.inf)
+    return np.array(statistics)
+
+
+def _positions(model: TwoStageLeastSquares, argument: str) -> Array:
+    columns, width = getattr(model, argument), model.n_features_in_
+    if isinstance(columns, str) or not np.iterable(columns):
+        raise ValueError(f"{argument} must be a list of column names or positions.")
+    names = list(getattr(model, "feature_names_in_", []))
+    positions = []
+    for column in columns:
+        if isinstance(column, Integral) and -width <= int(column) < width:
+            positions.append(int(column) % width)
+        elif column in names:
+            positions.append(names.index(column))
+        else:
+            known = f"its columns are {names}" if names else f"it has {width} feature(s), unnamed"
+            raise ValueError(f"{argument} lists {column!r}, which is not in X: {known}.")
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"{argument} lists a column twice.")
+    return np.array(sorted(positions), dtype=np.intp)

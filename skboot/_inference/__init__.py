@@ -1,0 +1,1 @@
+"""Tables, intervals, tests and plots from a finished run."""

@@ -1,0 +1,73 @@
+"""Estimates with their covariance, and linear functions of them."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from skboot._typing import Array
+from skboot._warnings import BootstrapWarning
+
+
+@dataclass(frozen=True)
+class Estimates:
+    values: Array
+    names: list[str]
+    covariance: Array  # meaningless along the blind directions
+    blind: Array
+    mc_error: Array
+    degrees_of_freedom: int | None
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.where(self.blind.any(axis=0), np.nan, np.diag(self.covariance)))
+
+    @property
+    def reference(self) -> Any:
+        """The distribution of an estimate over its SE."""
+        return stats.norm if self.degrees_of_freedom is None else stats.t(self.degrees_of_freedom)
+
+    def variances_of(self, gradients: Array, precision: float = 1e-6) -> Array:
+        """For each row of `gradients`; NaN where the data say nothing or rounding says all."""
+        covariance = np.nan_to_num(self.covariance)
+        variances = np.einsum("ij,ij->i", gradients @ covariance, gradients)
+        sizes = np.abs(gradients)
+        leaks = np.abs(gradients @ self.blind.T) > precision * (sizes @ np.abs(self.blind.T))
+        is_lost = variances <= 1e-13 * (sizes @ np.sqrt(np.diag(covariance))) ** 2
+        return np.where(leaks.any(axis=1) | is_lost, np.nan, variances)
+
+    def frame(self, alpha: float) -> Any:
+        import pandas as pd
+
+        errors = self.errors
+        half_width = self.reference.isf(check_alpha(alpha) / 2) * errors
+        columns = {
+            "coef": self.values,
+            "std_err": errors,
+            "z": self.values / errors,
+            "p_value": 2 * self.reference.sf(np.abs(self.values / errors)),
+            "ci_lower": self.values - half_width,
+            "ci_upper": self.values + half_width,
+            "mc_error": self.mc_error,
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.names))
+
+
+def check_alpha(alpha: float) -> float:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    return alpha
+
+
+def warn_of_unknown(what: str, variances: Array) -> None:
+    if np.isnan(variances).any():
+        warnings.warn(
+            f"The SE is NaN for {np.isnan(variances).sum()} of {variances.size} {what}: they depend "
+            "on coefficients that the data don't identify or that have no SE, or their terms "
+            "cancel. See diagnostics_.warnings; if columns are far from zero, centre them.",
+            BootstrapWarning,
+            stacklevel=4,
+        )

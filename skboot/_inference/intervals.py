@@ -1,0 +1,51 @@
+"""Confidence intervals from the stored distribution of the deviations."""
+
+import warnings
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from skboot._inference.estimates import Estimates, check_alpha
+from skboot._typing import Array
+from skboot._warnings import BootstrapWarning
+
+METHODS = ("normal", "percentile", "basic", "bca", "simultaneous")
+_FEWEST_IN_TAIL = 10
+
+
+def intervals(
+    estimates: Estimates, distribution: dict[str, Array], alpha: float, method: str
+) -> Array:
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    # With few clusters, each method takes the level at which the normal is as wide as the t.
+    score = estimates.reference.isf(check_alpha(alpha) / 2)
+    scores = np.tile([-score, score], (estimates.values.size, 1))
+    grid, errors = ndtri(distribution["levels"]), estimates.errors[:, None]
+    if method == "normal":
+        return estimates.values[:, None] + scores * errors
+    if method == "simultaneous":
+        _check_tail(alpha, int(distribution["n_kept"]))
+        critical = np.interp(-ndtri(alpha), grid, distribution["largest_t"])
+        widening = max(critical / -ndtri(alpha / 2), 1)
+        return estimates.values[:, None] + widening * scores * errors
+    if method == "bca":
+        bias = ndtri(np.clip(distribution["share_below"], 1e-4, 1 - 1e-4))[:, None]
+        stretch = 1 - distribution["acceleration"][:, None] * (bias + scores)
+        scores = bias + (bias + scores) / np.maximum(stretch, 1e-9)
+    _check_tail(ndtr(-np.nan_to_num(np.abs(scores)).max()), int(distribution["n_kept"]))
+    columns = zip(scores, distribution["quantiles"].T, strict=True)
+    ends = np.array([np.interp(pair, grid, quantiles) for pair, quantiles in columns])
+    return estimates.values[:, None] + (-ends[:, ::-1] if method == "basic" else ends)
+
+
+def _check_tail(tail: float, n_replicates: int) -> None:
+    if tail * n_replicates < _FEWEST_IN_TAIL * (1 - 1e-9):
+        warnings.warn(
+            f"Too few replicates: of the {n_replicates} kept, about {tail * n_replicates:.1f} lie "
+            f"beyond an interval's end, so the ends are noisy. Fit with at least "
+            f"{_FEWEST_IN_TAIL / max(tail, 1e-9):,.0f} replicates (n_resamples; 20,000 are kept at "
+            "most), or use a larger alpha or method='normal'.",
+            BootstrapWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,225 @@
+"""The reporting methods of a fitted `BootstrapSE`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from skboot._engines.target import spell_labels
+from skboot._inference import contrasts, derived, plots
+from skboot._inference.estimates import Estimates
+from skboot._inference.intervals import intervals
+from skboot._inference.prediction import prediction_errors
+from skboot._inference.summary import Summary, summarise
+from skboot._records import Calibration, Diagnostics, Plan
+from skboot._typing import Array
+
+
+class Reporting:
+    estimator_: Any
+    params_: Array
+    coef_se_: Array
+    plan_: Plan
+    calibration_: Calibration
+    diagnostics_: Diagnostics
+    _stored_: dict[str, Any]
+
+    def _estimates(self, feature_names: Sequence[str] | None = None) -> Estimates:
+        check_is_fitted(self)
+        stored = self._stored_
+        columns = stored["columns"]
+        if feature_names is not None:
+            if isinstance(feature_names, str) or len(feature_names) != len(columns):
+                raise ValueError(
+                    f"feature_names must list one name for each of the model's {len(columns)} columns."
+                )
+            columns = [str(name) for name in feature_names]
+        return Estimates(
+            self.params_,
+            spell_labels(stored["labels"], columns),
+            stored["covariance"],
+            stored["blind"],
+            stored["mc_error"],
+            self.diagnostics_.degrees_of_freedom,
+        )
+
+    def summary_frame(self, alpha: float = 0.05, feature_names: Sequence[str] | None = None) -> Any:
+        """The coefficient table as data.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+        feature_names : list of str, default=None
+            Names for the model's columns, for when it was handed a bare array.
+
+        Returns
+        -------
+        frame : pandas.DataFrame
+            Indexed by name, with the columns `coef`, `std_err`, `z`, `p_value`, `ci_lower`,
+            `ci_upper` and `mc_error`. With few clusters, `z` is referred to a t distribution.
+        """
+        return self._estimates(feature_names).frame(alpha)
+
+    def summary(self, alpha: float = 0.05, feature_names: Sequence[str] | None = None) -> Summary:
+        """The coefficient table, with the plan, the time, the resampling error and any warning.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+        feature_names : list of str, default=None
+            Names for the model's columns, for when it was handed a bare array.
+
+        Returns
+        -------
+        summary : object
+            Prints as text and shows as HTML in a notebook. It has the methods `as_text`,
+            `as_html` and `as_latex`; the LaTeX needs the package booktabs.
+        """
+        frame = self.summary_frame(alpha, feature_names)
+        name = _short_repr(self.estimator_)
+        return summarise(frame, alpha, name, self.plan_, self.calibration_, self.diagnostics_)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "normal") -> Array:
+        """Confidence intervals about the full-data fit.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the level.
+        method : {"normal", "percentile", "basic", "bca", "simultaneous"}, default="normal"
+            "simultaneous" (sup-t) covers all parameters at once.
+
+        Returns
+        -------
+        ends : ndarray of shape (n_params, 2)
+            The lower and the upper end for each of `params_`.
+        """
+        return intervals(self._estimates(), self._stored_["distribution"], alpha, method)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array-like or tuple
+            Constraints such as `"x0 = x1, x2 = 1"`, a list of names that are each tested against
+            zero, a matrix R for `R @ params_ = 0`, or a pair (R, q).
+
+        Returns
+        -------
+        results : statsmodels.stats.contrast.ContrastResults
+            With `effect`, `sd`, `tvalue`, `pvalue` and `conf_int()`.
+        """
+        return contrasts.t_test(self._estimates(), r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses jointly, by chi-squared, or by F with few clusters.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array-like or tuple
+            As for `t_test`.
+
+        Returns
+        -------
+        results : statsmodels.stats.contrast.ContrastResults
+            With `statistic` and `pvalue`.
+        """
+        return contrasts.wald_test(self._estimates(), r_matrix)
+
+    def derive(self, func: Callable[[Any], Any], alpha: float = 0.05) -> Any:
+        """A table for functions of the parameters, by the delta method on `params_cov_`.
+
+        Parameters
+        ----------
+        func : callable
+            Takes the parameters as a pandas Series, indexed by name. Returns a number, an
+            array, a Series or a dict.
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        frame : pandas.DataFrame
+            Like that of `summary_frame`. `z` and `p_value` test against zero.
+        """
+        return derived.derive(self._estimates(), func).frame(alpha)
+
+    def predict_se(self, X: Any) -> Array:
+        """The SE of the predicted mean or probability, for linear models and GLMs.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            As for `predict`.
+
+        Returns
+        -------
+        errors : ndarray of shape (n_rows,) or (n_rows, n_outputs)
+            One column for each output, or for each of more than two classes.
+        """
+        estimates = self._estimates()
+        if not self._stored_["predicts"]:
+            raise ValueError(
+                "predict_se needs the covariance of fixed columns' coefficients, which a fit with "
+                "statistic= or preprocessing='refit' doesn't give. Track the predictions "
+                "themselves: statistic=lambda model: model.predict(X)."
+            )
+        return prediction_errors(estimates, self.estimator_, X)
+
+    def plot_coefficients(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        method: str = "normal",
+        feature_names: Sequence[str] | None = None,
+        intercept: bool = False,
+    ) -> Any:
+        """Draw a forest plot.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, default=None
+            Where to draw; by default in a new figure.
+        alpha, method : float, str
+            As for `conf_int`.
+        feature_names : list of str, default=None
+            As for `summary`.
+        intercept : bool, default=False
+            Whether to draw the intercepts, whose size often dwarfs the rest.
+
+        Returns
+        -------
+        ax : matplotlib.axes.Axes
+            The axes drawn on.
+        """
+        estimates, ends = self._estimates(feature_names), self.conf_int(alpha, method)
+        shown = slice(0 if intercept else self.params_.size - self.coef_se_.size, None)
+        return plots.forest(estimates.names[shown], estimates.values[shown], ends[shown], alpha, ax)
+
+    def plot_diagnostics(self, ax: Any = None) -> Array:
+        """Draw the SEs settling as time is spent, and predicted against measured cost.
+
+        Parameters
+        ----------
+        ax : pair of matplotlib.axes.Axes, default=None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        axes : ndarray of shape (2,)
+            The axes drawn on.
+        """
+        check_is_fitted(self)
+        return plots.run_pictures(self._stored_["trace"], self.calibration_, ax)
+
+
+def _short_repr(estimator: Any) -> str:
+    text = " ".join(repr(estimator).split())
+    if len(text) <= 130 and " at 0x" not in text:
+        return text
+    steps = [type(step).__name__ for _, step in getattr(estimator, "steps", [])]
+    return type(estimator).__name__ + (f"({', '.join(steps)})" if steps else "")

@@ -1,0 +1,1 @@
+"""Time the pilots, carry out a plan, accumulate, stop."""

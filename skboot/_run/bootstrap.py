@@ -1,0 +1,171 @@
+"""From a fitted problem to a covariance: calibrate, plan, run, check."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skboot._records import Calibration, Diagnostics, Plan
+from skboot._run import checks
+from skboot._run.diagnosis import degrees_of_freedom
+from skboot._run.equipment import Equipment
+from skboot._run.loop import Loop, Observer, StopRule
+from skboot._run.planning import Prospect, plan_run, rate_pilot
+from skboot._run.shapes import distribution_of
+from skboot._run.study import Settings, Study, Timeline
+from skboot._run.tally import Tally
+from skboot._run.workers import Workers, single_threaded_blas
+from skboot._typing import Array
+from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, fewest_subsamples
+
+_MOST_TRACED = 20
+_PATIENCE = 8  # times the replicates that normal deviations need to reach rtol
+
+
+@dataclass(frozen=True)
+class Outcome:
+    covariance: Array  # finite in every direction that is not blind
+    blind: Array
+    mc_error: Array
+    distribution: dict[str, Array]
+    trace: dict[str, Array]
+    plan: Plan
+    calibration: Calibration
+    diagnostics: Diagnostics
+
+
+def bootstrap(study: Study, settings: Settings, timeline: Timeline, observer: Observer) -> Outcome:
+    with single_threaded_blas() as blas_threads:
+        threads = Workers.for_arrays(settings.n_jobs, blas_threads)
+        equipment = Equipment(study, settings, threads.count, timeline.clock)
+        workers = threads if equipment.is_batched else Workers.for_refits(settings.n_jobs)
+        return _run(equipment, workers, timeline, observer)
+
+
+def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: Observer) -> Outcome:
+    study, settings, diagnosis = equipment.study, equipment.settings, equipment.diagnosis
+    clock, budget = timeline.clock, settings.time_budget or math.inf
+    # After a pass that ate the budget, a little more time for resampling costs next to nothing.
+    deadline = max(timeline.started + budget, clock() + min(budget, study.read_time / 4))
+    prospect = plan_run(equipment, workers, clock, deadline, timeline.point_fit_seconds)
+    sizes, job = prospect.sizes, prospect.job
+    other_rate = rate_pilot(equipment, prospect, clock) if sizes.method == "sb" else None
+
+    began = clock()
+    errors = prospect.problem.errors[sizes.method]
+    group_size = sizes.B if sizes.method == "blb" else 1
+    tally = Tally(~diagnosis.unknown, group_size, not settings.paper_exact, errors.c2 / sizes.n)
+    rule = _stop_rule(equipment, prospect, deadline)
+    task = replace(sizes, R=1, B=job.n_resamples).seconds(prospect.costs)
+    watched = tally.expected & ~diagnosis.doubted
+    watched = watched if watched.any() else tally.expected
+    loop = Loop(job, tally, rule, watched, workers, task, clock, observer)
+    estimate = loop.run()
+    sizes = (
+        replace(sizes, B=tally.n_replicates)
+        if sizes.method == "tb"
+        else replace(sizes, R=loop.n_done)
+    )
+
+    checks.check_scheme(equipment, sizes)
+    checks.check_replicates(diagnosis, tally, estimate, sizes.method)
+    checks.check_point_fit(equipment, estimate.standard_errors)
+    if other_rate is not None:
+        checks.check_rate(diagnosis, tally.kept(), other_rate.deviations, other_rate.size / sizes.n)
+    unknown = diagnosis.unknown
+    mc_error = np.where(unknown, np.nan, np.hypot(estimate.error, rule.floor))
+    if loop.stopped_by == "time_budget":
+        worst = float(np.nan_to_num(mc_error[watched]).max(initial=0))
+        checks.check_budget(diagnosis, worst, budget, clock() - timeline.started, clock() - began)
+
+    standard_errors = np.where(unknown, np.nan, estimate.standard_errors)
+    skew_scale = math.sqrt(sizes.n / study.units.total) if sizes.method == "sb" else 1.0
+    distribution = distribution_of(tally, standard_errors, skew_scale)
+    costs = prospect.costs
+    return Outcome(
+        estimate.covariance,
+        diagnosis.blind,
+        mc_error,
+        distribution,
+        _trace(loop, timeline.started, standard_errors),
+        Plan(
+            sizes.method,
+            sizes.n,
+            sizes.R,
+            sizes.B,
+            equipment.sampling_of(sizes.method),
+            "batched" if equipment.is_batched else "refit",
+            settings.paper_exact,
+        ),
+        Calibration(
+            tuple((p.size, p.subsample_seconds, p.resample_seconds) for p in prospect.pilots),
+            costs.fit_overhead,
+            costs.alpha1,
+            costs.gamma,
+            costs.subsample_overhead,
+            costs.alpha2,
+            errors.c1,
+            errors.c2,
+            errors.c3,
+            predicted_error=sizes.error(errors),
+            predicted_time=began - timeline.started + sizes.seconds(costs) / workers.count,
+            spent_time=clock() - timeline.started,
+            pilot_time=prospect.pilot_seconds + (other_rate.seconds if other_rate else 0),
+            point_fit_time=timeline.point_fit_seconds,
+            read_time=study.read_time,
+            n_workers=study.n_readers if study.rows_on_disk else workers.count,
+        ),
+        Diagnostics(
+            n_replicates=tally.n_replicates,
+            n_failed=tally.n_failed,
+            n_unconverged=tally.n_unconverged,
+            flags=tuple(finding.flag for finding in diagnosis.findings),
+            warnings=tuple(finding.message for finding in diagnosis.findings),
+            notes=tuple(diagnosis.notes),
+            stopped_by=str(loop.stopped_by),
+            control_variate=estimate.used_control,
+            n_rows=study.rows_on_disk or len(study.rows),
+            n_units=study.units_on_disk or study.units.total,
+            unit=study.units.kind,
+            block_size=study.block_size,
+            degrees_of_freedom=degrees_of_freedom(study),
+        ),
+    )
+
+
+def _stop_rule(equipment: Equipment, prospect: Prospect, deadline: float) -> StopRule:
+    settings, units = equipment.settings, equipment.study.units
+    sizes, per_task = prospect.sizes, prospect.job.n_resamples
+    floor = 0.0
+    if equipment.study.units_on_disk:  # the sample that stands for data on disk has its own error
+        unsampled = 1 - units.count / equipment.study.units_on_disk
+        floor = (
+            math.sqrt(prospect.problem.errors[sizes.method].c2 * max(unsampled, 0) / units.count)
+            / 2
+        )
+    is_whole = sizes.method == "tb"
+    if given := settings.n_resamples if is_whole else settings.n_subsamples:
+        count = math.ceil(given / per_task) if is_whole else given
+        return StopRule(count, count, count, None, math.inf, True, floor)
+    fewest = math.ceil(FEWEST_REPLICATES / per_task) if is_whole else fewest_subsamples(per_task)
+    if settings.rtol is None:
+        most = math.inf if not equipment.diagnosis.unknown.all() else fewest
+        return StopRule(fewest, fewest, most, None, deadline, False, floor)
+    plain = 0.5 / settings.rtol**2
+    # A control variate can reach rtol early, but interval ends need replicates of their own.
+    for_intervals = math.ceil(min(plain, 1000 if equipment.study.is_batchable else 400) / per_task)
+    for_rtol = max(fewest, for_intervals, 0 if is_whole else SUBSAMPLES_FOR_ERROR // 2)
+    patience = math.ceil(_PATIENCE * max(plain / per_task, 0 if is_whole else sizes.R))
+    most = fewest if equipment.diagnosis.unknown.all() else max(patience, for_rtol)
+    return StopRule(fewest, for_rtol, most, settings.rtol, deadline, False, floor)
+
+
+def _trace(loop: Loop, started: float, final: Array) -> dict[str, Array]:
+    """Some SEs, over their final values, at a fixed number of checkpoints."""
+    shown = np.flatnonzero(np.isfinite(final))[:_MOST_TRACED]
+    picks = np.linspace(0, len(loop.trace) - 1, 16).round().astype(int)
+    return {
+        "seconds": np.array([loop.trace[i][0] - started for i in picks]),
+        "ratios": np.array([loop.trace[i][1][shown] for i in picks]) / final[shown],
+        "shown": shown,
+    }

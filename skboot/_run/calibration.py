@@ -1,0 +1,145 @@
+"""State the planning problem, and time the pilots that price it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skboot._data.matrices import stored_width
+from skboot._engines.base import FitLog
+from skboot._run.influence import Influence
+from skboot._run.job import Job
+from skboot._run.study import Clock, Settings, Study
+from skboot._sampling.randomness import Stream, generator
+from skboot._typing import Array
+from skboot.tuning._costs import Costs, fit_power_law, nominal_batched_costs, nominal_refit_costs
+from skboot.tuning._planner import Errors, Problem, Sizes
+
+PILOT_SHARE = 0.1  # of the budget
+_C1 = 2.0  # the variance of a squared standard normal deviation
+_CONTROL_GAIN = 0.15  # what a control variate typically leaves of c1
+# Under leverage sampling, n times a variance's relative bias for each design column, as
+# simulated for least squares and logistic regression with 3 to 31 columns.
+_LINEAR_BIAS, _NONLINEAR_BIAS = 1.8, 2.5
+_ROUGH_BIAS = 2.0  # how much more slowly a non-smooth estimator reaches its limit
+
+
+@dataclass(frozen=True)
+class Pilot:
+    size: int
+    subsample_seconds: float
+    resample_seconds: float
+
+
+def bias_constants(study: Study, influence: Influence, is_uniform: bool) -> Array:
+    """For each design column, about n times the relative bias of its variance."""
+    width = influence.kurtosis.size
+    if not is_uniform:
+        per_column = _LINEAR_BIAS if study.view.is_least_squares else _NONLINEAR_BIAS
+        return per_column * width + influence.leverage_noise
+    # Rare outcomes bias a nonlinear fit as rare levels bias any fit.
+    outcomes = 1 if study.view.is_least_squares else np.maximum(influence.kurtosis / 9, 1)
+    return width * outcomes + study.units.total / influence.effective_units
+
+
+def state_problem(
+    study: Study,
+    settings: Settings,
+    influence: Influence,
+    methods: list[str],
+    controlled: list[str],
+    is_batched: bool,
+    is_smooth: bool,
+) -> Problem:
+    errors = {}
+    for method in methods:
+        is_uniform = settings.paper_exact or method == "sb"
+        c2 = max(influence.kurtosis.max() - 1, 0.1) if is_uniform else influence.c2_leverage
+        bias = bias_constants(study, influence, is_uniform).max() * (
+            1 if is_smooth else _ROUGH_BIAS
+        )
+        c1 = _C1 * (_CONTROL_GAIN if method in controlled else 1)
+        errors[method] = Errors(c1, float(c2), 0.0 if method == "tb" else float(bias**2))
+    smallest = 100 if settings.paper_exact else 1000 if is_batched else 400
+    rows_per_unit = len(study.rows) / study.units.count
+    return Problem(
+        n_units=study.units.count if "tb" in methods else study.units.total,
+        errors=errors,
+        smallest_size=smallest if rows_per_unit < 10 else 100,
+        paper_draws=settings.paper_exact,
+        subsample_size=settings.subsample_size,
+        n_subsamples=settings.n_subsamples,
+        n_resamples=settings.n_resamples,
+    )
+
+
+def nominal_costs(study: Study, settings: Settings, is_batched: bool) -> Costs:
+    count = study.units.count
+    rows_per_unit = len(study.rows) / count
+    width = stored_width(study.rows.X) + 1
+    if not is_batched:
+        return nominal_refit_costs(count, rows_per_unit * width)
+    return nominal_batched_costs(
+        count, rows_per_unit, width, study.params.size, settings.paper_exact
+    )
+
+
+def time_pilot(job: Job, size: int, clock: Clock) -> Pilot:
+    """A preparation that the run can reuse, TB's, stays in `job`."""
+    trial = replace(job, stream=Stream.PILOT, n_replicates=None)
+    rng = generator(job.seed, Stream.PILOT, size)
+    started = clock()
+    if job.method == "sb":
+        trial.run(size)
+        seconds = clock() - started
+        return Pilot(size, seconds, seconds)
+    bound = trial.bind(rng, FitLog(rng))
+    job.whole = trial.whole
+    prepared = clock()
+    trial.resample(bound, 0, FitLog(rng))
+    return Pilot(size, prepared - started, (clock() - prepared) / job.n_resamples)
+
+
+def run_pilots(
+    make_job: Callable[[Sizes], Job], sizes: list[Sizes], clock: Clock, deadline: float
+) -> list[Pilot]:
+    """Time the sizes in rising order, for as long as the next looks affordable."""
+    pilots: list[Pilot] = []
+    for size in sizes:
+        if pilots:
+            last = pilots[-1]
+            guess = (last.subsample_seconds + size.B * last.resample_seconds) * size.n / last.size
+            if clock() + guess > deadline:
+                break
+        pilots.append(time_pilot(make_job(size), size.n, clock))
+    return pilots
+
+
+def refit_costs(pilots: list[Pilot], n_units: int, full_fit_seconds: float | None) -> Costs:
+    """The point fit is one more timing, at the full size, that costs nothing."""
+    sizes = [pilot.size for pilot in pilots]
+    seconds = [pilot.resample_seconds for pilot in pilots]
+    extra = float(
+        np.mean([max(p.subsample_seconds - p.resample_seconds, 0) / p.size for p in pilots])
+    )
+    if full_fit_seconds is not None:
+        sizes, seconds = [*sizes, n_units], [*seconds, full_fit_seconds]
+    overhead, alpha, gamma = fit_power_law(sizes, seconds)
+    drawing = extra * pilots[-1].size ** (1 - gamma)
+    full = overhead + alpha * n_units**gamma
+    return Costs(
+        overhead, alpha, overhead, alpha + drawing, gamma, max(full, full_fit_seconds or 0)
+    )
+
+
+def batched_costs(pilots: list[Pilot], nominal: Costs, is_whole: bool) -> Costs:
+    """Timings of subsamples set the constants; one of all units only sets the machine's speed."""
+    last = pilots[-1]
+    expected = nominal.full_resample if is_whole else nominal.resample(last.size)
+    speed = max(last.resample_seconds, 1e-12) / expected
+    if is_whole:
+        return nominal.scaled(speed)
+    sizes = [pilot.size for pilot in pilots]
+    fit_overhead, alpha1, _ = fit_power_law(sizes, [p.resample_seconds for p in pilots], 1.0)
+    overhead, alpha2, _ = fit_power_law(sizes, [p.subsample_seconds for p in pilots], 1.0)
+    return Costs(fit_overhead, alpha1, overhead, alpha2, 1.0, nominal.full_resample * max(speed, 1))

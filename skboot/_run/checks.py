@@ -1,0 +1,194 @@
+"""What the finished run says about which SEs can be trusted."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from skboot._run.calibration import bias_constants
+from skboot._run.diagnosis import Diagnosis
+from skboot._run.equipment import Equipment
+from skboot._run.tally import Estimate, Tally
+from skboot._typing import Array
+from skboot._warnings import list_names
+from skboot.tuning._planner import Sizes
+
+USABLE_ERROR = 0.05
+_LARGEST_GAP = 0.5  # in SEs
+_LARGEST_BIAS = 0.05
+
+
+def check_replicates(diagnosis: Diagnosis, tally: Tally, estimate: Estimate, method: str) -> None:
+    """Failures, parameters that never move, ties and heavy tails."""
+    study = diagnosis.study
+    missing = (tally.counts < tally.n_replicates) & tally.expected
+    _report_failures(diagnosis, tally, missing)
+    errors = estimate.standard_errors
+    hopeless = tally.expected & ((tally.counts < 0.1 * tally.n_replicates) | (tally.counts < 2))
+    is_still = ~(errors > 1e-14 * np.abs(study.params)) & tally.expected & ~hopeless
+    if is_still.any():
+        diagnosis.warn(
+            "no_movement",
+            f"No replicate moved {diagnosis.name_params(is_still)}. That is not certainty: a "
+            "penalty, a bound or ties hold the estimate in place. These SEs are NaN. Lift the "
+            "constraint to measure the uncertainty.",
+        )
+    diagnosis.blind_params(hopeless | is_still)
+    known = ~diagnosis.unknown
+    is_tied = known & (tally.zero_share > (0.5 if method in ("sb", "tb") else 0.05))
+    if is_tied.any():
+        diagnosis.warn(
+            "ties",
+            f"Many replicates left {diagnosis.name_params(is_tied)} exactly where it was, so the "
+            "estimate sits on a bound or moves in steps, and its SE doesn't describe a normal "
+            "error. Use method='tb' and percentile intervals, with caution.",
+        )
+    _check_tails(diagnosis, tally.kept(), known & ~is_tied)
+
+
+def _report_failures(diagnosis: Diagnosis, tally: Tally, missing: Array) -> None:
+    if not (tally.n_failed or tally.n_unconverged):
+        if not tally.messages or diagnosis.findings:
+            return
+    text = f"Of {tally.n_replicates} replicates, {tally.n_failed} failed"
+    if tally.n_failed:
+        text += f" (they gave no value for {diagnosis.name_params(missing)} and are left out there)"
+    text += f" and {tally.n_unconverged} did not converge."
+    causes = [f"{message} [{count} times]" for message, count in tally.messages.most_common(3)]
+    causes = causes or ["the rows drawn lacked a level, or showed separation"]
+    diagnosis.warn(
+        "replicate_trouble",
+        f"{text} Reported: {'; '.join(causes)}. The SEs may be off if this was more than a few. "
+        "Merge rare levels or classes, scale the columns, or raise max_iter or subsample_size.",
+    )
+
+
+def _check_tails(diagnosis: Diagnosis, deviations: Array, known: Array) -> None:
+    if len(deviations) < 30 or not known.any():
+        return
+    ratios = np.ones(known.size)
+    for column in np.flatnonzero(known):
+        values = np.sort(deviations[:, column])
+        values = values[: np.isfinite(values).sum()]
+        low, high = values[[values.size // 10, -1 - values.size // 10]]
+        if high > low:
+            ratios[column] = values.std() / ((high - low) / (2 * ndtri(0.9)))
+    is_heavy = ratios > 1.25 + 2.5 / np.sqrt(len(deviations))
+    if is_heavy.any():
+        diagnosis.warn(
+            "heavy_tails",
+            f"The replicates of {diagnosis.name_params(is_heavy)} have heavy tails: their SD is "
+            f"up to {ratios.max():.1f} times a robust spread, so a few of them decide the SE. "
+            "Use conf_int(method='percentile'), and look for outliers or weak identification.",
+        )
+
+
+def check_scheme(equipment: Equipment, sizes: Sizes) -> None:
+    """Whether the scheme that ran is valid for this estimator and these data."""
+    diagnosis, behaviour, study = equipment.diagnosis, equipment.behaviour, equipment.study
+    name = type(study.parts.model).__name__
+    if behaviour is not None:
+        fault = behaviour.needs_all_rows or behaviour.weights_fault
+        if not behaviour.is_smooth and not fault:
+            fault = "doesn't move smoothly with its weights (a non-smooth loss, or solver noise)"
+        if sizes.method not in behaviour.methods:
+            diagnosis.warn(
+                "invalid_scheme",
+                f"{name} {fault}, so {sizes.method.upper()} is not valid for it and every SE may "
+                f"be far off. Use method='{behaviour.methods[0]}', on data in memory.",
+            )
+        elif fault and not study.refits_transformers:
+            diagnosis.notes.append(f"{sizes.method.upper()} was used because {name} {fault}.")
+        if study.rows.weight is not None and "ignores" in (behaviour.weights_fault or ""):
+            diagnosis.warn(
+                "weights_ignored",
+                f"{name} {behaviour.weights_fault}, so all coefficients and SEs are unweighted. "
+                "Use an estimator that honours weights.",
+            )
+    strata = study.units.strata
+    if strata is not None:
+        smallest = np.bincount(strata, study.units.multiplicity).min()
+        if sizes.method == "sb":
+            smallest *= sizes.n / study.units.total
+        if smallest < 10 and (equipment.repeats_rows or sizes.method == "sb"):
+            diagnosis.warn(
+                "small_strata",
+                "Some strata give a replicate fewer than 10 units, which makes every SE too small "
+                "under this scheme. Merge strata, or use TB with an estimator that takes weights.",
+            )
+    if sizes.method != "tb":
+        is_uniform = equipment.sampling_of(sizes.method) == "uniform"
+        constants = bias_constants(study, equipment.influence, is_uniform)
+        is_biased = constants / sizes.n / 2 > _LARGEST_BIAS
+        if is_biased.any():
+            enough = min(int(constants.max() / _LARGEST_BIAS), study.units.total)
+            names = (
+                diagnosis.name_columns(is_biased)
+                if study.view.index is not None
+                else "the statistic"
+            )
+            other = "sampling='leverage' under BLB" if is_uniform else "method='tb'"
+            diagnosis.warn(
+                "small_subsample",
+                f"Subsamples of {sizes.n} {study.units.kind}s hold too little information on "
+                f"{names} (rare levels or outcomes, or many parameters), so these SEs are biased. "
+                f"Use subsample_size={enough} or more, or {other}.",
+            )
+
+
+def check_point_fit(equipment: Equipment, errors: Array) -> None:
+    diagnosis, behaviour = equipment.diagnosis, equipment.behaviour
+    gap, source = equipment.gap, ""
+    if gap is None and behaviour is not None:
+        gap, source = behaviour.solver_gap, ", to judge from a subsample"
+    if gap is None or any(finding.flag == "lost_rank" for finding in diagnosis.findings):
+        return
+    with np.errstate(all="ignore"):
+        distance = np.where(diagnosis.unknown, 0, np.abs(gap) / errors)
+    if (distance > _LARGEST_GAP).any():
+        names = list_names(diagnosis.study.names, distance > _LARGEST_GAP)
+        diagnosis.warn(
+            "point_fit_short",
+            f"The full-data fit stopped short of its optimum for {names}, by up to "
+            f"{np.nanmax(distance):.1f} SEs{source}. The SEs describe the optimum, so tests and "
+            "intervals are off centre. Lower tol, raise max_iter, standardise the columns, or "
+            "use a Newton solver.",
+        )
+
+
+def check_rate(diagnosis: Diagnosis, main: Array, other: Array, size_ratio: float) -> None:
+    """SB rescales by the root of the size, so two sizes must agree once they are rescaled."""
+    with np.errstate(all="ignore"):
+        counts = np.isfinite(main).sum(axis=0), np.isfinite(other).sum(axis=0)
+        log_ratio = np.log(_spread(other) / _spread(main))
+        noise = np.sqrt(0.6 / counts[0] + 0.6 / counts[1])
+    is_off = (np.abs(log_ratio) > 0.1 + 3 * noise) & ~diagnosis.unknown
+    if is_off.any():
+        rate = 0.5 - np.median(log_ratio[is_off]) / np.log(size_ratio)
+        diagnosis.warn(
+            "wrong_rate",
+            f"SB assumes that the error shrinks at the rate n^-0.5, but for "
+            f"{diagnosis.name_params(is_off)} the pilots show about n^{-rate:.2f}. These SEs are "
+            "wrong, and the ordinary bootstrap may fail too. Raise subsample_size, or use "
+            "inference made for this estimator.",
+        )
+
+
+def _spread(deviations: Array) -> Array:
+    """The mean absolute deviation, which one wild fit sways less than the SD."""
+    is_valid = np.isfinite(deviations)
+    values, counts = np.where(is_valid, deviations, 0), is_valid.sum(axis=0)
+    return (np.abs(values - values.sum(axis=0) / counts) * is_valid).sum(axis=0) / counts
+
+
+def check_budget(
+    diagnosis: Diagnosis, error: float, budget: float, spent: float, resampling: float
+) -> None:
+    """For a run that the clock ended."""
+    if error <= USABLE_ERROR and spent <= 1.5 * budget:
+        return
+    enough = 1.3 * (spent - resampling + resampling * max(error / (0.8 * USABLE_ERROR), 1) ** 2)
+    diagnosis.warn(
+        "small_budget",
+        f"time_budget={budget:g} is too small: the run took {spent:.2g} s, and the SEs have a "
+        f"resampling error of up to {error:.1%}. A time_budget of about {enough:.2g} s would do "
+        f"for an error below {USABLE_ERROR:.0%}.",
+    )

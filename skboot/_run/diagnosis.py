@@ -1,0 +1,296 @@
+"""What the data and the point fit say, before any resampling, about which SEs can be trusted."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from sklearn import linear_model
+
+from skboot._engines.fitting import settings_named
+from skboot._engines.glm import GLMEngine
+from skboot._engines.glm_model import GLM, logistic_penalty
+from skboot._run.influence import Influence
+from skboot._run.study import Study
+from skboot._run.survey import Survey
+from skboot._typing import Array
+from skboot._warnings import Finding, list_names
+
+FEW_CLUSTERS = 50
+_FEW_UNITS = 6
+
+
+@dataclass
+class Diagnosis:
+    study: Study
+    findings: list[Finding] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        n_params = self.study.params.size
+        # Rows are directions in which the data say nothing; contrasts that avoid them are sound.
+        self.blind = np.empty((0, n_params))
+        self.doubted = np.zeros(n_params, dtype=bool)  # already named in a warning
+
+    @property
+    def unknown(self) -> Array:
+        return np.asarray(self.blind.any(axis=0))
+
+    def warn(self, flag: str, message: str) -> None:
+        self.findings.append(Finding(flag, message))
+
+    def name_params(self, selected: Array) -> str:
+        self.doubted |= selected
+        return list_names(self.study.names, selected)
+
+    def name_columns(self, selected: Array) -> str:
+        """Name the coefficients of some design columns."""
+        study = self.study
+        if study.tracks_coefficients:
+            return self.name_params(self.params_of(selected))
+        return list_names(["intercept"] * study.view.intercept + study.column_names, selected)
+
+    def params_of(self, columns: Array) -> Array:
+        assert self.study.view.index is not None
+        selected = np.zeros(self.study.params.size, dtype=bool)
+        selected[self.study.view.index[:, columns]] = True
+        return selected
+
+    def blind_params(self, selected: Array) -> None:
+        axes = np.zeros((selected.sum(), selected.size))
+        axes[np.arange(len(axes)), np.flatnonzero(selected)] = 1
+        self.blind = np.vstack([self.blind, axes])
+
+    def blind_directions(self, directions: Array) -> None:
+        assert self.study.view.index is not None
+        for positions in self.study.view.index:
+            spread = np.zeros((len(directions), self.study.params.size))
+            spread[:, positions] = directions
+            self.blind = np.vstack([self.blind, spread])
+
+
+def diagnose(
+    study: Study, survey: Survey, influence: Influence, glm: GLMEngine | None
+) -> Diagnosis:
+    diagnosis = Diagnosis(study, list(study.findings), list(study.notes))
+    _check_units(diagnosis)
+    _check_penalty(diagnosis)
+    if study.view.index is not None:
+        _check_design(diagnosis, survey, influence, glm)
+        _check_perfect_fit(diagnosis, survey)
+    return diagnosis
+
+
+def is_ridge_penalised(glm: GLMEngine | None) -> bool:
+    """Whether a known penalty settles every direction that the data leave open."""
+    return (
+        glm is not None
+        and bool(glm.model.penalty.all())
+        and len(glm.typical) == glm.typical.shape[1]
+    )
+
+
+def degrees_of_freedom(study: Study) -> int | None:
+    units = study.units
+    n_strata = 1 if units.strata is None else np.unique(units.strata).size
+    count = units.total - n_strata
+    return max(count, 1) if units.kind != "row" and count < FEW_CLUSTERS - 1 else None
+
+
+def _check_units(diagnosis: Diagnosis) -> None:
+    units = diagnosis.study.units
+    if (freedom := degrees_of_freedom(diagnosis.study)) is not None:
+        diagnosis.warn(
+            "few_clusters",
+            f"There are only {units.total} {units.kind}s, so every SE is noisy and tends to be "
+            f"too small. Tests and intervals use the t distribution with {freedom} degrees of "
+            f"freedom. Use more, smaller {units.kind}s if they are independent, or confirm the "
+            "result with a wild cluster bootstrap.",
+        )
+    if units.strata is not None:
+        n_lonely = (np.bincount(units.strata, units.multiplicity) == 1).sum()
+        if n_lonely:
+            diagnosis.warn(
+                "lonely_stratum",
+                f"{n_lonely} of the strata hold a single {units.kind}, which can't be resampled "
+                "and adds no variance, so every SE may be too small. Merge each such stratum "
+                "with a similar one.",
+            )
+
+
+def _check_penalty(diagnosis: Diagnosis) -> None:
+    model = diagnosis.study.parts.model
+    if _has_penalty(model):
+        diagnosis.notes.append("The SEs describe the penalised estimate; they ignore its bias.")
+    if np.size(getattr(model, "classes_", [])) > 2 and isinstance(
+        model, linear_model.LogisticRegression
+    ):
+        diagnosis.notes.append(
+            "Each class's coefficients are relative to the mean over all classes. "
+            "To compare two classes, test their difference."
+        )
+    if has_l1_penalty(model):
+        diagnosis.warn(
+            "l1_penalty",
+            "The model selects its coefficients (an L1 penalty or the like), so intervals and "
+            "p-values are not valid for coefficients at or near zero. For inference, fit the "
+            "chosen columns without a penalty, on other rows.",
+        )
+
+
+def has_l1_penalty(model: Any) -> bool:
+    if isinstance(model, linear_model.LogisticRegression):
+        return logistic_penalty(model) in ("l1", "elasticnet")
+    if isinstance(model, linear_model.ElasticNet):
+        return bool(model.alpha and model.l1_ratio)
+    if isinstance(model, linear_model.QuantileRegressor | linear_model.LassoLars):
+        return bool(model.alpha)
+    selectors = (
+        linear_model.OrthogonalMatchingPursuit,
+        linear_model.LarsCV,
+        linear_model.ARDRegression,
+    )
+    return isinstance(model, selectors) or getattr(model, "penalty", None) in ("l1", "elasticnet")
+
+
+def _has_penalty(model: Any) -> bool:
+    if isinstance(model, linear_model.LogisticRegression):
+        return logistic_penalty(model) is not None
+    strengths = settings_named(model, "alpha", "C").values()
+    is_set = any(np.any(value) and np.all(value != np.inf) for value in strengths)
+    return is_set and getattr(model, "penalty", "l2") is not None
+
+
+def _check_design(
+    diagnosis: Diagnosis, survey: Survey, influence: Influence, glm: GLMEngine | None
+) -> None:
+    study, geometry = diagnosis.study, survey.geometry
+    kind = study.units.kind
+    is_penalised = is_ridge_penalised(glm)
+    can_blind = study.tracks_coefficients and study.view.is_linear and not is_penalised
+    outcome = "Their SEs are NaN" if can_blind else "Their SEs don't measure the data's evidence"
+    null = geometry.raw_directions(geometry.null)
+    if null.size:
+        is_wide = len(geometry.gram) > study.units.ungrouped().total
+        cause = (
+            "there are more parameters than rows"
+            if is_wide
+            else "their columns are constant or collinear, as a full set of dummies is beside "
+            "an intercept"
+        )
+        diagnosis.warn(
+            "not_identified",
+            f"The data don't identify {diagnosis.name_columns(null.any(axis=0))}: {cause}. "
+            f"{'Only the penalty settles them. ' * is_penalised}{outcome}, but identified "
+            "contrasts can still be tested. Drop the redundant columns, for example with "
+            "OneHotEncoder(drop='first').",
+        )
+    lone = geometry.raw_directions(influence.lone_directions)
+    if lone.size:
+        diagnosis.warn(
+            "single_unit",
+            f"A single {kind} decides {diagnosis.name_columns(lone.any(axis=0))}, as with a level "
+            f"that has one {kind}, so resampling can't show the error. {outcome}. Merge such "
+            "levels with others, drop columns, or collect more data.",
+        )
+    if can_blind:
+        diagnosis.blind_directions(np.vstack([null, lone]))
+    few = (influence.effective_units < _FEW_UNITS) & ~lone.any(axis=0)
+    if few.any():
+        diagnosis.warn(
+            "few_units",
+            f"Fewer than {_FEW_UNITS} {kind}s carry most of the weight for "
+            f"{diagnosis.name_columns(few)} (a rare level, an extreme value or a huge weight), so "
+            "these SEs are unreliable. Merge rare levels, or transform or trim extreme values.",
+        )
+    rank = getattr(study.parts.model, "rank_", None)
+    is_least_squares = type(study.parts.model) is linear_model.LinearRegression
+    if (
+        is_least_squares
+        and rank is not None
+        and rank < geometry.whitener.shape[1] - geometry.intercept
+    ):
+        diagnosis.warn(
+            "lost_rank",
+            f"LinearRegression lost rank: it kept {rank} directions of X, fewer than the data "
+            "span, because the columns' scales differ too much. Its coefficients are not the "
+            "least-squares ones, which the SEs describe. Standardise the columns, or lower tol.",
+        )
+
+
+def _check_perfect_fit(diagnosis: Diagnosis, survey: Survey) -> None:
+    study, rows = diagnosis.study, survey.pilot.rows
+    if not study.view.is_least_squares or rows.y is None or diagnosis.unknown.all():
+        return
+    y = rows.y.reshape(len(rows), -1).astype(np.float64)
+    residual = study.view.terms(rows, study.view.design(rows))[0]
+    precision = 1e-6 if np.float32 in (rows.X.dtype, rows.y.dtype) else 1e-10
+    rounding = precision * y.std(axis=0) + 1e-14 * np.abs(y).max(axis=0)
+    is_perfect = np.sqrt((residual**2).mean(axis=0)) <= rounding
+    if is_perfect.any():
+        selected = np.ones(study.params.size, dtype=bool)
+        if study.tracks_coefficients and study.view.index is not None:
+            selected[study.view.index[~is_perfect]] = False
+        diagnosis.blind_params(selected)
+        diagnosis.warn(
+            "perfect_fit",
+            f"The fit is perfect, so there is no error to estimate for "
+            f"{diagnosis.name_params(selected)}, whose SEs are NaN. Check whether y is constant "
+            "or computed from the columns of X.",
+        )
+
+
+def examine_optimum(
+    diagnosis: Diagnosis, survey: Survey, glm: GLMEngine
+) -> tuple[GLMEngine, Array]:
+    """Look for separation, and find how far the point fit is from the optimum.
+
+    Returns the engine with a better starting point, and the optimum minus the point fit.
+    """
+    study = diagnosis.study
+    loss, _ = glm.loss(survey.pilot)
+    is_whole = len(survey.pilot.rows) == len(study.rows)
+    minimum = glm.minimum(loss, exact=is_whole)
+    separated = glm.touched_by(minimum.flat)
+    penalty = glm.penalty(loss.weights.sum())
+    penalty_share = (minimum.basis**2).sum(axis=1) @ penalty
+    is_held_by_penalty = (
+        glm.model.classes is not None and penalty_share > 0.05 and not separated.any()
+    )
+    if is_held_by_penalty:
+        free = GLMEngine.build(
+            replace(glm.model, penalty=0 * glm.model.penalty), glm.geometry, survey.pilot
+        )
+        separated = free.touched_by(free.minimum(loss).flat)
+    if separated.any():
+        names = (
+            diagnosis.name_params(separated) if study.tracks_coefficients else "some coefficients"
+        )
+        outcome = "only the penalty keeps them finite" if is_held_by_penalty else "they have no SE"
+        diagnosis.warn(
+            "separation",
+            f"The data show separation: some outcomes are predicted perfectly, so the best fit "
+            f"sends {names} to infinity, and {outcome}. Merge or drop the levels or columns that "
+            "predict perfectly.",
+        )
+        if study.tracks_coefficients and not is_held_by_penalty:
+            diagnosis.blind_params(separated)
+
+    optimum = glm.start
+    if is_whole and study.rows_on_disk is None:
+        optimum = minimum.theta
+    elif study.rows_on_disk is None:
+        descent = _full_descent(study, survey, glm.model)
+        descent[:, 1:] -= np.outer(descent[:, 0], glm.geometry.centre)
+        slope = descent[:, int(not glm.model.intercept) :].ravel() - penalty * glm.start.ravel()
+        optimum = optimum + (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
+    gap = glm.params(optimum) - glm.params(glm.start)
+    return replace(glm, guess=None if minimum.flat.size else minimum.basis), gap
+
+
+def _full_descent(study: Study, survey: Survey, model: GLM) -> Array:
+    if survey.descent is not None:
+        return survey.descent.copy()
+    X = model.design(study.rows)
+    multiplicity = study.units.ungrouped().multiplicity_of(np.arange(len(study.rows)))
+    residual = model.terms(study.rows, X)[0] * (multiplicity * study.rows.weight_or_ones)[:, None]
+    return np.column_stack([residual.sum(axis=0), (X.T @ residual).T])

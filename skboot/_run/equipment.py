@@ -1,0 +1,213 @@
+"""Everything a job is built from: the engine, the valid schemes and the control variate."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from skboot._engines import fitting
+from skboot._engines.base import Engine, FitLog
+from skboot._engines.glm import GLMEngine
+from skboot._engines.glm_model import GLM
+from skboot._engines.moments import MomentModel
+from skboot._engines.one_step import MOST_ROWS_WITH_PILOTS, OneStepEngine
+from skboot._engines.refit import Directions, RefitEngine
+from skboot._engines.unwrap import refit_template
+from skboot._estimators.one_step import OneStepLogisticRegression
+from skboot._run.diagnosis import diagnose, examine_optimum, is_ridge_penalised
+from skboot._run.influence import measure_influence
+from skboot._run.job import Job, block_size
+from skboot._run.probe import Behaviour, probe
+from skboot._run.proxy import WIDEST, Proxy, choose_proxy, with_moments
+from skboot._run.study import Clock, Settings, Study
+from skboot._run.survey import Survey
+from skboot._sampling.randomness import Stream, generator
+from skboot._sampling.samplers import FullSampler, LeverageSampler, Sampler, UniformSampler
+from skboot._sampling.units import Units
+from skboot._typing import Array
+from skboot.tuning._planner import Sizes
+
+_FEW_CARRIERS = 100
+_WIDEST_CHECKED = 300  # checking each little fit's rank costs more than the fit beyond this
+
+
+class Equipment:
+    def __init__(self, study: Study, settings: Settings, n_threads: int, clock: Clock) -> None:
+        self.study, self.settings = study, settings
+        self.is_batched = study.is_batchable and settings.engine != "refit"
+        self.survey = Survey(study.rows, study.units, study.view, settings.seed, n_threads)
+        self.influence = measure_influence(study, self.survey, settings.seed)
+        self._glm = None
+        if isinstance(study.view, GLM):
+            self._glm = GLMEngine.build(study.view, self.survey.geometry, self.survey.pilot)
+        self.diagnosis = diagnose(study, self.survey, self.influence, self._glm)
+        self._is_one_step = type(study.parts.model) is OneStepLogisticRegression
+        self.gap: Array | None = None  # the optimum minus the point fit
+        if self._glm is not None:
+            self._glm, gap = examine_optimum(self.diagnosis, self.survey, self._glm)
+            if study.tracks_coefficients and not self._is_one_step:
+                self.gap = gap
+        started = clock()
+        self.behaviour = None if self.is_batched else self._probe()
+        self.probe_seconds = clock() - started
+        self.engine = self._engine()
+        self._proxy_form = None if settings.paper_exact else choose_proxy(study, self.survey)
+
+    def _probe(self) -> Behaviour:
+        study, seed = self.study, self.settings.seed
+        row_units = study.units.ungrouped()
+        size = max(400, 20 * len(self.survey.geometry.gram))
+        draw = self.survey.draw_rows(size, generator(seed, Stream.PROBE, 0))
+        sample = row_units.sample(study.rows, draw.ids, draw.base)
+        watched = ~self.diagnosis.unknown & np.isfinite(study.params)
+        behaviour = probe(self._refit_engine(), sample, study.params, watched, seed)
+        if study.is_batchable:  # known to be smooth: only the solver's settings were in doubt
+            engine = replace(behaviour.engine, repeats_rows=False)
+            if (
+                self.settings.method is not None
+                or behaviour.methods[0] == "blb"
+                or self._is_one_step
+            ):
+                return Behaviour(engine, behaviour.is_tightened, behaviour.solver_gap)
+        return behaviour
+
+    def _refit_engine(self) -> RefitEngine:
+        study, geometry = self.study, self.survey.geometry
+        model = study.parts.model
+        is_pipeline = study.refits_transformers
+        template = refit_template(study.parts) if is_pipeline else fitting.fresh_copy(model)
+        directions = None
+        is_checked = study.tracks_coefficients and study.view.is_linear
+        if (
+            is_checked
+            and not is_ridge_penalised(self._glm)
+            and len(geometry.gram) <= _WIDEST_CHECKED
+        ):
+            assert study.view.index is not None
+            directions = Directions(
+                study.view, geometry, study.view.index, self.influence.is_fragile
+            )
+        return RefitEngine(
+            template,
+            study.target,
+            study.params.size,
+            getattr(model, "classes_", None),
+            study.shared_fit_params,
+            is_pipeline,
+            repeats_rows=is_pipeline or fitting.weight_keyword(template) is None,
+            directions=directions,
+        )
+
+    def _engine(self) -> Engine:
+        if self.behaviour is not None:
+            is_forced = self.settings.method in ("blb", "sdb")
+            return (
+                replace(self.behaviour.engine, repeats_rows=False)
+                if is_forced
+                else self.behaviour.engine
+            )
+        if self._glm is not None:
+            return OneStepEngine(self._glm) if self._is_one_step else self._glm
+        assert isinstance(self.study.view, MomentModel)
+        return self.study.view
+
+    @cached_property
+    def methods(self) -> list[str]:
+        """The schemes that the planner may choose from."""
+        settings, units = self.settings, self.study.units
+        if settings.method is not None:
+            return [settings.method]
+        valid = ["blb", "tb"] if self.behaviour is None else self.behaviour.methods
+        if "blb" in valid:  # SDB is BLB with B = 1, and SB costs as much for no less error
+            valid = ["blb", "tb"]
+        if self._is_one_step and units.total <= MOST_ROWS_WITH_PILOTS:
+            valid = ["tb"]
+        if units.strata is not None and (settings.paper_exact or "sb" in valid):
+            valid = ["tb"]  # a uniform subsample can't hold small strata in proportion
+        wants_subsamples = settings.subsample_size or settings.n_subsamples
+        is_sampled = self.study.rows_on_disk is not None and units.multiplicity is not None
+        if wants_subsamples or settings.sampling == "leverage" or is_sampled:
+            fallback = "sb" if self.behaviour and self.behaviour.methods[0] != "blb" else "blb"
+            return [method for method in valid if method != "tb"] or [fallback]
+        if settings.n_resamples and "sb" in valid:
+            return ["tb"]
+        return valid
+
+    def has_control(self, method: str) -> bool:
+        """A batched model's subsample replicates are nearly linear. A control variate would turn
+        them into the sandwich formula, so those models get one only under TB."""
+        study, form = self.study, self._proxy_form
+        if form is None:
+            return False
+        is_stratified = study.units.strata is not None
+        if method != "tb":
+            return not study.is_batchable and not is_stratified
+        return form.can_cache(len(study.rows)) and not (is_stratified and self.repeats_rows)
+
+    @property
+    def repeats_rows(self) -> bool:
+        return isinstance(self.engine, RefitEngine) and self.engine.repeats_rows
+
+    @cached_property
+    def proxy(self) -> Proxy:
+        assert self._proxy_form is not None
+        c2, seed = self.influence.c2_leverage, self.settings.seed
+        return with_moments(self._proxy_form, self.study, self.survey, c2, seed)
+
+    def sampling_of(self, method: str) -> str:
+        return "uniform" if self.settings.paper_exact or method in ("sb", "tb") else "leverage"
+
+    def job(self, sizes: Sizes) -> Job:
+        return replace(
+            self.pilot_job(sizes), proxy=self.proxy if self.has_control(sizes.method) else None
+        )
+
+    def pilot_job(self, sizes: Sizes) -> Job:
+        """A job without the control variate."""
+        study, settings, method = self.study, self.settings, sizes.method
+        per_task = sizes.B
+        if method == "tb":
+            per_task = block_size(study.units.count) if self.is_batched else 1
+        return Job(
+            method,
+            per_task,
+            study.rows,
+            study.units,
+            self._sampler(study.units, sizes),
+            self.engine,
+            self._full_fit if method in ("sb", "tb") else study.params,
+            settings.seed,
+            exact=settings.paper_exact or (method == "tb" and study.params.size <= WIDEST),
+            damping=self._damping if self.sampling_of(method) == "leverage" else 1.0,
+        )
+
+    @property
+    def _damping(self) -> float:
+        """Halve the noise when few units carry some coefficient.
+
+        No count then reaches zero, so no resample loses a rare level or its last event, and the
+        few resamples that nearly do can't dominate the variance.
+        """
+        return (
+            0.5 if self.study.units.total < _FEW_CARRIERS * self.influence.kurtosis.max() else 1.0
+        )
+
+    def _sampler(self, units: Units, sizes: Sizes) -> Sampler:
+        if sizes.method == "tb":
+            return FullSampler(units, whole_counts=self.repeats_rows)
+        if self.sampling_of(sizes.method) == "uniform":
+            return UniformSampler(units, sizes.n)
+        return LeverageSampler(units, self.survey.scores, sizes.n)
+
+    @cached_property
+    def _full_fit(self) -> Array:
+        """What SB and TB deviate from: the optimum, if replicates are fitted to theirs."""
+        study = self.study
+        is_tightened = self.behaviour is not None and self.behaviour.is_tightened
+        if self.gap is not None and (self.is_batched or is_tightened):
+            return study.params + self.gap
+        if not (is_tightened and self.settings.paper_exact):
+            return study.params  # outside the paper's recipe, deviations are centred anyway
+        draw = FullSampler(study.units).draw()
+        sample = study.units.sample(study.rows, draw.ids, draw.base)
+        return self.engine.fit(sample, FitLog(generator(self.settings.seed, Stream.PROBE, 3)))

@@ -1,0 +1,144 @@
+"""The unit of work: task r, with seed r, gives a small batch of deviations."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skboot._data.rows import Rows, Sample
+from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._run.proxy import Controls, Proxy
+from skboot._run.workers import single_threaded_blas
+from skboot._sampling.randomness import Stream, generator
+from skboot._sampling.samplers import Draw, Sampler
+from skboot._sampling.units import Units
+from skboot._typing import Array
+
+_NOISE_CELLS = 2**22
+_FEW_RESAMPLES = 100  # cheap to solve exactly, and too few to average out an approximation
+_MOST_INFLUENCE_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    deviations: Array  # (replicates, params), on the scale of the full data
+    controls: Array | None
+    influence: Array | None  # (units, params): the sum of noise times deviation, for BCa
+    n_unconverged: int
+    messages: Counter[str]
+
+
+@dataclass(frozen=True)
+class Bound:
+    draw: Draw
+    resampler: Resampler
+    controls: Controls | None
+
+
+@dataclass(eq=False)
+class Job:
+    """The four schemes are four settings of `run`."""
+
+    method: str
+    n_resamples: int  # in one task
+    rows: Rows
+    units: Units
+    sampler: Sampler
+    engine: Engine
+    full_fit: Array
+    seed: int
+    exact: bool
+    damping: float = 1.0  # scales the noise down, and the deviations back up
+    proxy: Proxy | None = None
+    n_replicates: int | None = None  # cuts TB's last task short
+    stream: Stream = Stream.RUN
+    whole: Bound | None = field(default=None, repr=False)  # TB's one sample, prepared once
+    block: tuple[int, Array] | None = field(default=None, repr=False)  # TB's latest noise
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "whole": None, "block": None}
+
+    def __sizeof__(self) -> int:
+        """Dask's joblib backend sends a large argument once, and judges it by this."""
+        X = self.rows.X
+        return 2**16 + (X.data if sparse.issparse(X) else X).nbytes
+
+    def bind(self, rng: np.random.Generator, log: FitLog) -> Bound:
+        if self.whole is not None:
+            return self.whole
+        draw, sample = self._draw(rng)
+        is_whole = self.method == "tb"
+        exact = self.exact or (not is_whole and self.n_resamples < _FEW_RESAMPLES)
+        resampler = self.engine.resampler(sample, log, exact, self.full_fit if is_whole else None)
+        bound = Bound(draw, resampler, self.proxy and Controls(self.proxy, sample))
+        if is_whole:
+            self.whole = bound
+        return bound
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Draw, Sample]:
+        draw = self.sampler.draw(rng)
+        return draw, self.units.sample(self.rows, draw.ids, draw.base)
+
+    def run(self, index: int) -> Batch:
+        rng = generator(self.seed, self.stream, index, 0)
+        log = FitLog(generator(self.seed, self.stream, index, 1))
+        if self.method == "sb":
+            return self._subsample_against_full_fit(rng, log)
+        return self.resample(self.bind(rng, log), index, log)
+
+    def _noise(self, draw: Draw, index: int) -> Iterator[Array]:
+        if self.method != "tb":
+            rng = generator(self.seed, self.stream, index, 2)
+            # A power of two, so that one row more or fewer seldom regroups the draws.
+            step = max(_NOISE_CELLS >> draw.ids.size.bit_length(), 1)
+            for start in range(0, self.n_resamples, step):
+                yield self.sampler.noise(rng, draw, min(step, self.n_resamples - start))
+            return
+        # Drawn in blocks whatever the size of a task, so that both engines see the same weights.
+        start, size = index * self.n_resamples, block_size(self.units.count)
+        count = min(self.n_resamples, (self.n_replicates or start + size) - start)
+        number, offset = divmod(start, size)
+        block = self.block
+        if block is None or block[0] != number:
+            noise = self.sampler.noise(generator(self.seed, self.stream, number, 2), draw, size)
+            block = self.block = (number, noise)
+        yield block[1][:, offset : offset + count]
+
+    def resample(self, bound: Bound, index: int, log: FitLog) -> Batch:
+        cells = bound.draw.ids.size * self.full_fit.size
+        has_influence = self.method == "tb" and cells <= _MOST_INFLUENCE_CELLS
+        deviations, controls, influence = [], [], []
+        for noise in self._noise(bound.draw, index):
+            damped = noise if self.damping == 1 else self.damping * noise
+            deviations.append(bound.resampler.deviations(damped, log) / self.damping)
+            if bound.controls is not None:
+                controls.append(bound.controls.of(noise))
+            if has_influence:
+                influence.append(noise @ np.nan_to_num(deviations[-1]))
+        return Batch(
+            np.concatenate(deviations),
+            np.concatenate(controls) if controls else None,
+            np.sum(influence, axis=0) if influence else None,
+            log.n_unconverged,
+            log.messages,
+        )
+
+    def _subsample_against_full_fit(self, rng: np.random.Generator, log: FitLog) -> Batch:
+        draw, sample = self._draw(rng)
+        scale = np.sqrt(draw.ids.size / self.units.total)
+        deviation = scale * (self.engine.fit(sample, log) - self.full_fit)
+        controls = self.proxy and scale * Controls(self.proxy, sample).of(draw.base[:, None])
+        return Batch(deviation[None], controls, None, log.n_unconverged, log.messages)
+
+
+def block_size(n_units: int) -> int:
+    """The resamples that TB draws at once."""
+    return int(np.clip(2**18 // n_units, np.clip(_NOISE_CELLS // n_units, 1, 8), 250))
+
+
+def run_tasks(job: Job, indices: range) -> list[Batch]:
+    with single_threaded_blas():
+        return [job.run(index) for index in indices]

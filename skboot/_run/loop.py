@@ -1,0 +1,148 @@
+"""Carry out a job: hand out tasks, merge their results in order, and decide when to stop."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from skboot._run.control import best_estimate
+from skboot._run.job import Batch, Job, run_tasks
+from skboot._run.study import Clock
+from skboot._run.tally import Estimate, Tally
+from skboot._run.workers import Workers
+from skboot._typing import Array
+
+
+class Observer(Protocol):
+    def __call__(self, share_done: float, seconds_left: float, error: float) -> bool:
+        """Told of progress now and then; True asks the run to stop."""
+
+
+@dataclass(frozen=True)
+class StopRule:
+    """Counts are of tasks. Only `deadline` depends on the clock."""
+
+    fewest: int  # whatever the clock says
+    fewest_for_rtol: int
+    most: float
+    rtol: float | None
+    deadline: float
+    is_fixed: bool
+    floor: float = 0.0  # an error that no number of replicates lowers
+
+
+class Loop:
+    def __init__(
+        self,
+        job: Job,
+        tally: Tally,
+        rule: StopRule,
+        watched: Array,
+        workers: Workers,
+        task_seconds: float,
+        clock: Clock,
+        observer: Observer,
+    ) -> None:
+        self.job, self.tally, self.rule, self.watched = job, tally, rule, watched
+        self.workers, self.clock, self.observer = workers, clock, observer
+        self.n_done = 0
+        self.stopped_by: str | None = None
+        self.trace: list[tuple[float, Array]] = []  # the time and the SEs at each checkpoint
+        self._pace = task_seconds / workers.count  # seconds of the clock for each task
+        self._first_result: tuple[float, int] | None = None
+        self._checkpoint = max(rule.fewest // 2, 1)
+        self._needed: float = rule.most
+        self._error = math.nan
+        self._closing_seconds = 0.0
+        self._latest: tuple[int, Estimate] | None = None
+
+    def run(self) -> Estimate:
+        self._started = self._last_told = self.clock()
+        with closing(self.workers.map(run_tasks, self.job, self._bundles())) as results:
+            for bundle in results:
+                for batch in bundle:
+                    if self.stopped_by is None:
+                        self._take(batch)
+                # Closing joblib's generator early would kill workers that later fits can reuse.
+                if self.stopped_by and not self.workers.uses_joblib:
+                    break
+                self._keep_pace()
+        if self.stopped_by is None:
+            ran_out = self.n_done < self.rule.most
+            self.stopped_by = (
+                "time_budget" if ran_out else "plan" if self.rule.is_fixed else "limit"
+            )
+        return self._estimate(with_control=True)
+
+    def _bundles(self) -> Iterator[range]:
+        issued, rule = 0, self.rule
+        while self.stopped_by is None and issued < rule.most:
+            # Bundles hide the cost of handing out work, and don't affect the results.
+            seconds = min(
+                0.05 if self.workers.uses_joblib else 0.002, (rule.deadline - self._started) / 50
+            )
+            size = int(
+                np.clip(
+                    seconds / (self._pace * self.workers.count), 1, min(256, rule.most - issued)
+                )
+            )
+            finish = self.clock() + (issued - self.n_done + size / 2) * self._pace
+            if issued >= rule.fewest and finish + self._closing_seconds > rule.deadline:
+                if (
+                    self._first_result is not None
+                    or issued - self.n_done > 4 * size * self.workers.count
+                ):
+                    return
+            yield range(issued, issued + size)
+            issued += size
+
+    def _keep_pace(self) -> None:
+        now = self.clock()
+        if self._first_result is None:  # its wait includes the workers' start-up
+            self._first_result = (now, self.n_done)
+        elif (since := self.n_done - self._first_result[1]) >= self.workers.count:
+            self._pace = max((now - self._first_result[0]) / since, 1e-9)
+        if now - self._last_told > 0.2 and self.stopped_by is None:
+            self._tell()
+
+    def _take(self, batch: Batch) -> None:
+        self.tally.add(batch)
+        self.n_done += 1
+        if self.n_done < self._checkpoint:
+            return
+        rule = self.rule
+        may_stop = rule.rtol is not None and self.n_done >= rule.fewest_for_rtol
+        errors = self._estimate(with_control=may_stop or rule.rtol is None).error[self.watched]
+        self._error = float(errors[np.isfinite(errors)].max(initial=0))
+        self._checkpoint = math.ceil(self.n_done * (2 if rule.rtol is None else 1.5))
+        if rule.rtol is not None:
+            goal = math.sqrt(max(rule.rtol**2 - rule.floor**2, rule.rtol**2 / 4))
+            self._needed = max(self.n_done * (self._error / goal) ** 2, rule.fewest_for_rtol)
+            self._checkpoint = math.ceil(np.clip(self._needed, 1.04 * self.n_done, 2 * self.n_done))
+            if may_stop and self._error <= goal:
+                self.stopped_by = "rtol"
+                return
+        self._tell()
+
+    def _tell(self) -> None:
+        now = self._last_told = self.clock()
+        left = max(min((self._needed - self.n_done) * self._pace, self.rule.deadline - now), 0)
+        spent = now - self._started
+        wants_stop = self.observer(spent / (spent + left) if left else 1.0, left, self._error)
+        if wants_stop and self.n_done >= self.rule.fewest:
+            self.stopped_by = "callback"
+
+    def _estimate(self, with_control: bool) -> Estimate:
+        if self._latest is not None and self._latest[0] == self.n_done:
+            return self._latest[1]
+        before = self.clock()
+        estimate = best_estimate(self.tally, self.job.proxy if with_control else None, self.watched)
+        now = self.clock()
+        self._closing_seconds = 2 * (now - before)
+        if with_control:
+            self._latest = (self.n_done, estimate)
+        self.trace.append((now, estimate.standard_errors))
+        return estimate

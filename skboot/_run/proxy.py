@@ -1,0 +1,156 @@
+"""Cheap sums that follow a replicate's deviation closely and whose covariance is known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from skboot._data.geometry import Geometry
+from skboot._data.matrices import chunks, group_sums
+from skboot._data.rows import Rows, Sample
+from skboot._engines.base import Linearisation
+from skboot._engines.black_box import BlackBox
+from skboot._run.study import Study
+from skboot._run.survey import Survey
+from skboot._sampling.randomness import Stream, generator
+from skboot._typing import Array
+
+WIDEST = 64  # regressors of the final adjustment, which needs several replicates for each
+_MOST_CACHED_CELLS = 40_000_000
+_COVARIANCE_FLOPS = 2e10
+
+
+@dataclass(frozen=True)
+class Proxy:
+    """A row's features are its whitened design row times each of a few factors.
+
+    With `knots`, the factors are piecewise-linear bumps of the residual, whose mix is learnt.
+    Without, they are the residuals themselves.
+    """
+
+    view: Linearisation
+    geometry: Geometry
+    n_factors: int
+    residual_scale: Array
+    knots: Array | None = None
+    first_guess: Array | None = None  # at the mix of the bumps
+    mean: Array | None = None  # of a unit's features
+    covariance: Array | None = None  # of the features' sum over a resample
+    noise: float = 0.0  # the squared relative error of that covariance, if it was sampled
+
+    @property
+    def width(self) -> int:
+        return self.n_factors * self.geometry.whitener.shape[1]
+
+    def parts(self, rows: Rows) -> tuple[Array, Array]:
+        X = self.view.design(rows)
+        whitened = (self.geometry.augment(X) @ self.geometry.whitener).astype(np.float32)
+        weights = rows.weight_or_ones
+        if self.knots is None:
+            residual = self.view.terms(rows, X)[0]
+            return (residual * self.residual_scale * weights[:, None]).astype(np.float32), whitened
+        assert isinstance(self.view, BlackBox)
+        index, sign = self.view.signed_index(rows, X)
+        position = np.interp(index, self.knots, np.arange(self.knots.size))
+        left = np.minimum(position.astype(np.intp), self.knots.size - 2)
+        factors, every = np.zeros((len(rows), self.knots.size), np.float32), np.arange(len(rows))
+        weights = weights * sign * self.residual_scale
+        factors[every, left] = (1 + left - position) * weights
+        factors[every, left + 1] = (position - left) * weights
+        return factors, whitened
+
+    def features(self, rows: Rows) -> Array:
+        factors, whitened = self.parts(rows)
+        return (factors[:, :, None] * whitened[:, None, :]).reshape(len(rows), -1)
+
+    def can_cache(self, n_rows: int) -> bool:
+        return n_rows * (self.n_factors + self.geometry.whitener.shape[1]) <= _MOST_CACHED_CELLS
+
+
+class Controls:
+    """The features' sums over each resample of one sample, less their expectation."""
+
+    def __init__(self, proxy: Proxy, sample: Sample) -> None:
+        self._proxy, self._sample = proxy, sample
+        self._totals = None
+        if sample.base.size * proxy.width <= _MOST_CACHED_CELLS / 10:
+            self._totals = sample.unit_totals(proxy.features, proxy.width)
+        else:
+            parts = [proxy.parts(sample.rows[chunk]) for chunk in chunks(len(sample.rows), WIDEST)]
+            self._factors, self._whitened = map(np.concatenate, zip(*parts, strict=True))
+
+    def of(self, noise: Array) -> Array:
+        if self._totals is not None:
+            sums = noise.T @ self._totals
+        else:
+            by_row = self._sample.per_row(noise).astype(np.float32)
+            sums = np.array(
+                [((self._factors.T * row) @ self._whitened).ravel() for row in by_row.T]
+            )
+        return sums - np.outer(noise.sum(axis=0, dtype=np.float64), self._proxy.mean)
+
+
+def choose_proxy(study: Study, survey: Survey) -> Proxy | None:
+    """The form of the proxy, without its moments; None if nothing is known to build on."""
+    view, rows = study.view, survey.pilot.rows
+    rank = survey.geometry.whitener.shape[1]
+    if view.index is None or not rank:
+        return None
+    X, weight_scale = view.design(rows), np.array([1 / rows.weight_or_ones.mean()])
+    if isinstance(view, BlackBox) and view.has_single_index and rank <= WIDEST:
+        index = view.signed_index(rows, X)[0]
+        knots = np.quantile(index, np.linspace(0, 1, 11))
+        spread = (knots[8] - knots[2]) / 2
+        if view.classes is None:  # quantile losses jump at zero
+            knots = np.append(
+                np.delete(knots, np.abs(knots).argmin()), [-0.1 * spread, 0.1 * spread]
+            )
+        knots = np.unique(knots)
+        if knots.size < 3 or not spread > 0:
+            return None
+        guess = np.clip(knots / spread, -2, 2) if view.classes is None else expit(-knots / spread)
+        return Proxy(view, survey.geometry, knots.size, weight_scale, knots, guess)
+    if isinstance(view, BlackBox) and not view.has_residual:
+        return None
+    spread = np.abs(view.terms(rows, X)[0]).mean(axis=0)
+    if spread.size * rank > WIDEST or not spread.all():
+        return None
+    return Proxy(view, survey.geometry, spread.size, weight_scale / spread)
+
+
+def with_moments(proxy: Proxy, study: Study, survey: Survey, c2: float, seed: int) -> Proxy:
+    """Add the features' mean and covariance, from all units or from a large sample of them."""
+    units = study.units
+    size = int(np.clip(_COVARIANCE_FLOPS / proxy.width**2, 40_000, 150_000))
+    if units.strata is not None:
+        size = units.count
+    draw = survey.draw_units(size, generator(seed, Stream.PROXY))
+    sample = units.sample(study.rows, draw.ids, draw.base)
+    strata = np.zeros(draw.ids.size, np.intp) if units.strata is None else units.strata[draw.ids]
+    sizes = np.bincount(strata, draw.base)
+    # Within strata, resampling draws one unit fewer and weights up.
+    factors = (
+        np.ones(1)
+        if units.strata is None
+        else np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), 0)
+    )
+    covariance, totals = np.zeros((proxy.width, proxy.width)), np.zeros((sizes.size, proxy.width))
+    for chunk in chunks(draw.ids.size, proxy.width // 2):
+        piece = sample.of_units(chunk)
+        is_rows = piece.unit_of_row is None
+        values = (
+            proxy.features(piece.rows)
+            if is_rows
+            else piece.unit_totals(proxy.features, proxy.width)
+        )
+        if units.strata is None:
+            totals[0] += piece.base.astype(values.dtype) @ values
+        else:
+            totals += group_sums(values * piece.base[:, None], strata[chunk], sizes.size)
+        values = values * np.sqrt(piece.base * factors[strata[chunk]]).astype(values.dtype)[:, None]
+        if proxy.knots is None:
+            values = values.astype(np.float64)
+        covariance += values.T @ values
+    covariance -= totals.T @ (totals * (factors / np.maximum(sizes, 1))[:, None])
+    noise = c2 / size if draw.ids.size < units.count else 0.0
+    return replace(proxy, mean=totals.sum(axis=0) / sizes.sum(), covariance=covariance, noise=noise)

@@ -1,0 +1,46 @@
+"""What intervals need from the replicates, in a size that doesn't grow with the run."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from skboot._run.tally import Tally
+from skboot._typing import Array
+
+LEVELS = ndtr(np.linspace(-4, 4, 161))
+
+
+def distribution_of(tally: Tally, errors: Array, skew_scale: float) -> dict[str, Array]:
+    """Quantiles of the deviations and of their largest t, and BCa's two constants."""
+    deviations = tally.kept()
+    quantiles = np.full((LEVELS.size, errors.size), np.nan)
+    below, acceleration = np.full((2, errors.size), np.nan)
+    largest = np.zeros(len(deviations))
+    for column in np.flatnonzero(np.isfinite(errors)):
+        every = deviations[:, column]
+        values = np.sort(every[np.isfinite(every)])
+        mean, spread = (values.mean(), values.std()) if values.size else (0, 0)
+        if not spread > 0:
+            continue
+        # The SE may rest on more than these replicates; the quantiles take its scale.
+        stretch = errors[column] / (spread if tally.centred else np.hypot(mean, spread))
+        quantiles[:, column] = mean + (_quantiles(values) - mean) * stretch
+        below[column] = ((values < 0).sum() + (values <= 0).sum()) / (2 * values.size)
+        largest = np.fmax(largest, np.abs(every - mean) / spread)
+        if tally.influence is None:
+            standardised = (values - mean) / spread
+            acceleration[column] = skew_scale * (standardised**2 @ standardised) / values.size / 6
+        else:  # a unit's covariance of count and deviation is its influence value
+            influence = tally.influence[:, column] / tally.counts[column] / errors[column]
+            acceleration[column] = (influence**2 @ influence) / 6
+    return {
+        "levels": LEVELS,
+        "quantiles": quantiles,
+        "share_below": below,
+        "acceleration": acceleration,
+        "largest_t": _quantiles(np.sort(largest[largest > 0] if largest.any() else largest)),
+        "n_kept": np.array(len(deviations)),
+    }
+
+
+def _quantiles(ordered: Array) -> Array:
+    return np.interp(LEVELS * (ordered.size - 1), np.arange(ordered.size), ordered)

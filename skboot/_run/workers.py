@@ -1,0 +1,96 @@
+"""Run tasks on threads or through joblib, and hand their results back in order."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import cpu_count, effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThreadedBlas:
+    """Counts its users, so that fits on several threads restore the setting exactly once."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users, self._threads = 0, 1
+
+    @contextmanager
+    def __call__(self) -> Iterator[int]:
+        """Yields the number of threads that BLAS had, which the caller may use instead."""
+        with self._lock:
+            if not self._users:
+                self._threads = max((pool["num_threads"] for pool in _blas().info()), default=1)
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+        try:
+            yield self._threads
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+# One BLAS thread also keeps the order of sums, and so the digits, the same for any n_jobs.
+single_threaded_blas = _SingleThreadedBlas()
+
+
+def on_threads(
+    function: Callable[[Task], Result], tasks: Iterable[Task], n_threads: int
+) -> Generator[Result, None, None]:
+    if n_threads == 1:
+        yield from map(function, tasks)
+        return
+    pool = ThreadPoolExecutor(n_threads)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(function, task))
+            if len(pending) > n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class Workers:
+    count: int
+    uses_joblib: bool
+
+    @classmethod
+    def for_arrays(cls, n_jobs: int | None, blas_threads: int) -> "Workers":
+        """NumPy releases the GIL, so threads serve; by default as many as BLAS would use."""
+        return cls(
+            blas_threads if n_jobs is None else min(effective_n_jobs(n_jobs), cpu_count()), False
+        )
+
+    @classmethod
+    def for_refits(cls, n_jobs: int | None) -> "Workers":
+        count = effective_n_jobs(n_jobs)
+        return cls(count, count > 1)
+
+    def map(
+        self, function: Callable[[Any, Task], Result], shared: Any, tasks: Iterable[Task]
+    ) -> Generator[Result, None, None]:
+        """`shared` stays an argument of its own, so that joblib can send it only once."""
+        if not self.uses_joblib:
+            return on_threads(lambda task: function(shared, task), tasks, self.count)
+        parallel = Parallel(self.count, return_as="generator", batch_size=1, max_nbytes="256K")
+        return parallel(delayed(function)(shared, task) for task in tasks)

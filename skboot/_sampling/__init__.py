@@ -1,0 +1,1 @@
+"""Choose units (rows, clusters, blocks) and draw their weights."""

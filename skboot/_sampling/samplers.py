@@ -1,0 +1,164 @@
+"""Three ways to choose a subsample, each with its way to resample it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from skboot._sampling import counts
+from skboot._sampling.randomness import keyed_uniforms
+from skboot._sampling.units import Units
+from skboot._typing import Array
+
+_UNITS_PER_STRATUM = 200  # holding a stratum's total costs 1 / this of the variance
+_CANDIDATES_PER_DRAW = 6
+
+
+@dataclass(frozen=True)
+class Draw:
+    ids: Array
+    base: Array
+
+
+class Sampler(Protocol):
+    def draw(self, rng: np.random.Generator) -> Draw: ...
+
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array: ...
+
+
+@dataclass(frozen=True)
+class FullSampler:
+    """Every unit, resampled as in the ordinary bootstrap."""
+
+    units: Units
+    whole_counts: bool = False
+
+    def draw(self, rng: np.random.Generator | None = None) -> Draw:
+        ids = np.arange(self.units.count)
+        return Draw(ids, self.units.multiplicity_of(ids))
+
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array:
+        if self.units.strata is None:
+            return counts.multinomial_noise(rng, draw.base, size)
+        return counts.stratified_noise(
+            rng, draw.base, self.units.strata, draw.base, size, self.whole_counts
+        )
+
+
+class UniformSampler:
+    """The paper's draws: n units with replacement, then multinomial counts."""
+
+    def __init__(self, units: Units, size: int) -> None:
+        self.units, self.size = units, size
+        if units.strata is None and units.multiplicity is None:
+            return
+        strata = np.zeros(units.count, np.intp) if units.strata is None else units.strata
+        self._order = np.argsort(strata, kind="stable")
+        multiplicity = units.multiplicity_of(self._order)
+        self._reach = np.cumsum(multiplicity)
+        totals = np.bincount(strata[self._order], multiplicity)
+        shares = np.maximum(np.rint(size * totals / totals.sum()), 2).astype(np.intp)
+        self._starts = np.repeat(np.cumsum(totals) - totals, shares)
+        self._spans = np.repeat(totals, shares)
+        self._base = np.repeat(totals / shares, shares)
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        units = self.units
+        if units.strata is None and units.multiplicity is None:
+            ids = rng.integers(units.count, size=self.size)
+            return Draw(ids, np.full(self.size, units.count / self.size))
+        points = self._starts + self._spans * rng.random(self._spans.size)
+        found = np.searchsorted(self._reach, points, side="right")
+        return Draw(self._order.take(found, mode="clip"), self._base)
+
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array:
+        if self.units.strata is None:
+            return counts.multinomial_noise(rng, draw.base, size)
+        strata = self.units.strata[draw.ids]
+        return counts.stratified_noise(rng, draw.base, strata, np.ones(strata.size), size, False)
+
+
+class LeverageSampler:
+    """Each unit enters with a probability that grows with its score, and is weighted back.
+
+    `scores` add up to 1. A draw looks only at the few high-scoring units and at a thin uniform
+    set of candidates among the rest, so its cost follows `size`, not the data.
+    """
+
+    def __init__(self, units: Units, scores: Array, size: int) -> None:
+        self.units, self._scores, self._total = units, scores, units.total
+        self._rate = _rate_for_size(scores, size)
+        self._floors = None
+        if units.strata is not None:
+            self._floors = _UNITS_PER_STRATUM / np.bincount(units.strata)
+        self._candidate_rate = _CANDIDATES_PER_DRAW * size / units.count
+        likely = scores > self._candidate_rate / self._rate
+        if self._floors is not None:
+            likely |= (self._floors > self._candidate_rate)[units.strata]
+        if self._candidate_rate >= 0.5:
+            likely[:] = True
+        self._likely = np.flatnonzero(likely)
+
+    def probabilities(self, ids: Array) -> Array:
+        chance = self._rate * self._scores[ids].astype(np.float64)
+        if self._floors is not None and self.units.strata is not None:
+            chance = np.maximum(chance, self._floors[self.units.strata[ids]])
+        return _round_up(chance)
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        ids = self._likely[keyed_uniforms(rng, self._likely) < self.probabilities(self._likely)]
+        if self._likely.size < self.units.count:
+            ids = np.concatenate([ids, self._draw_unlikely(rng)])
+        chance = self.probabilities(ids)
+        base = self.units.multiplicity_of(ids) / chance
+        # Penalties are set against the total weight, so it should equal the full data's.
+        sampled = chance < 1
+        if sampled.any():
+            wanted = self._total - base[~sampled].sum()
+            base[sampled] *= np.clip(wanted / base[sampled].sum(), 0.6, 1.6)
+        return Draw(ids, base)
+
+    def _draw_unlikely(self, rng: np.random.Generator) -> Array:
+        expected = self._candidate_rate * self.units.count
+        gaps = rng.standard_exponential(int(expected + 8 * np.sqrt(expected) + 20))
+        steps = (gaps / -np.log1p(-self._candidate_rate)).astype(np.intp) + 1
+        ids = np.cumsum(steps) - 1
+        ids = ids[: np.searchsorted(ids, self.units.count)]
+        ids = ids[rng.random(ids.size) * self._candidate_rate < self.probabilities(ids)]
+        return ids[~np.isin(ids, self._likely, assume_unique=True, kind="sort")]
+
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array:
+        noise = counts.independent_noise(rng, draw.ids, draw.base, size)
+        if self.units.strata is None or self._floors is None:
+            return noise
+        strata, base = self.units.strata[draw.ids], draw.base
+        entire = self._floors[strata] >= 0.5
+        if entire.any():
+            noise[entire] = counts.stratified_noise(
+                rng, base[entire], strata[entire], base[entire], size, False
+            )
+        if not entire.all():
+            noise[~entire] = counts.hold_stratum_totals(
+                noise[~entire], base[~entire], strata[~entire]
+            )
+        return noise
+
+
+def _round_up(chance: Array) -> Array:
+    return np.where(chance >= 0.5, 1.0, chance)
+
+
+def _rate_for_size(scores: Array, size: int) -> float:
+    """The k for which probabilities k * score, capped at 1, add up to `size`."""
+    if size >= scores.size:
+        return 1 / float(scores.min())
+    low, high = size / 2, 8.0 * size
+    top = scores[scores > 0.5 / high].astype(np.float64)
+    rest = max(1 - top.sum(), 0)
+    for _ in range(10):
+        rate = np.sqrt(low * high)
+        if rate * rest + _round_up(rate * top).sum() > size:
+            high = rate
+        else:
+            low = rate
+    return float(low)

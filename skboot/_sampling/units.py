@@ -1,0 +1,73 @@
+"""The units that are resampled: rows, or groups of rows that move together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skboot._data.rows import Rows, Sample
+from skboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Units:
+    count: int
+    kind: str = "row"  # or "cluster", "block"
+    multiplicity: Array | None = None  # how many identical units each stands for
+    strata: Array | None = None  # a code for each unit
+    row_order: Array | None = None  # rows sorted by unit
+    bounds: Array | None = None  # unit u holds row_order[bounds[u]:bounds[u + 1]]
+
+    @property
+    def total(self) -> int:
+        """The number of units in the data that these stand for."""
+        return self.count if self.multiplicity is None else round(self.multiplicity.sum())
+
+    def multiplicity_of(self, ids: Array) -> Array:
+        return np.ones(ids.size) if self.multiplicity is None else self.multiplicity[ids]
+
+    def ungrouped(self) -> "Units":
+        """The same data with each row as a unit, and no strata."""
+        if self.bounds is None or self.row_order is None:
+            return Units(self.count, multiplicity=self.multiplicity)
+        multiplicity = None
+        if self.multiplicity is not None:
+            multiplicity = np.empty(self.row_order.size)
+            multiplicity[self.row_order] = np.repeat(self.multiplicity, np.diff(self.bounds))
+        return Units(self.row_order.size, multiplicity=multiplicity)
+
+    def add_up(self, row_values: Array) -> Array:
+        if self.bounds is None:
+            return row_values
+        return np.add.reduceat(row_values[self.row_order], self.bounds[:-1])
+
+    def sample(self, rows: Rows, ids: Array, base: Array) -> Sample:
+        if self.bounds is None or self.row_order is None:
+            is_everything = ids.size == self.count and np.array_equal(ids, np.arange(ids.size))
+            return Sample(rows if is_everything else rows[ids], base)
+        sizes = self.bounds[ids + 1] - self.bounds[ids]
+        unit_of_row = np.repeat(np.arange(ids.size), sizes)
+        shift = self.bounds[ids] - (np.cumsum(sizes) - sizes)
+        positions = self.row_order[np.arange(unit_of_row.size) + shift[unit_of_row]]
+        return Sample(rows[positions], base, unit_of_row)
+
+
+def grouped_units(codes: Array, kind: str, strata: Array | None = None) -> Units:
+    """Units from a code for each row. Codes run from 0, and none is skipped."""
+    sizes = np.bincount(codes)
+    if sizes.size < 2:
+        raise ValueError(
+            f"All rows are in one {kind}, so there is nothing to resample. "
+            f"Standard errors need at least 2 {kind}s, and dozens to be reliable."
+        )
+    # NumPy sorts 16-bit keys by radix, in linear time.
+    order = np.argsort(codes.astype(np.uint16) if sizes.size <= 2**16 else codes, kind="stable")
+    bounds = np.concatenate([[0], np.cumsum(sizes)])
+    unit_strata = None
+    if strata is not None:
+        unit_strata = strata[order[bounds[:-1]]]
+        if (unit_strata[codes] != strata).any():
+            raise ValueError(
+                f"Some {kind}s have rows in more than one stratum. Each {kind} must lie within "
+                "one of the strata; if labels restart in each stratum, make them unique."
+            )
+    return Units(sizes.size, kind, None, unit_strata, order, bounds)

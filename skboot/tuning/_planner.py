@@ -1,0 +1,173 @@
+"""Choose the scheme and its sizes from the error model and the cost model."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from skboot.tuning._closed_forms import blb_subsample_size, resamples_per_subsample
+from skboot.tuning._costs import Costs
+
+FEWEST_REPLICATES = 32  # a 12% error: below this the answer isn't usable
+SUBSAMPLES_FOR_ERROR = 16  # enough to estimate the spread between subsamples
+_MOST_RESAMPLES = 5000
+_SMALL_DATA = 5000
+_CLOCK_FREE_MARGIN = 1.3  # keep the reproducible plan unless its error is this much worse
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Constants of a variance's squared relative error, c1/(RB) + c2/(nR) + c3/n^2."""
+
+    c1: float
+    c2: float
+    c3: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    n_units: int
+    errors: dict[str, Errors]  # by method; only these methods may be chosen
+    smallest_size: int
+    paper_draws: bool = False
+    subsample_size: int | None = None
+    n_subsamples: int | None = None
+    n_resamples: int | None = None
+
+
+@dataclass(frozen=True)
+class Sizes:
+    method: str
+    n: int
+    R: int
+    B: int
+
+    def seconds(self, costs: Costs) -> float:
+        if self.method == "tb":
+            return self.B * costs.full_resample
+        resamples = 0 if self.method == "sb" else self.B
+        return self.R * (costs.subsample(self.n) + resamples * costs.resample(self.n))
+
+    def noise(self, errors: Errors) -> float:
+        between = 0 if self.method == "tb" else errors.c2 / (self.n * self.R)
+        return errors.c1 / (self.R * self.B) + between
+
+    def error(self, errors: Errors) -> float:
+        """The predicted relative error of an SE, which is half that of its square."""
+        bias = 0 if self.method == "tb" else errors.c3 / self.n**2
+        return math.sqrt(self.noise(errors) + bias) / 2
+
+
+def choose(
+    problem: Problem, nominal: Costs, measured: Costs, rtol: float | None, seconds: float
+) -> Sizes:
+    """The plan to start from; the run then shortens or extends it."""
+    if rtol is None:
+        return for_budget(problem, measured, seconds)
+    ideal = for_precision(problem, nominal, rtol)
+    if ideal.seconds(measured) <= seconds:
+        return ideal
+    best = for_budget(problem, measured, seconds)
+    shortened = _spend(problem, ideal, measured, seconds)
+    is_close = _error(problem, shortened) <= _CLOCK_FREE_MARGIN * max(_error(problem, best), rtol)
+    has_spread = shortened.method == "tb" or shortened.R >= SUBSAMPLES_FOR_ERROR
+    if is_close and has_spread and shortened.seconds(measured) <= seconds:
+        return shortened
+    return best
+
+
+def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
+    """The cheapest plan whose noise is `rtol` and whose bias is at most half of it."""
+    plans = []
+    for method, errors in problem.errors.items():
+        sizes = list(_sizes(problem, method))
+        n = next((n for n in sizes if math.sqrt(errors.c3) / n <= rtol), sizes[-1])
+        is_small = problem.n_units <= max(_SMALL_DATA, 4 * n)
+        if method != "tb" and "tb" in problem.errors and is_small:
+            continue
+        replicates = errors.c1 / (2 * rtol) ** 2
+        most_resamples = replicates / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
+        plan = _shape(problem, method, n, costs, most_resamples)
+        if problem.n_subsamples and not problem.n_resamples and method == "blb":
+            plan = replace(plan, B=math.ceil(1.5 * most_resamples))
+        plans.append(_repeat(problem, plan, math.ceil(plan.noise(errors) / (2 * rtol) ** 2)))
+    return min(plans, key=lambda plan: plan.seconds(costs))
+
+
+def for_budget(problem: Problem, costs: Costs, seconds: float) -> Sizes:
+    """The plan of least predicted error within the time, or the quickest usable one."""
+    plans = []
+    for method in problem.errors:
+        for n in _sizes(problem, method):
+            each = seconds / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
+            most_resamples = max((each - costs.subsample(n)) / costs.resample(n), 1)
+            plan = _shape(problem, method, n, costs, most_resamples)
+            if problem.n_subsamples and not problem.n_resamples and method == "blb":
+                fewest = math.ceil(FEWEST_REPLICATES / plan.R)
+                plan = replace(plan, B=max(int(most_resamples), fewest))
+            plans.append(_spend(problem, plan, costs, seconds))
+    unbiased = [plan for plan in plans if _bias(problem, plan) <= 0.05] or [
+        min(plans, key=lambda plan: _bias(problem, plan))
+    ]
+    affordable = [plan for plan in unbiased if plan.seconds(costs) <= seconds]
+    if affordable:
+        return min(affordable, key=lambda plan: _error(problem, plan))
+    return min(unbiased, key=lambda plan: plan.seconds(costs))
+
+
+def _error(problem: Problem, plan: Sizes) -> float:
+    return plan.error(problem.errors[plan.method])
+
+
+def _bias(problem: Problem, plan: Sizes) -> float:
+    return 0 if plan.method == "tb" else math.sqrt(problem.errors[plan.method].c3) / plan.n / 2
+
+
+def _sizes(problem: Problem, method: str) -> Iterator[int]:
+    """Candidate subsample sizes, on a coarse grid so that rounding can't change the choice."""
+    if method == "tb":
+        yield problem.n_units
+    elif problem.subsample_size:
+        yield problem.subsample_size
+    elif method == "blb" and problem.paper_draws:
+        yield blb_subsample_size(problem.n_units)
+    else:
+        largest = max(problem.n_units // 2, 2)
+        step = 0
+        while (n := round(problem.smallest_size * 2 ** (step / 3))) < largest:
+            yield n
+            step += 1
+        yield largest
+
+
+def _shape(problem: Problem, method: str, n: int, costs: Costs, most_resamples: float) -> Sizes:
+    """A plan with its free count of repetitions still at 1."""
+    if method == "tb":
+        return Sizes(method, n, 1, problem.n_resamples or 1)
+    B = 1
+    if method == "blb":
+        errors = problem.errors[method]
+        best = resamples_per_subsample(
+            errors.c1, errors.c2, n, costs.resample(n), costs.subsample(n)
+        )
+        B = problem.n_resamples or _two_digits(max(min(best, most_resamples, _MOST_RESAMPLES), 2))
+    return Sizes(method, n, problem.n_subsamples or 1, B)
+
+
+def _two_digits(value: float) -> int:
+    step = 10 ** max(int(math.log10(value)) - 1, 0)
+    return int(value // step * step)
+
+
+def _spend(problem: Problem, plan: Sizes, costs: Costs, seconds: float) -> Sizes:
+    one = replace(plan, B=1) if plan.method == "tb" else replace(plan, R=1)
+    return _repeat(problem, plan, int(seconds / one.seconds(costs)))
+
+
+def _repeat(problem: Problem, plan: Sizes, times: int) -> Sizes:
+    if plan.method == "tb":
+        return replace(plan, B=problem.n_resamples or max(times, FEWEST_REPLICATES))
+    return replace(plan, R=problem.n_subsamples or max(times, fewest_subsamples(plan.B)))
+
+
+def fewest_subsamples(n_resamples: int) -> int:
+    return max(math.ceil(FEWEST_REPLICATES / n_resamples), 2)
