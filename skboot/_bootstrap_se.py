@@ -180,7 +180,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         with ExitStack() as stack:
             if is_on_disk(X):
-                from skboot._run.on_disk import refits_on_cluster, study_on_disk
+                from skboot._run.on_disk.reduction import refits_on_cluster, study_on_disk
 
                 study, timeline = study_on_disk(self._unfitted(), inputs, settings, self._clock)
                 stack.enter_context(refits_on_cluster())

@@ -12,7 +12,7 @@ _SMALL_MEMMAP = 2**25  # bytes; up to one partition is simply read
 
 
 def is_frame(data: Any) -> bool:
-    return nw.dependencies.is_into_dataframe(data)
+    return not isinstance(data, np.ndarray) and nw.dependencies.is_into_dataframe(data)
 
 
 def is_pandas(data: Any) -> bool:
@@ -31,8 +31,14 @@ def count_rows(data: Any) -> int | None:
 def column_names(data: Any) -> list[str] | None:
     if not is_frame(data):
         return None
-    columns = list(data.columns if is_pandas(data) else nw.from_native(data).columns)
-    return columns if all(isinstance(name, str) for name in columns) else None
+    return names_of(data.columns if is_pandas(data) else nw.from_native(data).columns)
+
+
+def names_of(columns: Any) -> list[str] | None:
+    """As in scikit-learn, columns have names only if all are strings."""
+    return (
+        list(columns) if len(columns) and all(isinstance(name, str) for name in columns) else None
+    )
 
 
 def as_matrix(X: Any) -> Matrix | None:
@@ -104,16 +110,13 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
     """Rows by position, in the same kind of container."""
     if data is None:
         return None
+    if isinstance(data, np.ndarray):
+        is_quicker = data.flags.c_contiguous and not isinstance(positions, slice)
+        return data.take(positions, axis=0) if is_quicker else data[positions]
     if is_pandas(data):
         return data.iloc[positions].reset_index(drop=True)
     if is_frame(data):
         return nw.from_native(data, eager_only=True)[positions].to_native()
-    if (
-        isinstance(data, np.ndarray)
-        and data.flags.c_contiguous
-        and not isinstance(positions, slice)
-    ):
-        return data.take(positions, axis=0)
     return data[positions]
 
 

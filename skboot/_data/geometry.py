@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skboot._data.matrices import join_columns, weighted_gram
+from skboot._data.matrices import as_float, chunks, join_columns, stored_width, weighted_gram
 from skboot._typing import Array, Matrix
 
 # Of a Gram matrix with unit diagonal: rounding leaves about 1e-15 in a null direction.
@@ -58,6 +58,19 @@ class Geometry:
     def augment(self, X: Matrix) -> Matrix:
         return augment(X, self.centre, self.intercept)
 
+    def gram_of(self, X: Matrix, weights: Array) -> Array:
+        """The Gram matrix of other rows about this centre, without a copy of them."""
+        gram = np.zeros_like(self.gram)
+        for chunk in chunks(X.shape[0], stored_width(X)):
+            gram += weighted_gram(self.augment(as_float(X[chunk])), weights[chunk])
+        return gram
+
+    def covariance_sums(self) -> Array:
+        """The Gram matrix of X about its means, if there is an intercept."""
+        if not self.intercept:
+            return self.gram
+        return self.gram[1:, 1:] - np.outer(self.gram[0, 1:], self.gram[0, 1:]) / self.gram[0, 0]
+
     @cached_property
     def _bases(self) -> tuple[Array, Array]:
         return whiten(self.gram)
@@ -65,6 +78,15 @@ class Geometry:
     @property
     def whitener(self) -> Array:
         return self._bases[0]
+
+    @cached_property
+    def is_well_conditioned(self) -> bool:
+        """Whether sums over the rows keep about 4 digits in single precision."""
+        scales = column_scales(self.gram)
+        amplification = np.linalg.norm(self.whitener, axis=1) * scales
+        return bool(
+            amplification.max(initial=0) < 100 and 1e-15 < scales.min() <= scales.max() < 1e15
+        )
 
     @property
     def null(self) -> Array:

@@ -50,6 +50,8 @@ def weighted_gram(X: Matrix, weights: Array) -> Array:
     if sparse.issparse(X):
         return (X.T @ scale_rows(X, weights)).toarray()
     gram = np.zeros((X.shape[1], X.shape[1]))
+    if (weights == 1).all():
+        return X.T @ X
     symmetric = not (weights < 0).any()
     for chunk in chunks(*X.shape):
         if symmetric:  # A'A takes half the work of A'B

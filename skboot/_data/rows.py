@@ -38,6 +38,15 @@ class Rows:
         return np.ones(len(self)) if self.weight is None else self.weight
 
 
+def concatenate(parts: list[Rows]) -> Rows:
+    """Dense rows without fit parameters, as partitions on disk have."""
+    X, y, weight = (
+        None if columns[0] is None else np.concatenate(columns)
+        for columns in zip(*((part.X, part.y, part.weight) for part in parts), strict=True)
+    )
+    return Rows(X, y, weight)
+
+
 @dataclass(frozen=True)
 class Sample:
     """Some units' rows. A replicate gives each unit the count `base + noise`."""

@@ -11,10 +11,15 @@ from skboot._data.rows import Sample
 from skboot._engines.base import FitLog, Resampler
 from skboot._engines.glm_loss import Loss, Minimum, minimise
 from skboot._engines.glm_model import GLM, balanced_factors
-from skboot._engines.glm_resampler import BalancedResampler, GLMResampler, SampleFit
+from skboot._engines.glm_resampler import (
+    BalancedResampler,
+    GLMResampler,
+    SampleFit,
+    need_for_iteration,
+)
 from skboot._typing import Array
 
-_TIGHT, _LOOSE = 1e-7, 1e-2
+_TIGHT, _LOOSE = 1e-7, 5e-2
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class GLMEngine:
     start: Array  # centred coefficients near the full data's optimum
     typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
     guess: Array | None = None  # whitens the full data's Hessian
+    is_light: bool = False  # whether no row of the data needs iterating on
 
     @classmethod
     def build(cls, model: GLM, geometry: Geometry, pilot: Sample) -> "GLMEngine":
@@ -81,17 +87,34 @@ class GLMEngine:
         minimum = self.minimum(self.loss(sample)[0])
         return np.where(self.touched_by(minimum.flat), np.nan, self.params(minimum.theta))
 
+    def tuned_to(self, pilot: SampleFit) -> "GLMEngine":
+        """Learn from a pilot that holds the rows of highest leverage."""
+        if pilot.minimum.flat.size or not pilot.minimum.basis.size:
+            return self
+        is_light = bool(np.max(need_for_iteration(pilot)) < 0.5)
+        return replace(self, guess=pilot.minimum.basis, is_light=is_light)
+
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
         loss, weights = self.loss(sample)
         minimum = self.minimum(loss, exact)
         moves = self.params(minimum.basis.T.reshape(-1, *self.start.shape))
         penalty = self.penalty(loss.weights.sum())
         lost = self.touched_by(minimum.flat)
-        return SampleFit(self.model, sample, loss, weights, penalty, minimum, moves, lost)
+        return SampleFit(
+            self.model,
+            sample,
+            loss,
+            weights,
+            penalty,
+            minimum,
+            moves,
+            lost,
+            self.geometry.is_well_conditioned,
+        )
 
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
         if self.model.balanced:
             return BalancedResampler(self.sample_fit(sample, exact), exact)
-        return GLMResampler(self.sample_fit(sample, exact), exact)
+        return GLMResampler(self.sample_fit(sample, exact), exact, self.is_light)

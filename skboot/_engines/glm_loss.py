@@ -28,8 +28,9 @@ class Loss:
     response: Array
     weights: Array
 
-    def at(self, theta: Array) -> Point:
-        predictor = (self.design @ theta.T).T
+    def at(self, theta: Array, predictor: Array | None = None) -> Point:
+        if predictor is None:
+            predictor = (self.design @ theta.T).T
         return Point(theta, predictor, *self.family.derivatives(self.response, predictor))
 
     def descent(self, point: Point) -> Array:
@@ -99,18 +100,22 @@ def minimise(
     last_move = np.inf
     for _ in range(_MOST_STEPS):
         step = basis @ (basis.T @ descent)
+        change = (loss.design @ step.reshape(start.shape).T).T
+        if not is_quadratic:  # where a rare level is nearly flat, Newton's step leaps too far
+            shortening = max((np.abs(change) / (2 + np.abs(point.predictor) / 2)).max(initial=0), 1)
+            step, change = step / shortening, change / shortening
         progress = descent @ step
         for _ in range(40):
-            trial = loss.at(point.theta + step.reshape(start.shape))
+            trial = loss.at(point.theta + step.reshape(start.shape), point.predictor + change)
             trial_descent = descent_at(trial)
-            move = np.abs(trial.predictor - point.predictor).max(initial=0)
+            move = np.abs(change).max(initial=0)
             if is_quadratic or move < tolerance or not overshoots(trial_descent @ step, progress):
                 break
-            step, progress = step / 2, progress / 2
+            step, change, progress = step / 2, change / 2, progress / 2
         point, descent = trial, trial_descent
         if is_quadratic:
             break
-        if move < tolerance or not move < last_move / 3:
+        if move < tolerance or not move < last_move / 2:
             basis, flat = basis_at(point)
         if move < tolerance:
             break

@@ -7,7 +7,6 @@ one Newton step. The other rows are iterated on. On small data that is every row
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from skboot._data.matrices import (
     chunks,
@@ -50,20 +49,39 @@ class SampleFit:
     minimum: Minimum
     moves: Array  # (k, params): the change in the parameters along each basis vector
     lost: Array  # parameters that this sample can't estimate
+    is_well_conditioned: bool
+
+
+def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
+    """Each row's leverage and its predictor's variance, over the most that may be linearised."""
+    point, n_rows = fit.minimum.point, fit.weights.size
+    n_outputs, width = point.theta.shape
+    stacked = fit.minimum.basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
+    reach = row_norms(fit.loss.design, stacked)
+    curvature = mean_curvature(point.curvature, n_outputs, n_rows)
+    dispersion = 0.0
+    if not fit.model.is_least_squares:
+        squares = (point.residual**2).mean(axis=0) * fit.weights
+        dispersion = fit.loss.weights @ squares / (fit.loss.weights @ curvature)
+    return (
+        fit.weights * curvature * reach / _LIGHT_LEVERAGE,
+        reach * dispersion / _STRAIGHT_VARIANCE,
+    )
 
 
 class GLMResampler:
-    def __init__(self, fit: SampleFit, exact: bool) -> None:
+    def __init__(self, fit: SampleFit, exact: bool, is_light: bool = False) -> None:
         self.fit, self._tolerance = fit, 3e-3 if exact else 5e-2
         sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
-        is_exact, by_unit = self._choose_exact_rows(exact)
+        is_exact, by_unit = self._choose_exact_rows(exact, is_light)
         self._exact_units = sample.per_row(np.arange(sample.base.size))[is_exact]
         self._all_exact = bool(is_exact.all())
         light_weights = np.where(is_exact, 0, fit.weights)
         self._unit_hessians = self._add_up_hessians(light_weights) if by_unit else None
         if not self._all_exact:
-            scores = sample.per_unit(row_gradients(loss.design, point.residual * light_weights))
-            self._scores, self._score_basis = _for_fast_products(scores, basis, exact)
+            self._scores, self._score_basis = _unit_scores(
+                fit, point.residual * light_weights, exact
+            )
 
         chosen = slice(None) if self._all_exact else np.flatnonzero(is_exact)
         start = Point(
@@ -145,11 +163,10 @@ class GLMResampler:
             pull -= np.outer(shrinkage, self._weight_shares @ noise)
         return pull
 
-    def _choose_exact_rows(self, exact: bool) -> tuple[Array, bool]:
+    def _choose_exact_rows(self, exact: bool, is_light: bool) -> tuple[Array, bool]:
         """Which rows to iterate on, and whether the others need Hessians by unit."""
         fit = self.fit
-        point, basis, sample = fit.minimum.point, fit.minimum.basis, fit.sample
-        n_outputs, width = point.theta.shape
+        basis, sample = fit.minimum.basis, fit.sample
         n_rows = len(sample.rows)
         is_bulky = sample.unit_of_row is not None and n_rows > _MOST_CLUSTERED_ROWS
         can_add_up = (
@@ -159,19 +176,15 @@ class GLMResampler:
         )
         if can_add_up and fit.model.is_least_squares:
             return np.zeros(n_rows, dtype=bool), True
-        if exact and not is_bulky:
+        if (exact and not is_bulky) or not basis.size:
             return np.ones(n_rows, dtype=bool), False
-        stacked = basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
-        reach = row_norms(fit.loss.design, stacked)
-        curvature = mean_curvature(point.curvature, n_outputs, n_rows)
-        leverage = sample.per_row(sample.per_unit(fit.weights * curvature * reach))
-        need = np.zeros(n_rows) if is_bulky and can_add_up else leverage / _LIGHT_LEVERAGE
-        if not fit.model.is_least_squares:
-            squares = (point.residual**2).mean(axis=0) * fit.weights
-            dispersion = fit.loss.weights @ squares / (fit.loss.weights @ curvature)
-            need = np.maximum(need, reach * dispersion / _STRAIGHT_VARIANCE)
+        by_unit = is_bulky and can_add_up
+        if is_light and (by_unit or sample.unit_of_row is None):
+            return np.zeros(n_rows, dtype=bool), by_unit
+        heavy, curved = need_for_iteration(fit)
+        need = curved if by_unit else np.maximum(sample.per_row(sample.per_unit(heavy)), curved)
         cutoff = np.partition(need, -_MOST_CLUSTERED_ROWS)[-_MOST_CLUSTERED_ROWS] if is_bulky else 1
-        return need > max(cutoff, 1), is_bulky and can_add_up
+        return need > max(cutoff, 1), by_unit
 
     def _add_up_hessians(self, weights: Array) -> dict[tuple[int, int], Array]:
         sample, design = self.fit.sample, self.fit.loss.design
@@ -224,13 +237,17 @@ class BalancedResampler:
         return self._inner.deviations(counts - self._base, log)
 
 
-def _for_fast_products(scores: Matrix, basis: Array, exact: bool) -> tuple[Matrix, Array]:
-    """Single precision halves the main product. It is safe once the columns are whitened."""
-    if exact or sparse.issparse(scores):
-        return scores, basis
-    whitened = scores @ basis
-    size = np.abs(whitened).max(initial=0) or 1.0
-    return (whitened / size).astype(np.float32), size * np.eye(basis.shape[1])
+def _unit_scores(fit: SampleFit, residual: Array, exact: bool) -> tuple[Matrix, Array]:
+    """The units' gradients and the basis that whitens them.
+
+    Single precision halves the main product, but only a well-conditioned design bears it.
+    """
+    design, basis = fit.loss.design, fit.minimum.basis
+    if not exact and fit.sample.unit_of_row is None and fit.is_well_conditioned:
+        size = np.abs(residual).max() or 1.0
+        single = row_gradients(design.astype(np.float32), (residual / size).astype(np.float32))
+        return single, size * basis
+    return fit.sample.per_unit(row_gradients(design, residual)), basis
 
 
 def _regrouped(fit: SampleFit, unit_of_row: Array, base: Array) -> SampleFit:

@@ -65,6 +65,10 @@ def unwrap(fitted: Any) -> Unwrapped:
     return Unwrapped(fitted)
 
 
+def tunes_itself(estimator: Any) -> bool:
+    return is_search(estimator) or type(estimator) in _FIXED_TWINS
+
+
 def with_model(fitted: Any, model: Any) -> Any:
     """A shallow copy of the wrappers around another fit of the model."""
     if isinstance(fitted, Pipeline):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from skboot._data.geometry import Geometry, column_scales, whiten
+from skboot._data.geometry import Geometry, whiten
 from skboot._estimators.inputs import prediction_input, row_weights
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
@@ -117,15 +117,16 @@ def roles_of(model: TwoStageLeastSquares) -> Roles:
 def fit_from_moments(model: TwoStageLeastSquares, geometry: Geometry, n_rows: float) -> None:
     """Set the fitted attributes from the geometry of [X, y]."""
     roles, gram = roles_of(model), geometry.gram
-    scale = column_scales(gram)
-    first_stage = roles.first_stage(gram)
-    basis, _ = whiten(first_stage.T @ gram[np.ix_(roles.exogenous, roles.regressors)])
-    own_rank = whiten(gram[np.ix_(roles.regressors, roles.regressors)])[0].shape[1]
-    if basis.shape[1] < own_rank or np.abs(basis * scale[roles.regressors, None]).max() > 1e10:
+    regressors, _ = whiten(gram[np.ix_(roles.regressors, roles.regressors)])
+    if whiten(gram[np.ix_(roles.exogenous, roles.exogenous)])[0].shape[1] < regressors.shape[1]:
         raise ValueError(
-            "The model is under-identified: the instruments add nothing to the exogenous "
-            "columns in predicting some endogenous column."
+            "The model is under-identified: some instruments are constant or collinear with the "
+            "other exogenous columns, which leaves too few for the endogenous ones."
         )
+    first_stage = roles.first_stage(gram)
+    explained = first_stage.T @ gram[np.ix_(roles.exogenous, roles.regressors)]
+    shares, directions = np.linalg.eigh(regressors.T @ explained @ regressors)
+    basis = regressors @ directions[:, shares > 1e-14] / np.sqrt(shares[shares > 1e-14])
     theta = basis @ (basis.T @ (first_stage.T @ gram[roles.exogenous, -1]))
     shift = int(model.fit_intercept)
     model.coef_ = theta[shift:]

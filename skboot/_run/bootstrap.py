@@ -19,7 +19,7 @@ from skboot._typing import Array
 from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, fewest_subsamples
 
 _MOST_TRACED = 20
-_PATIENCE = 8  # times the replicates that normal deviations need to reach rtol
+_PATIENCE = 4  # times the replicates that normal deviations need to reach rtol
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     checks.check_scheme(equipment, sizes)
     checks.check_replicates(diagnosis, tally, estimate, sizes.method)
     checks.check_point_fit(equipment, estimate.standard_errors)
+    checks.check_averaging(diagnosis, estimate.standard_errors)
     if other_rate is not None:
         checks.check_rate(diagnosis, tally.kept(), other_rate.deviations, other_rate.size / sizes.n)
     unknown = diagnosis.unknown

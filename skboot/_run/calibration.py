@@ -84,9 +84,20 @@ def nominal_costs(study: Study, settings: Settings, is_batched: bool) -> Costs:
     )
 
 
-def time_pilot(job: Job, size: int, clock: Clock) -> Pilot:
-    """A preparation that the run can reuse, TB's, stays in `job`."""
-    trial = replace(job, stream=Stream.PILOT, n_replicates=None)
+def time_first_task(job: Job, clock: Clock) -> Pilot:
+    """Batched TB's pilot is the start of the run itself, and stays in `job`."""
+    rng = generator(job.seed, Stream.PILOT)
+    started = clock()
+    job.bind(rng, FitLog(rng))
+    prepared = clock()
+    job.first_batch = job.run(0)
+    return Pilot(
+        job.units.count, prepared - started, (clock() - prepared) / len(job.first_batch.deviations)
+    )
+
+
+def _time_pilot(job: Job, size: int, clock: Clock) -> Pilot:
+    trial = replace(job, stream=Stream.PILOT)
     rng = generator(job.seed, Stream.PILOT, size)
     started = clock()
     if job.method == "sb":
@@ -94,7 +105,6 @@ def time_pilot(job: Job, size: int, clock: Clock) -> Pilot:
         seconds = clock() - started
         return Pilot(size, seconds, seconds)
     bound = trial.bind(rng, FitLog(rng))
-    job.whole = trial.whole
     prepared = clock()
     trial.resample(bound, 0, FitLog(rng))
     return Pilot(size, prepared - started, (clock() - prepared) / job.n_resamples)
@@ -111,7 +121,7 @@ def run_pilots(
             guess = (last.subsample_seconds + size.B * last.resample_seconds) * size.n / last.size
             if clock() + guess > deadline:
                 break
-        pilots.append(time_pilot(make_job(size), size.n, clock))
+        pilots.append(_time_pilot(make_job(size), size.n, clock))
     return pilots
 
 

@@ -154,6 +154,21 @@ def check_point_fit(equipment: Equipment, errors: Array) -> None:
         )
 
 
+def check_averaging(diagnosis: Diagnosis, errors: Array) -> None:
+    if diagnosis.study.point_bias is None:
+        return
+    with np.errstate(all="ignore"):
+        distance = np.where(diagnosis.unknown, 0, np.abs(diagnosis.study.point_bias) / errors)
+    if (distance > _LARGEST_GAP).any():
+        diagnosis.warn(
+            "averaging_bias",
+            f"The average of fits on parts is biased for "
+            f"{diagnosis.name_params(distance > _LARGEST_GAP)}, by up to about "
+            f"{np.nanmax(distance):.1f} SEs, so tests and intervals are off centre. Merge rare "
+            "levels, use a model that the batched engine fits exactly, or pass the data in memory.",
+        )
+
+
 def check_rate(diagnosis: Diagnosis, main: Array, other: Array, size_ratio: float) -> None:
     """SB rescales by the root of the size, so two sizes must agree once they are rescaled."""
     with np.errstate(all="ignore"):

@@ -36,25 +36,36 @@ def _with_control(tally: Tally, proxy: Proxy) -> Estimate | None:
     is_complete = np.isfinite(deviations[:, given]).all(axis=1)
     count = int(is_complete.sum())
     width = proxy.width if proxy.knots is None else proxy.width // proxy.n_factors
+    can_learn = count >= 2 * width + 20
     # Failures pick which replicates remain, and the known covariance isn't theirs.
-    if count < 2 * width + 20 or count < 0.995 * len(deviations):
+    if count < 0.995 * len(deviations) or not (
+        can_learn or (count >= 24 and proxy.to_params is not None)
+    ):
         return None
     groups = (np.arange(len(deviations)) // tally.group_size)[is_complete]
     d, z, known = np.nan_to_num(deviations[is_complete]), controls[is_complete], proxy.covariance
     d, z = d - d.mean(axis=0), z - z.mean(axis=0)
-    if proxy.knots is not None:
-        if groups[-1] == groups[0]:
-            return None
+    if proxy.first_guess is not None and can_learn and groups[-1] > groups[0]:
         z, known = _cross_fitted(d, z.reshape(count, proxy.n_factors, width), groups, proxy)
+    elif proxy.first_guess is not None:
+        mix = np.kron(proxy.first_guess[:, None], np.eye(width))
+        z, known = z @ mix, mix.T @ known @ mix
 
-    basis, _ = whiten(z.T @ z)
-    z, known = z @ basis, _positive_part(basis.T @ known @ basis)
-    slopes = z.T @ d
+    if can_learn:
+        basis, _ = whiten(z.T @ z)
+        z, known = z @ basis, _positive_part(basis.T @ known @ basis)
+        slopes, n_slopes, overfit = z.T @ d, basis.shape[1], np.trace(known)
+    else:  # one slope for each parameter
+        guess = z @ proxy.to_params
+        slopes = proxy.to_params * (
+            (guess * d).sum(axis=0) / np.maximum((guess**2).sum(axis=0), 1e-300)
+        )
+        n_slopes, overfit = 1, 1 / count
     fitted = z @ slopes
     residual = d - fitted
-    freedom = count - 1 - basis.shape[1]
-    # Noise in the slopes adds trace(known) times the residual covariance to the first term.
-    leftover = residual.T @ residual / freedom * max(1 - np.trace(known), 0)
+    freedom = count - 1 - n_slopes
+    # Noise in the slopes adds `overfit` times the residual covariance to the first term.
+    leftover = residual.T @ residual / freedom * max(1 - overfit, 0)
     covariance = slopes.T @ known @ slopes + leftover
 
     variance = np.diag(covariance)

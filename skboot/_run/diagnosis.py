@@ -247,11 +247,9 @@ def examine_optimum(
     Returns the engine with a better starting point, and the optimum minus the point fit.
     """
     study = diagnosis.study
-    loss, _ = glm.loss(survey.pilot)
     is_whole = len(survey.pilot.rows) == len(study.rows)
-    minimum = glm.minimum(loss, exact=is_whole)
-    separated = glm.touched_by(minimum.flat)
-    penalty = glm.penalty(loss.weights.sum())
+    pilot = glm.sample_fit(survey.pilot, exact=is_whole)
+    loss, minimum, separated, penalty = pilot.loss, pilot.minimum, pilot.lost, pilot.penalty
     penalty_share = (minimum.basis**2).sum(axis=1) @ penalty
     is_held_by_penalty = (
         glm.model.classes is not None and penalty_share > 0.05 and not separated.any()
@@ -284,7 +282,7 @@ def examine_optimum(
         slope = descent[:, int(not glm.model.intercept) :].ravel() - penalty * glm.start.ravel()
         optimum = optimum + (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
     gap = glm.params(optimum) - glm.params(glm.start)
-    return replace(glm, guess=None if minimum.flat.size else minimum.basis), gap
+    return glm.tuned_to(pilot), gap
 
 
 def _full_descent(study: Study, survey: Survey, model: GLM) -> Array:

@@ -25,7 +25,7 @@ from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.samplers import FullSampler, LeverageSampler, Sampler, UniformSampler
 from skboot._sampling.units import Units
 from skboot._typing import Array
-from skboot.tuning._planner import Sizes
+from skboot.tuning._planner import SMALL_DATA, Sizes
 
 _FEW_CARRIERS = 100
 _WIDEST_CHECKED = 300  # checking each little fit's rank costs more than the fit beyond this
@@ -178,18 +178,27 @@ class Equipment:
             self._full_fit if method in ("sb", "tb") else study.params,
             settings.seed,
             exact=settings.paper_exact or (method == "tb" and study.params.size <= WIDEST),
-            damping=self._damping if self.sampling_of(method) == "leverage" else 1.0,
+            damping=self._damping(method),
+            n_replicates=settings.n_resamples if method == "tb" else None,
         )
 
-    @property
-    def _damping(self) -> float:
+    def _damping(self, method: str) -> float:
         """Halve the noise when few units carry some coefficient.
 
         No count then reaches zero, so no resample loses a rare level or its last event, and the
-        few resamples that nearly do can't dominate the variance.
+        few resamples that nearly do can't dominate the variance. On small data, TB stays as it is.
         """
+        study = self.study
+        carriers = study.units.total / max(self.influence.kurtosis.max(), 1)
+        if self.sampling_of(method) == "leverage":
+            return 0.5 if carriers < _FEW_CARRIERS else 1.0
+        is_large = len(study.rows) > SMALL_DATA and study.units.count >= 500
+        is_refined_tb = method == "tb" and not self.settings.paper_exact and is_large
+        is_glm = self._glm is not None and study.is_batchable and not self._is_one_step
         return (
-            0.5 if self.study.units.total < _FEW_CARRIERS * self.influence.kurtosis.max() else 1.0
+            0.5
+            if is_refined_tb and is_glm and not self.repeats_rows and carriers < _FEW_CARRIERS / 4
+            else 1.0
         )
 
     def _sampler(self, units: Units, sizes: Sizes) -> Sampler:

@@ -1,6 +1,6 @@
 """How the estimate leans on single units, measured on a pilot sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,7 +34,8 @@ def measure_influence(study: Study, survey: Survey, seed: int) -> Influence:
     if units.bounds is not None:
         draw = survey.draw_units(pilot_size(len(geometry.gram)), generator(seed, Stream.SURVEY, 4))
         sample, ids = units.sample(study.rows, draw.ids, draw.base), draw.ids
-        geometry = _geometry_of(study, sample, geometry)
+        gram = geometry.gram_of(view.design(sample.rows), sample.row_weights)
+        geometry = replace(geometry, gram=gram)
     basis = geometry.whitener
     inverse = geometry.to_raw(basis @ basis.T)
     width = len(inverse)
@@ -77,15 +78,6 @@ def measure_influence(study: Study, survey: Survey, seed: int) -> Influence:
         c2_leverage=float(np.clip(concentration[1, width:].max(), 2, 50)),
         leverage_noise=concentration[1, :width],
     )
-
-
-def _geometry_of(study: Study, sample: Sample, like: Geometry) -> Geometry:
-    total = Geometry(like.centre, like.intercept, np.zeros_like(like.gram))
-    weights = sample.row_weights
-    for chunk in chunks(len(sample.rows), len(like.gram)):
-        X = study.view.design(sample.rows[chunk])
-        total = total.merged(Geometry.of(X, weights[chunk], like.intercept))
-    return total
 
 
 def _lone_directions(study: Study, sample: Sample, geometry: Geometry, leverage: Array) -> Array:

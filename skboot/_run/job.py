@@ -57,6 +57,7 @@ class Job:
     stream: Stream = Stream.RUN
     whole: Bound | None = field(default=None, repr=False)  # TB's one sample, prepared once
     block: tuple[int, Array] | None = field(default=None, repr=False)  # TB's latest noise
+    first_batch: Batch | None = field(default=None, repr=False)  # if a pilot has run task 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "whole": None, "block": None}
@@ -83,6 +84,8 @@ class Job:
         return draw, self.units.sample(self.rows, draw.ids, draw.base)
 
     def run(self, index: int) -> Batch:
+        if index == 0 and self.first_batch is not None:
+            return self.first_batch
         rng = generator(self.seed, self.stream, index, 0)
         log = FitLog(generator(self.seed, self.stream, index, 1))
         if self.method == "sb":
@@ -94,6 +97,7 @@ class Job:
             rng = generator(self.seed, self.stream, index, 2)
             # A power of two, so that one row more or fewer seldom regroups the draws.
             step = max(_NOISE_CELLS >> draw.ids.size.bit_length(), 1)
+            step = min(step, 128) if draw.ids.size > 2**12 else step  # stays in cache
             for start in range(0, self.n_resamples, step):
                 yield self.sampler.noise(rng, draw, min(step, self.n_resamples - start))
             return

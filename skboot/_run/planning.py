@@ -61,7 +61,7 @@ def plan_run(
     pilot_deadline = started + PILOT_SHARE * budget / 2 - equipment.probe_seconds
     is_whole = equipment.is_batched and guess.method == "tb"
     if is_whole:
-        pilots = [calibration.time_pilot(job, guess.n, clock)]
+        pilots = [calibration.time_first_task(job, clock)]
     else:
         ladder = _pilot_sizes(equipment, problem, guess)
         pilots = calibration.run_pilots(equipment.pilot_job, ladder, clock, pilot_deadline)
@@ -73,15 +73,13 @@ def plan_run(
         costs = calibration.refit_costs(
             pilots, study.units.count, point_fit_seconds if is_plain else None
         )
-    pilot_seconds = clock() - started + equipment.probe_seconds
+    pilot_seconds = (0 if is_whole else clock() - started) + equipment.probe_seconds
 
     seconds = min(max(deadline - clock(), 1e-6) * workers.count, 1e12)
     sizes = choose(problem, nominal, costs, settings.rtol, seconds)
     if (sizes.method, sizes.n) != (guess.method, guess.n):
         job = equipment.job(sizes)
-    if sizes.method == "tb":
-        job.n_replicates = settings.n_resamples
-    else:
+    if sizes.method != "tb":
         job.n_resamples = sizes.B
     return Prospect(problem, sizes, job, costs, pilots, pilot_seconds)
 
@@ -90,7 +88,7 @@ def _pilot_sizes(equipment: Equipment, problem: Problem, guess: Sizes) -> list[S
     if equipment.is_batched:
         # Timings are per resample, so the batch must be large enough to hide fixed costs.
         B = min(guess.B, 64 if equipment.settings.paper_exact else 128)
-        return [replace(guess, n=max(guess.n // 4, 2), B=B), replace(guess, B=B)]
+        return [replace(guess, n=max(guess.n // share, min(guess.n, 200)), B=B) for share in (6, 2)]
     method = "blb" if guess.method in ("blb", "sdb") else "sb"
     first = min(max(problem.smallest_size, 20 * equipment.influence.kurtosis.size), guess.n)
     sizes = sorted({first, min(4 * first, equipment.study.units.count)})

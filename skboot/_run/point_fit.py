@@ -13,6 +13,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from skboot._data import containers
 from skboot._data.rows import Rows
 from skboot._engines import fitting
+from skboot._engines.base import Linearisation
 from skboot._engines.registry import linearise
 from skboot._engines.target import Target, param_labels
 from skboot._engines.unwrap import Unwrapped, unwrap
@@ -109,6 +110,7 @@ def describe(
     input_names: list[str] | None,
     width: int,
     settings: Settings,
+    view: Linearisation | None = None,
 ) -> Study:
     """The parts of a study that are the same wherever the data are."""
     parts = unwrap(fitted)
@@ -122,7 +124,7 @@ def describe(
         )
     check_size(params.size)
     columns = features if features and len(features) == width else [f"x{i}" for i in range(width)]
-    view = linearise(parts.model, rows, units.ungrouped().multiplicity)
+    view = view or linearise(parts.model, rows, units.ungrouped().multiplicity)
     study = Study(
         parts,
         target,

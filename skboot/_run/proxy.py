@@ -32,6 +32,7 @@ class Proxy:
     geometry: Geometry
     n_factors: int
     residual_scale: Array
+    to_params: Array | None = None  # a guess at the map from the proxy to the parameters
     knots: Array | None = None
     first_guess: Array | None = None  # at the mix of the bumps
     mean: Array | None = None  # of a unit's features
@@ -109,13 +110,24 @@ def choose_proxy(study: Study, survey: Survey) -> Proxy | None:
         if knots.size < 3 or not spread > 0:
             return None
         guess = np.clip(knots / spread, -2, 2) if view.classes is None else expit(-knots / spread)
-        return Proxy(view, survey.geometry, knots.size, weight_scale, knots, guess)
+        return Proxy(
+            view, survey.geometry, knots.size, weight_scale, _to_params(study, survey), knots, guess
+        )
     if isinstance(view, BlackBox) and not view.has_residual:
         return None
     spread = np.abs(view.terms(rows, X)[0]).mean(axis=0)
     if spread.size * rank > WIDEST or not spread.all():
         return None
-    return Proxy(view, survey.geometry, spread.size, weight_scale / spread)
+    return Proxy(
+        view, survey.geometry, spread.size, weight_scale / spread, _to_params(study, survey)
+    )
+
+
+def _to_params(study: Study, survey: Survey) -> Array | None:
+    """Least squares' map, which serves most models with one output up to a factor."""
+    if not study.tracks_coefficients or study.params.size != len(survey.geometry.gram):
+        return None
+    return survey.geometry.to_raw(survey.geometry.whitener.T)
 
 
 def with_moments(proxy: Proxy, study: Study, survey: Survey, c2: float, seed: int) -> Proxy:

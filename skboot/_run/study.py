@@ -64,6 +64,7 @@ class Study:
     # For data on disk, `rows` is a weighted sample of them, or a summary.
     rows_on_disk: int | None = None
     units_on_disk: int | None = None
+    point_bias: Array | None = None  # of an estimate that is averaged over parts
     read_time: float = 0.0
     n_readers: int = 1
 

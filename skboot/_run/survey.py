@@ -61,10 +61,9 @@ class Scorer:
         root = np.linalg.cholesky(gram / np.outer(scale, scale) + _RIDGE * np.eye(len(gram)))
         basis = np.linalg.inv(root).T / scale[:, None]
         if len(basis) > _PROJECTED_WIDTH:
-            signs = generator(seed, Stream.SURVEY, 0).choice(
-                [-1, 1], (len(basis), _PROJECTED_WIDTH)
-            )
-            basis = basis @ signs / np.sqrt(_PROJECTED_WIDTH)
+            width = _PROJECTED_WIDTH // 2 if is_rough else _PROJECTED_WIDTH
+            signs = generator(seed, Stream.SURVEY, 0).choice([-1, 1], (len(basis), width))
+            basis = basis @ signs / np.sqrt(width)
         slopes = np.ascontiguousarray(basis[int(view.intercept) :])
         offset = basis[0] - geometry.centre @ slopes if view.intercept else np.zeros(basis.shape[1])
         spread = np.sqrt(np.average(residual**2, weights=weights, axis=0))

@@ -145,8 +145,8 @@ def design_effect(groups: Array, variance: Array, spread: Array, tally: Tally) -
     if not usable.any():
         return modelled
     # Each parameter's own figure is noisy: shrink it to the others', as far as noise explains.
-    pooled = np.median(measured[usable])
+    pooled = measured[usable].mean()
     noise = 2 * pooled**2 / (count - 1)
-    excess = np.maximum((measured - pooled) ** 2 - 4 * noise, 0)
+    excess = np.maximum((measured - pooled) ** 2 - 2 * np.log(4 * usable.sum()) ** 1.5 * noise, 0)
     shrunk = pooled + (measured - pooled) * excess / (excess + 2 * noise)
     return np.where(usable, np.maximum(shrunk, 1), modelled)

@@ -50,9 +50,11 @@ def independent_noise(rng: np.random.Generator, ids: Array, base: Array, size: i
     that stands for several gets base +/- sqrt(base), which costs one random bit.
     """
     words = keyed_bits(rng, ids, -(-size // 64))
-    noise = np.unpackbits(words.view(np.uint8), axis=1, count=size).astype(np.float32)
-    noise -= 0.5
-    noise *= (2 * np.sqrt(base)).astype(np.float32)[:, None]
+    signs = np.unpackbits(words.view(np.uint8), axis=1, count=size).view(np.int8)
+    signs += signs
+    signs -= 1
+    noise = signs.astype(np.float32)
+    noise *= np.sqrt(base).astype(np.float32)[:, None]
     single = np.flatnonzero(base == 1)
     levels = keyed_bits(rng, ids[single], -(-size // 4)).view(np.uint16)[:, :size]
     noise[single] = _poisson_noise_table().take(levels)

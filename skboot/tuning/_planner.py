@@ -8,9 +8,10 @@ from skboot.tuning._closed_forms import blb_subsample_size, resamples_per_subsam
 from skboot.tuning._costs import Costs
 
 FEWEST_REPLICATES = 32  # a 12% error: below this the answer isn't usable
-SUBSAMPLES_FOR_ERROR = 16  # enough to estimate the spread between subsamples
+SUBSAMPLES_FOR_ERROR = 12  # enough to estimate the spread between subsamples
+_MOST_BIAS = 0.7  # of rtol
 _MOST_RESAMPLES = 5000
-_SMALL_DATA = 5000
+SMALL_DATA = 5000
 _CLOCK_FREE_MARGIN = 1.3  # keep the reproducible plan unless its error is this much worse
 
 
@@ -76,21 +77,35 @@ def choose(
 
 
 def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
-    """The cheapest plan whose noise is `rtol` and whose bias is at most half of it."""
+    """The cheapest plan whose noise is `rtol` and whose bias is well below it."""
     plans = []
-    for method, errors in problem.errors.items():
-        sizes = list(_sizes(problem, method))
-        n = next((n for n in sizes if math.sqrt(errors.c3) / n <= rtol), sizes[-1])
-        is_small = problem.n_units <= max(_SMALL_DATA, 4 * n)
-        if method != "tb" and "tb" in problem.errors and is_small:
+    for method in problem.errors:
+        ladder = [_to_precision(problem, method, n, costs, rtol) for n in _sizes(problem, method)]
+        enough = [plan for plan in ladder if _bias(problem, plan) <= _MOST_BIAS * rtol] or ladder[
+            -1:
+        ]
+        plan = enough[0]
+        if (
+            method != "tb"
+            and "tb" in problem.errors
+            and problem.n_units <= max(SMALL_DATA, 4 * plan.n)
+        ):
             continue
-        replicates = errors.c1 / (2 * rtol) ** 2
-        most_resamples = replicates / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
-        plan = _shape(problem, method, n, costs, most_resamples)
-        if problem.n_subsamples and not problem.n_resamples and method == "blb":
-            plan = replace(plan, B=math.ceil(1.5 * most_resamples))
-        plans.append(_repeat(problem, plan, math.ceil(plan.noise(errors) / (2 * rtol) ** 2)))
+        for larger in enough[1:]:  # less bias is worth a little more time
+            is_cheap = larger.seconds(costs) <= 1.3 * enough[0].seconds(costs)
+            if is_cheap and _bias(problem, plan) > _MOST_BIAS * rtol / 2:
+                plan = larger
+        plans.append(plan)
     return min(plans, key=lambda plan: plan.seconds(costs))
+
+
+def _to_precision(problem: Problem, method: str, n: int, costs: Costs, rtol: float) -> Sizes:
+    errors, goal = problem.errors[method], (2 * rtol) ** 2
+    most_resamples = errors.c1 / goal / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
+    plan = _shape(problem, method, n, costs, most_resamples)
+    if problem.n_subsamples and not problem.n_resamples and method == "blb":
+        plan = replace(plan, B=math.ceil(1.5 * most_resamples))
+    return _repeat(problem, plan, math.ceil(plan.noise(errors) / goal))
 
 
 def for_budget(problem: Problem, costs: Costs, seconds: float) -> Sizes:

@@ -1,0 +1,142 @@
+"""The first pass: sizes, the design's geometry, the clusters, and a small uniform sketch."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skboot._data.geometry import Geometry
+from skboot._data.matrices import as_float
+from skboot._data.partitions import InputError, Partition, Partitions
+from skboot._data.rows import Rows, Sample, concatenate
+from skboot._sampling.randomness import Stream, generator
+from skboot._typing import Array
+
+SKETCH_ROWS = 10_000
+_MOST_CLUSTERS_COUNTED = 2**16
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """The rows with the lowest random keys: a uniform sample that can be merged."""
+
+    rows: Rows
+    keys: Array
+    n_rows: int
+    weight: float
+
+    def merged(self, other: "Reservoir") -> "Reservoir":
+        keys = np.concatenate([self.keys, other.keys])
+        kept = _lowest(keys)
+        rows = concatenate([self.rows, other.rows])[kept]
+        return Reservoir(rows, keys[kept], self.n_rows + other.n_rows, self.weight + other.weight)
+
+
+@dataclass(frozen=True)
+class Scan:
+    geometry: Geometry
+    reservoirs: dict[object, Reservoir]  # one for each class, so that none is missed
+    lowest_y: float
+    cluster_hashes: Array | None  # sorted; only the lowest, if there are very many
+
+    @property
+    def n_rows(self) -> int:
+        return sum(reservoir.n_rows for reservoir in self.reservoirs.values())
+
+    @property
+    def total_weight(self) -> float:
+        return sum(reservoir.weight for reservoir in self.reservoirs.values())
+
+    @property
+    def counts_clusters_exactly(self) -> bool:
+        return self.cluster_hashes is not None and self.cluster_hashes.size < _MOST_CLUSTERS_COUNTED
+
+    @property
+    def n_clusters(self) -> int:
+        assert self.cluster_hashes is not None
+        count = self.cluster_hashes.size
+        # Hashes are uniform, so the span of the lowest ones tells how many there are, to 0.4%.
+        return (
+            count
+            if self.counts_clusters_exactly
+            else round(count * 2.0**64 / self.cluster_hashes[-1])
+        )
+
+    def sketch(self) -> Sample:
+        reservoirs = list(self.reservoirs.values())
+        base = [np.full(len(r.rows), r.n_rows / len(r.rows)) for r in reservoirs]
+        return Sample(concatenate([r.rows for r in reservoirs]), np.concatenate(base))
+
+    def merged(self, other: "Scan") -> "Scan":
+        reservoirs = dict(self.reservoirs)
+        for label, reservoir in other.reservoirs.items():
+            reservoirs[label] = (
+                reservoirs[label].merged(reservoir) if label in reservoirs else reservoir
+            )
+        hashes = None
+        if self.cluster_hashes is not None and other.cluster_hashes is not None:
+            hashes = np.union1d(self.cluster_hashes, other.cluster_hashes)[:_MOST_CLUSTERS_COUNTED]
+        geometry = self.geometry.merged(other.geometry)
+        return Scan(geometry, reservoirs, min(self.lowest_y, other.lowest_y), hashes)
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    intercept: bool
+    by_class: bool
+    allows_nan: bool
+    needs_whole_weights: bool
+    seed: int
+
+
+def scan(partitions: Partitions, options: ScanOptions) -> Scan:
+    return partitions.reduce(partial(_scan_partition, options), Scan.merged)
+
+
+def geometry_in_chunks(X: Array, weights: Array, intercept: bool) -> Geometry:
+    first = Geometry.of(as_float(X[:256]), weights[:256], intercept)
+    return Geometry(first.centre, intercept, first.gram_of(X, weights))
+
+
+def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
+    rows, y = partition.rows, partition.rows.y
+    weights = rows.weight_or_ones
+    if options.needs_whole_weights and (weights != np.rint(weights)).any():
+        raise InputError("weight_type='frequency' needs whole numbers in sample_weight.")
+    with np.errstate(invalid="ignore"):
+        geometry = geometry_in_chunks(
+            np.nan_to_num(rows.X) if options.allows_nan else rows.X, weights, options.intercept
+        )
+    is_numeric = y is not None and y.dtype.kind in "fiub"
+    has_bad_y = y is not None and bool((~np.isfinite(y) if is_numeric else pd.isna(y)).any())
+    if not np.isfinite(geometry.gram).all() or (has_bad_y and not options.allows_nan):
+        raise InputError(
+            f"{'y' if has_bad_y else 'X'} contains NaN or infinity in partition "
+            f"{partition.number}, which the estimator refuses. Drop or fill those rows."
+        )
+    keys = generator(options.seed, Stream.PARTITION, 0, partition.number).random(len(rows))
+    groups: dict[object, Array] = {None: np.arange(len(rows))}
+    if options.by_class and y is not None:
+        codes, labels = pd.factorize(y.ravel())
+        if y.size != len(y) or labels.size > 1000:
+            raise InputError("For a classifier on disk, y must be one column of class labels.")
+        groups = {
+            label: np.flatnonzero(codes == code) for code, label in enumerate(labels.tolist())
+        }
+    reservoirs = {}
+    for label, members in groups.items():
+        kept = members[_lowest(keys[members])]
+        reservoirs[label] = Reservoir(rows[kept], keys[kept], members.size, weights[members].sum())
+    hashes = None
+    if partition.clusters is not None:
+        hashes = np.sort(pd.unique(partition.clusters))[:_MOST_CLUSTERS_COUNTED]
+    return Scan(
+        geometry, reservoirs, float(y.min()) if y is not None and is_numeric else np.inf, hashes
+    )
+
+
+def _lowest(keys: Array) -> Array:
+    if keys.size <= SKETCH_ROWS:
+        return np.arange(keys.size)
+    return np.flatnonzero(keys < np.partition(keys, SKETCH_ROWS)[SKETCH_ROWS])
