@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from skboot._data.matrices import as_float
+from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._typing import Array, Matrix
 
@@ -21,7 +22,7 @@ class FitLog:
 
 
 class Resampler(Protocol):
-    def deviations(self, noise: Array, log: FitLog) -> Array:
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
         """(resamples, params): each resample's fit minus the sample's own. NaN where it failed."""
 
 

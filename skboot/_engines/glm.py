@@ -30,6 +30,7 @@ class GLMEngine:
     typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
     guess: Array | None = None  # whitens the full data's Hessian
     is_light: bool = False  # whether no row of the data needs iterating on
+    damping: float = 1.0  # of the noise that it will be given
 
     @classmethod
     def build(cls, model: GLM, geometry: Geometry, pilot: Sample) -> "GLMEngine":
@@ -110,6 +111,7 @@ class GLMEngine:
             moves,
             lost,
             self.geometry.is_well_conditioned,
+            self.damping,
         )
 
     def resampler(

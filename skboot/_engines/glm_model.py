@@ -93,7 +93,7 @@ def read_glm(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | No
 def logistic_penalty(estimator: Any) -> str | None:
     """The deprecated `penalty` wins over `l1_ratio` when it is given."""
     penalty = getattr(estimator, "penalty", "deprecated")
-    if penalty is None or estimator.C == np.inf:
+    if penalty is None or np.inf == estimator.C:
         return None
     if penalty != "deprecated":
         return penalty

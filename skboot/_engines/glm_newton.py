@@ -29,6 +29,7 @@ class ExactRows:
     weights: Array
     start: Point
     basis: Array
+    is_few: bool  # so few that the Hessians hardly differ, and iterating beats forming them
 
     @cached_property
     def _start_gradients(self) -> Matrix:
@@ -41,7 +42,10 @@ class ExactRows:
     @property
     def has_explicit_hessians(self) -> bool:
         n_rows, width = self.design.shape
-        return len(self.basis) <= WIDEST_EXPLICIT and n_rows * width**2 <= 2 * MOST_PRODUCT_CELLS
+        is_small = (
+            len(self.basis) <= WIDEST_EXPLICIT and n_rows * width**2 <= 2 * MOST_PRODUCT_CELLS
+        )
+        return is_small and not self.is_few
 
     def at_start(self, counts: Array) -> tuple[Array, Curvature]:
         curvature = {

@@ -17,6 +17,7 @@ from skboot._data.matrices import (
     scale_rows,
     weighted_gram,
 )
+from skboot._data.noise import Noise
 from skboot._data.rows import Sample
 from skboot._engines.base import FitLog
 from skboot._engines.families import mean_curvature
@@ -50,6 +51,7 @@ class SampleFit:
     moves: Array  # (k, params): the change in the parameters along each basis vector
     lost: Array  # parameters that this sample can't estimate
     is_well_conditioned: bool
+    damping: float
 
 
 def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
@@ -57,7 +59,7 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     point, n_rows = fit.minimum.point, fit.weights.size
     n_outputs, width = point.theta.shape
     stacked = fit.minimum.basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
-    reach = row_norms(fit.loss.design, stacked)
+    reach = row_norms(fit.loss.design, stacked) * fit.damping**2
     curvature = mean_curvature(point.curvature, n_outputs, n_rows)
     dispersion = 0.0
     if not fit.model.is_least_squares:
@@ -93,8 +95,9 @@ class GLMResampler:
         part = Loss(
             loss.family, loss.design[chosen], loss.response[:, chosen], loss.weights[chosen]
         )
+        is_few = not (exact or by_unit) and self._exact_units.size < 10 * len(basis)
         self.rows = ExactRows(
-            part.family, part.design, part.response, fit.weights[chosen], start, basis
+            part.family, part.design, part.response, fit.weights[chosen], start, basis, is_few
         )
         self._pull = fit.minimum.slope - basis.T @ part.descent(start)
         self._is_linear = not is_exact.any() and not by_unit
@@ -108,29 +111,33 @@ class GLMResampler:
             self._weight_shares = sample.per_unit(fit.weights) / loss.weights.sum()
         self._rare_classes = _rare_class_members(fit.model, sample)
 
-    def deviations(self, noise: Array, log: FitLog) -> Array:
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
         fit = self.fit
         if not fit.minimum.basis.size:
-            return np.full((noise.shape[1], fit.lost.size), np.nan)
-        size = max(_BATCH_CELLS // max(self._exact_units.size, 1), 32)
-        with np.errstate(all="ignore"):
-            parts = [
-                self._solve(noise[:, i : i + size], log) for i in range(0, noise.shape[1], size)
-            ]
-        deviations = np.concatenate(parts)
+            return np.full((noise.n_resamples, fit.lost.size), np.nan)
+        pull = self._linear_pull(noise)
+        if self._is_linear:
+            deviations = (pull.T - fit.minimum.slope) @ fit.moves
+        else:
+            size = max(_BATCH_CELLS // max(self._exact_units.size, 1), 32)
+            batches = [slice(i, i + size) for i in range(0, noise.n_resamples, size)]
+            with np.errstate(all="ignore"):
+                parts = [
+                    self._iterate(self.equations(noise.resamples(b), pull[:, b]), log)
+                    for b in batches
+                ]
+            deviations = np.concatenate(parts)
         deviations[:, fit.lost] = np.nan
         for members in self._rare_classes:
-            lacking = (fit.sample.base[members, None] + noise[members]).sum(axis=0) < 1e-3
+            lacking = (fit.sample.base[members, None] + noise.of(members)).sum(axis=0) < 1e-3
             deviations[lacking] = np.nan
             if lacking.any():
                 log.messages["a class was missing"] += int(lacking.sum())
         return deviations
 
-    def _solve(self, noise: Array, log: FitLog) -> Array:
+    def _iterate(self, equations: Replicates, log: FitLog) -> Array:
         slope, to_params = self.fit.minimum.slope[:, None], self.fit.moves
-        if self._is_linear:
-            return (self._linear_pull(noise) - slope).T @ to_params
-        moves, drift = self.equations(noise).solve(self._tolerance)
+        moves, drift = equations.solve(self._tolerance)
         deviations = (moves - slope).T @ to_params
         if drift.any():
             scale = np.outer(np.linalg.norm(drift, axis=0), np.linalg.norm(to_params, axis=0))
@@ -138,29 +145,30 @@ class GLMResampler:
             log.messages["the fit ran off to infinity (separation)"] += int(drift.any(axis=0).sum())
         return deviations
 
-    def equations(self, noise: Array) -> Replicates:
+    def equations(self, noise: Noise, pull: Array | None = None) -> Replicates:
         sample, minimum = self.fit.sample, self.fit.minimum
         units = slice(None) if self._all_exact and sample.unit_of_row is None else self._exact_units
         extra = None
         if self._unit_hessians is not None:
-            packed = {pair: noise.T @ sums for pair, sums in self._unit_hessians.items()}
+            packed = {pair: noise.sums(sums).T for pair, sums in self._unit_hessians.items()}
             extra = whitened_hessians(packed, minimum.point.theta.shape, minimum.basis)
         change = (
-            None if self._weight_shares is None else (self._weight_shares @ noise, self._penalty)
+            None
+            if self._weight_shares is None
+            else (noise.sums(self._weight_shares), self._penalty)
         )
-        counts = sample.base[units, None] + noise[units]
-        return Replicates(
-            self.rows, counts, self._linear_pull(noise), self._stiffness, extra, change
-        )
+        counts = sample.base[units, None] + noise.of(units)
+        pull = self._linear_pull(noise) if pull is None else pull
+        return Replicates(self.rows, counts, pull, self._stiffness, extra, change)
 
-    def _linear_pull(self, noise: Array) -> Array:
+    def _linear_pull(self, noise: Noise) -> Array:
         minimum = self.fit.minimum
-        pull = np.repeat(self._pull[:, None], noise.shape[1], axis=1)
+        pull = np.repeat(self._pull[:, None], noise.n_resamples, axis=1)
         if not self._all_exact:
-            pull += self._score_basis.T @ (self._scores.T @ noise)
+            pull += self._score_basis.T @ noise.sums(self._scores)
         if self._weight_shares is not None:
             shrinkage = minimum.basis.T @ (self.fit.penalty * minimum.point.theta.ravel())
-            pull -= np.outer(shrinkage, self._weight_shares @ noise)
+            pull -= np.outer(shrinkage, noise.sums(self._weight_shares))
         return pull
 
     def _choose_exact_rows(self, exact: bool, is_light: bool) -> tuple[Array, bool]:
@@ -230,11 +238,11 @@ class BalancedResampler:
         weighted = counts * self._cell_weights[:, None]
         return balanced_factors(group_sums(weighted, self._class, self._n_classes))
 
-    def deviations(self, noise: Array, log: FitLog) -> Array:
-        counts = self._base + noise[self._unit]
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
+        counts = self._base + noise.of(self._unit)
         with np.errstate(invalid="ignore"):
             counts *= (self._factors(counts) / self._base_factors)[self._class]
-        return self._inner.deviations(counts - self._base, log)
+        return self._inner.deviations(Noise(counts - self._base), log)
 
 
 def _unit_scores(fit: SampleFit, residual: Array, exact: bool) -> tuple[Matrix, Array]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skboot._data.matrices import scale_rows
+from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import FitLog, Linearisation, Resampler
 from skboot._estimators.moment import MomentEstimator, combined, row_moments
@@ -53,8 +54,8 @@ class _MeanResampler:
     base_sums: Array
     own_fit: Array
 
-    def deviations(self, noise: Array, log: FitLog) -> Array:
-        sums = self.base_sums + noise.T @ self.unit_totals
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
+        sums = self.base_sums + noise.sums(self.unit_totals).T
         with np.errstate(all="ignore"):
             return self.combine(sums[:, 1:] / sums[:, :1], log) - self.own_fit
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skboot._data.matrices import as_float
+from skboot._data.noise import Noise
 from skboot._data.rows import Sample
 from skboot._engines.base import FitLog, Resampler
 from skboot._engines.glm import GLMEngine
@@ -44,17 +45,17 @@ class _PilotResampler:
     order: Array
     offset: Array
 
-    def deviations(self, noise: Array, log: FitLog) -> Array:
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
         fit = self.solver.fit
         if not fit.minimum.basis.size:
             return self.solver.deviations(noise, log)
         base, row_weights = fit.sample.base[:, None], fit.weights[:, None]
-        weights = (base + noise) * row_weights
+        weights = (base + noise.of()) * row_weights
         pilots = np.empty_like(weights)
         pilots[self.order] = pilot_counts(weights[self.order])
         pilots *= weights.sum(axis=0) / pilots.sum(axis=0) / row_weights
         with np.errstate(all="ignore"):
-            start, drift = self.solver.equations(pilots - base).solve(3e-3)
+            start, drift = self.solver.equations(Noise(pilots - base)).solve(3e-3)
             start[:, drift.any(axis=0)] = 0
             equations = self.solver.equations(noise)
             moves = start + equations.newton_step(*equations.at(start), 1e-6)

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skboot._data.geometry import Geometry, column_scales
 from skboot._data.matrices import as_float, weighted_gram
+from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines import fitting
 from skboot._engines.base import FitLog, Linearisation, Resampler
@@ -130,10 +131,10 @@ class _RefitResampler:
     own_fit: Array
     lost: Array
 
-    def deviations(self, noise: Array, log: FitLog) -> Array:
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
         engine, sample = self.engine, self.sample
-        deviations = np.empty((noise.shape[1], engine.n_params))
-        for deviation, column in zip(deviations, noise.T, strict=True):
+        deviations = np.empty((noise.n_resamples, engine.n_params))
+        for deviation, column in zip(deviations, noise.of().T, strict=True):
             counts = sample.per_row(sample.base + column)
             deviation[:] = engine.fit_counts(sample.rows, counts, log) - self.own_fit
             if engine.directions is not None:

@@ -54,7 +54,9 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     began = clock()
     errors = prospect.problem.errors[sizes.method]
     group_size = sizes.B if sizes.method == "blb" else 1
-    tally = Tally(~diagnosis.unknown, group_size, not settings.paper_exact, errors.c2 / sizes.n)
+    tally = Tally(
+        ~diagnosis.unknown, group_size, not settings.paper_exact, errors.c2_at(sizes.n) / sizes.n
+    )
     rule = _stop_rule(equipment, prospect, deadline)
     task = replace(sizes, R=1, B=job.n_resamples).seconds(prospect.costs)
     watched = tally.expected & ~diagnosis.doubted
@@ -106,7 +108,7 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
             costs.subsample_overhead,
             costs.alpha2,
             errors.c1,
-            errors.c2,
+            errors.c2_at(sizes.n),
             errors.c3,
             predicted_error=sizes.error(errors),
             predicted_time=began - timeline.started + sizes.seconds(costs) / workers.count,
@@ -154,7 +156,7 @@ def _stop_rule(equipment: Equipment, prospect: Prospect, deadline: float) -> Sto
         return StopRule(fewest, fewest, most, None, deadline, False, floor)
     plain = 0.5 / settings.rtol**2
     # A control variate can reach rtol early, but interval ends need replicates of their own.
-    for_intervals = math.ceil(min(plain, 1000 if equipment.study.is_batchable else 400) / per_task)
+    for_intervals = math.ceil(min(plain, 750 if equipment.study.is_batchable else 400) / per_task)
     for_rtol = max(fewest, for_intervals, 0 if is_whole else SUBSAMPLES_FOR_ERROR // 2)
     patience = math.ceil(_PATIENCE * max(plain / per_task, 0 if is_whole else sizes.R))
     most = fewest if equipment.diagnosis.unknown.all() else max(patience, for_rtol)

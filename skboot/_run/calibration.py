@@ -10,6 +10,7 @@ from skboot._engines.base import FitLog
 from skboot._run.influence import Influence
 from skboot._run.job import Job
 from skboot._run.study import Clock, Settings, Study
+from skboot._sampling.counts import SIGN_SEQUENCES
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 from skboot.tuning._costs import Costs, fit_power_law, nominal_batched_costs, nominal_refit_costs
@@ -59,7 +60,9 @@ def state_problem(
             1 if is_smooth else _ROUGH_BIAS
         )
         c1 = _C1 * (_CONTROL_GAIN if method in controlled else 1)
-        errors[method] = Errors(c1, float(c2), 0.0 if method == "tb" else float(bias**2))
+        is_folded = method != "tb" and not is_uniform and study.units.strata is None
+        c3 = 0.0 if method == "tb" else float(bias**2)
+        errors[method] = Errors(c1, float(c2), c3, SIGN_SEQUENCES if is_folded else np.inf)
     smallest = 100 if settings.paper_exact else 1000 if is_batched else 400
     rows_per_unit = len(study.rows) / study.units.count
     return Problem(

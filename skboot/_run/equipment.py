@@ -168,17 +168,20 @@ class Equipment:
         per_task = sizes.B
         if method == "tb":
             per_task = block_size(study.units.count) if self.is_batched else 1
+        engine, damping = self.engine, self._damping(method)
+        if isinstance(engine, GLMEngine):
+            engine = replace(engine, damping=damping)
         return Job(
             method,
             per_task,
             study.rows,
             study.units,
             self._sampler(study.units, sizes),
-            self.engine,
+            engine,
             self._full_fit if method in ("sb", "tb") else study.params,
             settings.seed,
             exact=settings.paper_exact or (method == "tb" and study.params.size <= WIDEST),
-            damping=self._damping(method),
+            damping=damping,
             n_replicates=settings.n_resamples if method == "tb" else None,
         )
 

@@ -13,6 +13,7 @@ from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
 _WHOLE = 1 - 1e-7  # a unit with this leverage decides some direction on its own
+_TYPICAL_SIZE = 4000  # units that a subsample of this size is sure to hold add no noise
 _FRAGILE = 0.03  # below this, 33 units share a direction and no resample will lose them all
 
 
@@ -53,7 +54,7 @@ def measure_influence(study: Study, survey: Survey, seed: int) -> Influence:
         return values
 
     total_width = 1 + width * (1 + n_outputs)
-    sums, leverage = np.zeros((3, total_width - 1)), []
+    sums, leverage = np.zeros((4, total_width - 1)), []
     # A unit is drawn with chance n * score, and then stands for its multiplicity over that.
     weights_at_one = units.multiplicity_of(ids) / survey.scores[ids]
     for chunk in chunks(ids.size, total_width):
@@ -66,6 +67,7 @@ def measure_influence(study: Study, survey: Survey, seed: int) -> Influence:
         shares **= 2
         sums[1] += piece.base @ shares
         sums[2] += (piece.base * weights_at_one[chunk]) @ shares
+        sums[3] += (piece.base * np.maximum(weights_at_one[chunk] - _TYPICAL_SIZE, 0)) @ shares
     with np.errstate(all="ignore"):
         concentration = np.nan_to_num(sums[1:] / sums[0] ** 2)
     leverages = np.concatenate(leverage)
@@ -75,7 +77,7 @@ def measure_influence(study: Study, survey: Survey, seed: int) -> Influence:
         kurtosis=kurtosis,
         lone_directions=_lone_directions(study, sample, geometry, leverages),
         is_fragile=bool(leverages.max() > _FRAGILE),
-        c2_leverage=float(np.clip(concentration[1, width:].max(), 2, 50)),
+        c2_leverage=float(np.clip(concentration[2, width:].max(), 2, 50)),
         leverage_noise=concentration[1, :width],
     )
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Engine, FitLog, Resampler
 from skboot._run.proxy import Controls, Proxy
@@ -56,7 +57,7 @@ class Job:
     n_replicates: int | None = None  # cuts TB's last task short
     stream: Stream = Stream.RUN
     whole: Bound | None = field(default=None, repr=False)  # TB's one sample, prepared once
-    block: tuple[int, Array] | None = field(default=None, repr=False)  # TB's latest noise
+    block: tuple[int, Noise] | None = field(default=None, repr=False)  # TB's latest noise
     first_batch: Batch | None = field(default=None, repr=False)  # if a pilot has run task 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -92,12 +93,10 @@ class Job:
             return self._subsample_against_full_fit(rng, log)
         return self.resample(self.bind(rng, log), index, log)
 
-    def _noise(self, draw: Draw, index: int) -> Iterator[Array]:
+    def _noise(self, draw: Draw, index: int) -> Iterator[Noise]:
         if self.method != "tb":
             rng = generator(self.seed, self.stream, index, 2)
-            # A power of two, so that one row more or fewer seldom regroups the draws.
-            step = max(_NOISE_CELLS >> draw.ids.size.bit_length(), 1)
-            step = min(step, 128) if draw.ids.size > 2**12 else step  # stays in cache
+            step = max(_NOISE_CELLS // self.sampler.noise_rows, 1)
             for start in range(0, self.n_resamples, step):
                 yield self.sampler.noise(rng, draw, min(step, self.n_resamples - start))
             return
@@ -109,19 +108,20 @@ class Job:
         if block is None or block[0] != number:
             noise = self.sampler.noise(generator(self.seed, self.stream, number, 2), draw, size)
             block = self.block = (number, noise)
-        yield block[1][:, offset : offset + count]
+        yield block[1].resamples(slice(offset, offset + count))
 
     def resample(self, bound: Bound, index: int, log: FitLog) -> Batch:
         cells = bound.draw.ids.size * self.full_fit.size
         has_influence = self.method == "tb" and cells <= _MOST_INFLUENCE_CELLS
         deviations, controls, influence = [], [], []
         for noise in self._noise(bound.draw, index):
-            damped = noise if self.damping == 1 else self.damping * noise
-            deviations.append(bound.resampler.deviations(damped, log) / self.damping)
+            deviations.append(
+                bound.resampler.deviations(noise.times(self.damping), log) / self.damping
+            )
             if bound.controls is not None:
                 controls.append(bound.controls.of(noise))
             if has_influence:
-                influence.append(noise @ np.nan_to_num(deviations[-1]))
+                influence.append(noise.of() @ np.nan_to_num(deviations[-1]))
         return Batch(
             np.concatenate(deviations),
             np.concatenate(controls) if controls else None,
@@ -134,13 +134,13 @@ class Job:
         draw, sample = self._draw(rng)
         scale = np.sqrt(draw.ids.size / self.units.total)
         deviation = scale * (self.engine.fit(sample, log) - self.full_fit)
-        controls = self.proxy and scale * Controls(self.proxy, sample).of(draw.base[:, None])
+        controls = self.proxy and scale * Controls(self.proxy, sample).of(Noise(draw.base[:, None]))
         return Batch(deviation[None], controls, None, log.n_unconverged, log.messages)
 
 
 def block_size(n_units: int) -> int:
     """The resamples that TB draws at once."""
-    return int(np.clip(2**18 // n_units, np.clip(_NOISE_CELLS // n_units, 1, 8), 250))
+    return int(np.clip(2**17 // n_units, np.clip(_NOISE_CELLS // n_units, 1, 8), 250))
 
 
 def run_tasks(job: Job, indices: range) -> list[Batch]:

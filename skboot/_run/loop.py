@@ -61,7 +61,8 @@ class Loop:
 
     def run(self) -> Estimate:
         self._started = self._last_told = self.clock()
-        with closing(self.workers.map(run_tasks, self.job, self._bundles())) as results:
+        hurry = math.isfinite(self.rule.deadline)
+        with closing(self.workers.map(run_tasks, self.job, self._bundles(), hurry)) as results:
             for bundle in results:
                 for batch in bundle:
                     if self.stopped_by is None:
@@ -82,7 +83,7 @@ class Loop:
         while self.stopped_by is None and issued < rule.most:
             # Bundles hide the cost of handing out work, and don't affect the results.
             seconds = min(
-                0.05 if self.workers.uses_joblib else 0.002, (rule.deadline - self._started) / 50
+                0.25 if self.workers.uses_joblib else 0.002, (rule.deadline - self._started) / 40
             )
             size = int(
                 np.clip(
@@ -120,8 +121,14 @@ class Loop:
         self._checkpoint = math.ceil(self.n_done * (2 if rule.rtol is None else 1.5))
         if rule.rtol is not None:
             goal = math.sqrt(max(rule.rtol**2 - rule.floor**2, rule.rtol**2 / 4))
-            self._needed = max(self.n_done * (self._error / goal) ** 2, rule.fewest_for_rtol)
+            # Before the control variate has had its say, the plain error overstates the need.
+            needed = (
+                self.n_done * (self._error / goal) ** 2 if may_stop or self.job.proxy is None else 0
+            )
+            self._needed = max(needed, rule.fewest_for_rtol)
             self._checkpoint = math.ceil(np.clip(self._needed, 1.04 * self.n_done, 2 * self.n_done))
+            if not may_stop:
+                self._checkpoint = min(self._checkpoint, rule.fewest_for_rtol)
             if may_stop and self._error <= goal:
                 self.stopped_by = "rtol"
                 return

@@ -75,7 +75,8 @@ def plan_run(
         )
     pilot_seconds = (0 if is_whole else clock() - started) + equipment.probe_seconds
 
-    seconds = min(max(deadline - clock(), 1e-6) * workers.count, 1e12)
+    # Workers seldom deliver their full number, and unused time goes into more subsamples anyway.
+    seconds = min(max(deadline - clock(), 1e-6) * max(workers.count / 2, 1), 1e12)
     sizes = choose(problem, nominal, costs, settings.rtol, seconds)
     if (sizes.method, sizes.n) != (guess.method, guess.n):
         job = equipment.job(sizes)
@@ -87,7 +88,7 @@ def plan_run(
 def _pilot_sizes(equipment: Equipment, problem: Problem, guess: Sizes) -> list[Sizes]:
     if equipment.is_batched:
         # Timings are per resample, so the batch must be large enough to hide fixed costs.
-        B = min(guess.B, 64 if equipment.settings.paper_exact else 128)
+        B = min(guess.B, 64 if equipment.settings.paper_exact else 256)
         return [replace(guess, n=max(guess.n // share, min(guess.n, 200)), B=B) for share in (6, 2)]
     method = "blb" if guess.method in ("blb", "sdb") else "sb"
     first = min(max(problem.smallest_size, 20 * equipment.influence.kurtosis.size), guess.n)

@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from skboot._data.geometry import Geometry
 from skboot._data.matrices import chunks, group_sums
+from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Linearisation
 from skboot._engines.black_box import BlackBox
@@ -80,15 +81,15 @@ class Controls:
             parts = [proxy.parts(sample.rows[chunk]) for chunk in chunks(len(sample.rows), WIDEST)]
             self._factors, self._whitened = map(np.concatenate, zip(*parts, strict=True))
 
-    def of(self, noise: Array) -> Array:
+    def of(self, noise: Noise) -> Array:
         if self._totals is not None:
-            sums = noise.T @ self._totals
+            sums = noise.sums(self._totals).T
         else:
-            by_row = self._sample.per_row(noise).astype(np.float32)
+            by_row = self._sample.per_row(noise.of()).astype(np.float32)
             sums = np.array(
                 [((self._factors.T * row) @ self._whitened).ravel() for row in by_row.T]
             )
-        return sums - np.outer(noise.sum(axis=0, dtype=np.float64), self._proxy.mean)
+        return sums - np.outer(noise.sums(np.ones(self._sample.base.size)), self._proxy.mean)
 
 
 def choose_proxy(study: Study, survey: Survey) -> Proxy | None:

@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -87,10 +87,38 @@ class Workers:
         return cls(count, count > 1)
 
     def map(
-        self, function: Callable[[Any, Task], Result], shared: Any, tasks: Iterable[Task]
+        self,
+        function: Callable[[Any, Task], Result],
+        shared: Any,
+        tasks: Iterator[Task],
+        hurry: bool,
     ) -> Generator[Result, None, None]:
-        """`shared` stays an argument of its own, so that joblib can send it only once."""
+        """`shared` stays an argument of its own, so that joblib can send it only once.
+
+        Processes take seconds to start. In a `hurry`, this one works in the meantime.
+        """
         if not self.uses_joblib:
-            return on_threads(lambda task: function(shared, task), tasks, self.count)
-        parallel = Parallel(self.count, return_as="generator", batch_size=1, max_nbytes="256K")
-        return parallel(delayed(function)(shared, task) for task in tasks)
+            yield from on_threads(lambda task: function(shared, task), tasks, self.count)
+            return
+        if hurry:
+            roll_call = self._parallel()(delayed(_report_ready)() for _ in range(self.count))
+            waiter = threading.Thread(target=_wait_for, args=(roll_call,), daemon=True)
+            waiter.start()
+            waiter.join(0.05)
+            while waiter.is_alive():
+                if (task := next(tasks, None)) is None:
+                    return
+                yield function(shared, task)
+        yield from self._parallel()(delayed(function)(shared, task) for task in tasks)
+
+    def _parallel(self) -> Any:
+        return Parallel(self.count, return_as="generator", batch_size=1, max_nbytes="256K")
+
+
+def _report_ready() -> None:
+    """Unpickling this function makes a worker import the package."""
+
+
+def _wait_for(results: Iterable[None]) -> None:
+    with suppress(Exception):  # a broken pool raises again, in the caller's thread, when it is used
+        deque(results, maxlen=0)

@@ -1,19 +1,21 @@
-"""Resample counts. Each function returns noise, count minus base, as (units, resamples)."""
-
-import math
-from functools import cache
+"""Resample counts. They are returned as noise, count minus base, in the shape (units, resamples)."""
 
 import numpy as np
 
 from skboot._data.matrices import group_sums
+from skboot._data.noise import Noise
 from skboot._sampling.randomness import keyed_bits
 from skboot._typing import Array
+
+SIGN_SEQUENCES = 2048  # sharing them adds 2 / this to a subsample's squared relative error
 
 
 def multinomial_noise(rng: np.random.Generator, base: Array, size: int) -> Array:
     """The ordinary bootstrap of `base.sum()` units."""
     if (base == 1).all():
-        return _count_picks(rng.integers(base.size, size=(base.size, size)), base.size) - 1.0
+        narrow = np.uint16 if base.size < 2**16 else np.intp  # half the random bits
+        picks = rng.integers(base.size, size=(base.size, size), dtype=narrow).astype(np.intp)
+        return _count_picks(picks, base.size) - 1.0
     total = base.sum()
     return rng.multinomial(round(total), base / total, size=size).T - base[:, None]
 
@@ -43,22 +45,29 @@ def stratified_noise(
     return counts * (totals / draws)[strata, None] - base[:, None]
 
 
-def independent_noise(rng: np.random.Generator, ids: Array, base: Array, size: int) -> Array:
-    """Independent counts with mean and variance `base`, as Poisson counts have.
+def uncorrelated_noise(
+    rng: np.random.Generator, ids: Array, base: Array, size: int, fold: bool
+) -> Noise:
+    """Counts of base +/- sqrt(base): a Poisson count's mean and variance, for one random bit.
 
-    A unit that stands for itself gets a true Poisson count, since its shape can matter. One
-    that stands for several gets base +/- sqrt(base), which costs one random bit.
+    With `fold`, units share `SIGN_SEQUENCES` sequences of signs. Each unit flips its sequence
+    at random, so any two counts are still uncorrelated.
     """
-    words = keyed_bits(rng, ids, -(-size // 64))
+    n_words = -(-size // 64)
+    if not fold:
+        signs = _signs(keyed_bits(rng, ids, n_words), size)
+        signs *= np.sqrt(base).astype(np.float32)[:, None]
+        return Noise(signs)
+    keys = (keyed_bits(rng, ids)[:, 0] >> np.uint64(32)).astype(np.intp)
+    signs = _signs(rng.integers(2**64, size=(SIGN_SEQUENCES, n_words), dtype=np.uint64), size)
+    return Noise(signs, (keys >> 1) % SIGN_SEQUENCES, (2.0 * (keys & 1) - 1) * np.sqrt(base))
+
+
+def _signs(words: Array, size: int) -> Array:
     signs = np.unpackbits(words.view(np.uint8), axis=1, count=size).view(np.int8)
     signs += signs
     signs -= 1
-    noise = signs.astype(np.float32)
-    noise *= np.sqrt(base).astype(np.float32)[:, None]
-    single = np.flatnonzero(base == 1)
-    levels = keyed_bits(rng, ids[single], -(-size // 4)).view(np.uint16)[:, :size]
-    noise[single] = _poisson_noise_table().take(levels)
-    return noise
+    return signs.astype(np.float32)
 
 
 def hold_stratum_totals(noise: Array, base: Array, strata: Array) -> Array:
@@ -76,9 +85,3 @@ def _count_picks(picks: Array, n_units: int) -> Array:
     picks *= size
     picks += np.arange(size)
     return np.bincount(picks.ravel(), minlength=n_units * size).reshape(n_units, size)
-
-
-@cache
-def _poisson_noise_table() -> Array:
-    cdf = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(12)])
-    return np.searchsorted(cdf, (np.arange(2**16) + 0.5) / 2**16).astype(np.float32) - 1

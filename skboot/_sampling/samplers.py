@@ -5,13 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
+from skboot._data.noise import Noise
 from skboot._sampling import counts
 from skboot._sampling.randomness import keyed_uniforms
 from skboot._sampling.units import Units
 from skboot._typing import Array
 
 _UNITS_PER_STRATUM = 200  # holding a stratum's total costs 1 / this of the variance
-_CANDIDATES_PER_DRAW = 6
+_CANDIDATES_PER_DRAW = 3
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,13 @@ class Draw:
 
 
 class Sampler(Protocol):
+    @property
+    def noise_rows(self) -> int:
+        """About how many values one resample's noise stores."""
+
     def draw(self, rng: np.random.Generator) -> Draw: ...
 
-    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array: ...
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise: ...
 
 
 @dataclass(frozen=True)
@@ -33,15 +38,21 @@ class FullSampler:
     units: Units
     whole_counts: bool = False
 
+    @property
+    def noise_rows(self) -> int:
+        return self.units.count
+
     def draw(self, rng: np.random.Generator | None = None) -> Draw:
         ids = np.arange(self.units.count)
         return Draw(ids, self.units.multiplicity_of(ids))
 
-    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array:
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
         if self.units.strata is None:
-            return counts.multinomial_noise(rng, draw.base, size)
-        return counts.stratified_noise(
-            rng, draw.base, self.units.strata, draw.base, size, self.whole_counts
+            return Noise(counts.multinomial_noise(rng, draw.base, size))
+        return Noise(
+            counts.stratified_noise(
+                rng, draw.base, self.units.strata, draw.base, size, self.whole_counts
+            )
         )
 
 
@@ -49,7 +60,7 @@ class UniformSampler:
     """The paper's draws: n units with replacement, then multinomial counts."""
 
     def __init__(self, units: Units, size: int) -> None:
-        self.units, self.size = units, size
+        self.units, self.size, self.noise_rows = units, size, size
         if units.strata is None and units.multiplicity is None:
             return
         strata = np.zeros(units.count, np.intp) if units.strata is None else units.strata
@@ -71,11 +82,13 @@ class UniformSampler:
         found = np.searchsorted(self._reach, points, side="right")
         return Draw(self._order.take(found, mode="clip"), self._base)
 
-    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array:
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
         if self.units.strata is None:
-            return counts.multinomial_noise(rng, draw.base, size)
+            return Noise(counts.multinomial_noise(rng, draw.base, size))
         strata = self.units.strata[draw.ids]
-        return counts.stratified_noise(rng, draw.base, strata, np.ones(strata.size), size, False)
+        return Noise(
+            counts.stratified_noise(rng, draw.base, strata, np.ones(strata.size), size, False)
+        )
 
 
 class LeverageSampler:
@@ -88,6 +101,12 @@ class LeverageSampler:
     def __init__(self, units: Units, scores: Array, size: int) -> None:
         self.units, self._scores, self._total = units, scores, units.total
         self._rate = _rate_for_size(scores, size)
+        self.folds = folds(units, size)
+        self.noise_rows = counts.SIGN_SEQUENCES if self.folds else size
+        if units.strata is not None:  # each stratum adds rows of its own
+            self.noise_rows = min(
+                size + 2 * _UNITS_PER_STRATUM * int(units.strata.max() + 1), units.count
+            )
         self._floors = None
         if units.strata is not None:
             self._floors = _UNITS_PER_STRATUM / np.bincount(units.strata)
@@ -97,7 +116,7 @@ class LeverageSampler:
             likely |= (self._floors > self._candidate_rate)[units.strata]
         if self._candidate_rate >= 0.5:
             likely[:] = True
-        self._likely = np.flatnonzero(likely)
+        self._is_likely, self._likely = likely, np.flatnonzero(likely)
 
     def probabilities(self, ids: Array) -> Array:
         chance = self._rate * self._scores[ids].astype(np.float64)
@@ -125,12 +144,13 @@ class LeverageSampler:
         ids = np.cumsum(steps) - 1
         ids = ids[: np.searchsorted(ids, self.units.count)]
         ids = ids[rng.random(ids.size) * self._candidate_rate < self.probabilities(ids)]
-        return ids[~np.isin(ids, self._likely, assume_unique=True, kind="sort")]
+        return ids[~self._is_likely[ids]]
 
-    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Array:
-        noise = counts.independent_noise(rng, draw.ids, draw.base, size)
+    def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
+        shared = counts.uncorrelated_noise(rng, draw.ids, draw.base, size, self.folds)
         if self.units.strata is None or self._floors is None:
-            return noise
+            return shared
+        noise = shared.of()
         strata, base = self.units.strata[draw.ids], draw.base
         entire = self._floors[strata] >= 0.5
         if entire.any():
@@ -141,7 +161,12 @@ class LeverageSampler:
             noise[~entire] = counts.hold_stratum_totals(
                 noise[~entire], base[~entire], strata[~entire]
             )
-        return noise
+        return Noise(noise)
+
+
+def folds(units: Units, size: int) -> bool:
+    """Whether leverage subsamples of this size share their sequences of signs."""
+    return units.strata is None and size > counts.SIGN_SEQUENCES
 
 
 def _round_up(chance: Array) -> Array:

@@ -42,11 +42,12 @@ def nominal_batched_costs(
 ) -> Costs:
     """Costs from operation counts alone, for rows that store `width` values."""
     solved_exactly = 1e-8 + 1e-10 * width * min(width, 40)
-    per_unit = 1e-7 + solved_exactly if paper_draws else 1.5e-9 + 3e-11 * width
+    per_unit = 1e-7 + solved_exactly if paper_draws else 1e-10
     per_row = 3e-7 + 2e-10 * width**2
     overhead = 1e-6 + 1e-10 * n_params**2
     return Costs(
-        fit_overhead=overhead,
+        # Under leverage sampling, a resample sums 2,048 sign sequences however large n is.
+        fit_overhead=overhead + (0 if paper_draws else 2e-6 + 6e-8 * n_params),
         alpha1=per_unit,
         subsample_overhead=1e-3 + 5e-10 * n_params**3,
         alpha2=per_row * rows_per_unit,

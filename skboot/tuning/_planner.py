@@ -22,6 +22,10 @@ class Errors:
     c1: float
     c2: float
     c3: float
+    sign_sequences: float = math.inf  # in larger subsamples, units share their signs
+
+    def c2_at(self, n: int) -> float:
+        return self.c2 + (2 * n / self.sign_sequences if n > self.sign_sequences else 0)
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Sizes:
         return self.R * (costs.subsample(self.n) + resamples * costs.resample(self.n))
 
     def noise(self, errors: Errors) -> float:
-        between = 0 if self.method == "tb" else errors.c2 / (self.n * self.R)
+        between = 0 if self.method == "tb" else errors.c2_at(self.n) / (self.n * self.R)
         return errors.c1 / (self.R * self.B) + between
 
     def error(self, errors: Errors) -> float:
@@ -92,7 +96,7 @@ def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
         ):
             continue
         for larger in enough[1:]:  # less bias is worth a little more time
-            is_cheap = larger.seconds(costs) <= 1.3 * enough[0].seconds(costs)
+            is_cheap = larger.seconds(costs) <= 1.15 * enough[0].seconds(costs)
             if is_cheap and _bias(problem, plan) > _MOST_BIAS * rtol / 2:
                 plan = larger
         plans.append(plan)
@@ -102,9 +106,11 @@ def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
 def _to_precision(problem: Problem, method: str, n: int, costs: Costs, rtol: float) -> Sizes:
     errors, goal = problem.errors[method], (2 * rtol) ** 2
     most_resamples = errors.c1 / goal / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
+    between = errors.c2_at(n) / n / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
+    most_resamples *= goal / max(0.92 * goal - between, goal / 3)
     plan = _shape(problem, method, n, costs, most_resamples)
     if problem.n_subsamples and not problem.n_resamples and method == "blb":
-        plan = replace(plan, B=math.ceil(1.5 * most_resamples))
+        plan = replace(plan, B=math.ceil(1.2 * most_resamples))
     return _repeat(problem, plan, math.ceil(plan.noise(errors) / goal))
 
 
@@ -162,7 +168,7 @@ def _shape(problem: Problem, method: str, n: int, costs: Costs, most_resamples: 
     if method == "blb":
         errors = problem.errors[method]
         best = resamples_per_subsample(
-            errors.c1, errors.c2, n, costs.resample(n), costs.subsample(n)
+            errors.c1, errors.c2_at(n), n, costs.resample(n), costs.subsample(n)
         )
         B = problem.n_resamples or _two_digits(max(min(best, most_resamples, _MOST_RESAMPLES), 2))
     return Sizes(method, n, problem.n_subsamples or 1, B)
