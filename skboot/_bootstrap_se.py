@@ -35,7 +35,8 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         The most seconds to spend beyond the point fit, set-up and calibration included.
         None means no limit.
     rtol : float or None, default=0.01
-        Stop once every SE's relative resampling error is this small. None spends the budget.
+        Stop once the relative resampling error of every SE in `coef_se_` is this small.
+        None spends the whole budget.
     method : {"auto", "blb", "sdb", "sb", "tb"}, default="auto"
         The bag of little bootstraps, the subsampled double bootstrap, the subsampled
         (n-out-of-N) bootstrap or the traditional bootstrap. "auto" takes the valid scheme of
@@ -192,7 +193,8 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         attributes = self._attributes(X, study, settings, outcome)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        vars(self).update(attributes)
+        for name, value in attributes.items():
+            setattr(self, name, value)
         context.call_on_fit_task_end(estimator=self, X=X, y=y, reconstruction_attributes={})
         for message in outcome.diagnostics.warnings:
             warnings.warn(message, BootstrapWarning, stacklevel=3)
@@ -202,7 +204,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         self, X: Any, study: Study, settings: Settings, outcome: Outcome
     ) -> dict[str, Any]:
         fitted, model = study.target.wrapped, study.parts.model
-        unknown = outcome.blind.any(axis=0)
+        unknown = np.asarray(outcome.blind.any(axis=0))
         covariance = np.where(unknown[:, None] | unknown, np.nan, outcome.covariance)
         errors = np.sqrt(np.diag(covariance))
         coef = study.target.value(model)

@@ -111,8 +111,9 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
     if data is None:
         return None
     if isinstance(data, np.ndarray):
-        is_quicker = data.flags.c_contiguous and not isinstance(positions, slice)
-        return data.take(positions, axis=0) if is_quicker else data[positions]
+        if isinstance(positions, slice) or not data.flags.c_contiguous:
+            return data[positions]
+        return data.take(positions, axis=0)  # quicker than indexing
     if is_pandas(data):
         return data.iloc[positions].reset_index(drop=True)
     if is_frame(data):

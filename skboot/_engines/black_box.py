@@ -28,7 +28,9 @@ class BlackBox(Linearisation):
             self.is_least_squares = False
             return
         is_numeric = y.dtype.kind in "fiub"
-        is_binary = is_numeric and not self.is_least_squares and np.isin(head.y, (0, 1)).all()
+        is_binary = (
+            is_numeric and not self.is_least_squares and np.isin(np.asarray(head.y), (0, 1)).all()
+        )
         if y.size == len(y) and (hasattr(estimator, "classes_") or is_binary):
             self.classes, counts = np.unique(y, return_counts=True)
             self._rarity = np.sqrt(len(y) / counts)

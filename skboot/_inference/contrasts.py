@@ -30,7 +30,7 @@ def wald_test(estimates: Estimates, hypotheses: Any) -> Any:
     matrix, targets = parse(hypotheses, estimates.names)
     variances = estimates.variances_of(matrix)
     if np.isnan(variances).any():
-        involved = matrix[np.isnan(variances)].any(axis=0)
+        involved = np.count_nonzero(matrix[np.isnan(variances)], axis=0)
         raise ValueError(
             f"The hypothesis on {list_names(estimates.names, involved)} can't be tested: the data "
             "don't identify it, or it has no SE. Among a full set of dummies, test differences."
@@ -70,18 +70,17 @@ def parse(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
             raise ValueError(f"Several parameters are named {match[0]!r}; use a matrix instead.")
         return plain[names.index(match[0])]
 
-    constraints = [hypotheses] if isinstance(hypotheses, str) else hypotheses
-    if np.iterable(constraints) and all(isinstance(text, str) for text in constraints):
-        if hasattr(constraints, "columns"):
-            constraints = np.asarray(constraints[names])
-        else:
-            constraints = [pattern.sub(swap, text) for text in constraints]
+    constraints: Any = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if hasattr(constraints, "columns"):
+        constraints = np.asarray(constraints)
+    elif np.iterable(constraints) and all(isinstance(text, str) for text in constraints):
+        constraints = [pattern.sub(swap, text) for text in constraints]
     try:
         parsed = DesignInfo(plain).linear_constraint(constraints)
     except (PatsyError, ValueError) as error:
         raise ValueError(
-            f"Can't read the hypothesis {hypotheses!r:.200}: {getattr(error, 'message', error)}. Give "
-            f"linear constraints on {list_names(names, [True] * len(names))}, or a matrix with "
+            f"Can't read the hypothesis {hypotheses!r:.200}: {getattr(error, 'message', error)}. "
+            f"Give linear constraints on {list_names(names, [True] * len(names))}, or a matrix with "
             f"{len(names)} columns."
         ) from None
     return parsed.coefs, parsed.constants.ravel()

@@ -65,9 +65,9 @@ def check_alpha(alpha: float) -> float:
 def warn_of_unknown(what: str, variances: Array) -> None:
     if np.isnan(variances).any():
         warnings.warn(
-            f"The SE is NaN for {np.isnan(variances).sum()} of {variances.size} {what}: they depend "
-            "on coefficients that the data don't identify or that have no SE, or their terms "
-            "cancel. See diagnostics_.warnings; if columns are far from zero, centre them.",
+            f"The SE is NaN for {np.isnan(variances).sum()} of {variances.size} {what}: they "
+            "depend on coefficients that the data don't identify or that have no SE, or their "
+            "terms cancel. See diagnostics_.warnings; if columns are far from zero, centre them.",
             BootstrapWarning,
             stacklevel=4,
         )

@@ -31,7 +31,7 @@ class Reporting:
         if feature_names is not None:
             if isinstance(feature_names, str) or len(feature_names) != len(columns):
                 raise ValueError(
-                    f"feature_names must list one name for each of the model's {len(columns)} columns."
+                    f"feature_names must name each of the model's {len(columns)} columns."
                 )
             columns = [str(name) for name in feature_names]
         return Estimates(

@@ -20,7 +20,7 @@ _SIZES = {"subsample_size": 2, "n_subsamples": 1, "n_resamples": 1}
 
 def read_settings(params: dict[str, Any]) -> Settings:
     _check_each(params)
-    given = {
+    given: dict[str, Any] = {
         name: None if isinstance(params[name], str) and params[name] == "auto" else params[name]
         for name in ("method", "sampling", "engine", *_SIZES)
     }

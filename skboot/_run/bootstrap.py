@@ -7,7 +7,7 @@ import numpy as np
 
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._run import checks
-from skboot._run.diagnosis import degrees_of_freedom
+from skboot._run.diagnosis import Diagnosis, degrees_of_freedom
 from skboot._run.equipment import Equipment
 from skboot._run.loop import Loop, Observer, StopRule
 from skboot._run.planning import Prospect, plan_run, rate_pilot
@@ -54,14 +54,17 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     began = clock()
     errors = prospect.problem.errors[sizes.method]
     group_size = sizes.B if sizes.method == "blb" else 1
+    watched = _watched(diagnosis)
     tally = Tally(
-        ~diagnosis.unknown, group_size, not settings.paper_exact, errors.c2_at(sizes.n) / sizes.n
+        ~diagnosis.unknown,
+        watched,
+        group_size,
+        not settings.paper_exact,
+        errors.c2_at(sizes.n) / sizes.n,
     )
     rule = _stop_rule(equipment, prospect, deadline)
     task = replace(sizes, R=1, B=job.n_resamples).seconds(prospect.costs)
-    watched = tally.expected & ~diagnosis.doubted
-    watched = watched if watched.any() else tally.expected
-    loop = Loop(job, tally, rule, watched, workers, task, clock, observer)
+    loop = Loop(job, tally, rule, workers, task, clock, observer)
     estimate = loop.run()
     sizes = (
         replace(sizes, B=tally.n_replicates)
@@ -134,6 +137,15 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
             degrees_of_freedom=degrees_of_freedom(study),
         ),
     )
+
+
+def _watched(diagnosis: Diagnosis) -> Array:
+    """The SEs that must reach rtol: not those already in doubt, which may never settle, nor the
+    intercepts, so that shifting a column changes no other digit."""
+    study, known = diagnosis.study, ~diagnosis.unknown
+    is_slope = np.arange(known.size) >= study.target.intercepts(study.parts.model).size
+    sound = known & ~diagnosis.doubted
+    return next((choice for choice in (sound & is_slope, sound) if choice.any()), known)
 
 
 def _stop_rule(equipment: Equipment, prospect: Prospect, deadline: float) -> StopRule:

@@ -45,9 +45,10 @@ def check_replicates(diagnosis: Diagnosis, tally: Tally, estimate: Estimate, met
 
 
 def _report_failures(diagnosis: Diagnosis, tally: Tally, missing: Array) -> None:
-    if not (tally.n_failed or tally.n_unconverged):
-        if not tally.messages or diagnosis.findings:
-            return
+    # Other warnings from replicates usually echo a fault in the data that is already reported.
+    has_news = bool(tally.messages) and not diagnosis.findings
+    if not (tally.n_failed or tally.n_unconverged or has_news):
+        return
     text = f"Of {tally.n_replicates} replicates, {tally.n_failed} failed"
     if tally.n_failed:
         text += f" (they gave no value for {diagnosis.name_params(missing)} and are left out there)"

@@ -17,9 +17,9 @@ _MOST_FOR_LEARNING = 1500
 _LEAST_GAIN = 0.9  # of the plain error
 
 
-def best_estimate(tally: Tally, proxy: Proxy | None, watched: Array) -> Estimate:
+def best_estimate(tally: Tally, proxy: Proxy | None) -> Estimate:
     plain = tally.estimate()
-    watched = watched & np.isfinite(plain.error)
+    watched = tally.watched & np.isfinite(plain.error)
     if proxy is None or not watched.any():
         return plain
     sharpened = _with_control(tally, proxy)
@@ -33,7 +33,7 @@ def _with_control(tally: Tally, proxy: Proxy) -> Estimate | None:
     assert proxy.covariance is not None
     deviations, controls = tally.kept(), tally.kept_controls()
     given = tally.counts > 0
-    is_complete = np.isfinite(deviations[:, given]).all(axis=1)
+    is_complete = np.asarray(np.isfinite(deviations[:, given]).all(axis=1))
     count = int(is_complete.sum())
     width = proxy.width if proxy.knots is None else proxy.width // proxy.n_factors
     can_learn = count >= 2 * width + 20

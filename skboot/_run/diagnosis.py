@@ -33,7 +33,7 @@ class Diagnosis:
 
     @property
     def unknown(self) -> Array:
-        return np.asarray(self.blind.any(axis=0))
+        return _touched(self.blind)
 
     def warn(self, flag: str, message: str) -> None:
         self.findings.append(Finding(flag, message))
@@ -78,6 +78,10 @@ def diagnose(
         _check_design(diagnosis, survey, influence, glm)
         _check_perfect_fit(diagnosis, survey)
     return diagnosis
+
+
+def _touched(directions: Array) -> Array:
+    return np.asarray(directions.any(axis=0))
 
 
 def is_ridge_penalised(glm: GLMEngine | None) -> bool:
@@ -179,7 +183,7 @@ def _check_design(
         )
         diagnosis.warn(
             "not_identified",
-            f"The data don't identify {diagnosis.name_columns(null.any(axis=0))}: {cause}. "
+            f"The data don't identify {diagnosis.name_columns(_touched(null))}: {cause}. "
             f"{'Only the penalty settles them. ' * is_penalised}{outcome}, but identified "
             "contrasts can still be tested. Drop the redundant columns, for example with "
             "OneHotEncoder(drop='first').",
@@ -188,13 +192,13 @@ def _check_design(
     if lone.size:
         diagnosis.warn(
             "single_unit",
-            f"A single {kind} decides {diagnosis.name_columns(lone.any(axis=0))}, as with a level "
+            f"A single {kind} decides {diagnosis.name_columns(_touched(lone))}, as with a level "
             f"that has one {kind}, so resampling can't show the error. {outcome}. Merge such "
             "levels with others, drop columns, or collect more data.",
         )
     if can_blind:
         diagnosis.blind_directions(np.vstack([null, lone]))
-    few = (influence.effective_units < _FEW_UNITS) & ~lone.any(axis=0)
+    few = (influence.effective_units < _FEW_UNITS) & ~_touched(lone)
     if few.any():
         diagnosis.warn(
             "few_units",
@@ -277,7 +281,8 @@ def examine_optimum(
     if is_whole and study.rows_on_disk is None:
         optimum = minimum.theta
     elif study.rows_on_disk is None:
-        descent = _full_descent(study, survey, glm.model)
+        descent, total_weight = _full_descent(study, survey, glm.model)
+        penalty = glm.penalty(total_weight)
         descent[:, 1:] -= np.outer(descent[:, 0], glm.geometry.centre)
         slope = descent[:, int(not glm.model.intercept) :].ravel() - penalty * glm.start.ravel()
         optimum = optimum + (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
@@ -285,10 +290,12 @@ def examine_optimum(
     return glm.tuned_to(pilot), gap
 
 
-def _full_descent(study: Study, survey: Survey, model: GLM) -> Array:
+def _full_descent(study: Study, survey: Survey, model: GLM) -> tuple[Array, float]:
+    """The unpenalised descent direction for [1, X] over all rows, and their total weight."""
+    rows = study.rows
     if survey.descent is not None:
-        return survey.descent.copy()
-    X = model.design(study.rows)
-    multiplicity = study.units.ungrouped().multiplicity_of(np.arange(len(study.rows)))
-    residual = model.terms(study.rows, X)[0] * (multiplicity * study.rows.weight_or_ones)[:, None]
-    return np.column_stack([residual.sum(axis=0), (X.T @ residual).T])
+        return survey.descent.copy(), len(rows) if rows.weight is None else rows.weight.sum()
+    X = model.design(rows)
+    weights = study.units.ungrouped().multiplicity_of(np.arange(len(rows))) * rows.weight_or_ones
+    residual = model.terms(rows, X)[0] * weights[:, None]
+    return np.column_stack([residual.sum(axis=0), (X.T @ residual).T]), weights.sum()

@@ -75,7 +75,7 @@ class Job:
         is_whole = self.method == "tb"
         exact = self.exact or (not is_whole and self.n_resamples < _FEW_RESAMPLES)
         resampler = self.engine.resampler(sample, log, exact, self.full_fit if is_whole else None)
-        bound = Bound(draw, resampler, self.proxy and Controls(self.proxy, sample))
+        bound = Bound(draw, resampler, Controls(self.proxy, sample) if self.proxy else None)
         if is_whole:
             self.whole = bound
         return bound
@@ -134,7 +134,9 @@ class Job:
         draw, sample = self._draw(rng)
         scale = np.sqrt(draw.ids.size / self.units.total)
         deviation = scale * (self.engine.fit(sample, log) - self.full_fit)
-        controls = self.proxy and scale * Controls(self.proxy, sample).of(Noise(draw.base[:, None]))
+        controls = None
+        if self.proxy is not None:
+            controls = scale * Controls(self.proxy, sample).of(Noise(draw.base[:, None]))
         return Batch(deviation[None], controls, None, log.n_unconverged, log.messages)
 
 

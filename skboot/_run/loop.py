@@ -14,6 +14,7 @@ from skboot._run.study import Clock
 from skboot._run.tally import Estimate, Tally
 from skboot._run.workers import Workers
 from skboot._typing import Array
+from skboot.tuning._planner import FEWEST_REPLICATES
 
 
 class Observer(Protocol):
@@ -40,20 +41,19 @@ class Loop:
         job: Job,
         tally: Tally,
         rule: StopRule,
-        watched: Array,
         workers: Workers,
         task_seconds: float,
         clock: Clock,
         observer: Observer,
     ) -> None:
-        self.job, self.tally, self.rule, self.watched = job, tally, rule, watched
+        self.job, self.tally, self.rule = job, tally, rule
         self.workers, self.clock, self.observer = workers, clock, observer
         self.n_done = 0
         self.stopped_by: str | None = None
         self.trace: list[tuple[float, Array]] = []  # the time and the SEs at each checkpoint
         self._pace = task_seconds / workers.count  # seconds of the clock for each task
         self._first_result: tuple[float, int] | None = None
-        self._checkpoint = max(rule.fewest // 2, 1)
+        self._checkpoint = max(FEWEST_REPLICATES // 2 // job.n_resamples, 1)
         self._needed: float = rule.most
         self._error = math.nan
         self._closing_seconds = 0.0
@@ -76,7 +76,13 @@ class Loop:
             self.stopped_by = (
                 "time_budget" if ran_out else "plan" if self.rule.is_fixed else "limit"
             )
-        return self._estimate(with_control=True)
+        estimate = self._estimate(with_control=True)
+        self.observer(1.0, 0.0, self._worst(estimate))
+        return estimate
+
+    def _worst(self, estimate: Estimate) -> float:
+        errors = estimate.error[self.tally.watched]
+        return float(errors[np.isfinite(errors)].max(initial=0))
 
     def _bundles(self) -> Iterator[range]:
         issued, rule = 0, self.rule
@@ -91,12 +97,13 @@ class Loop:
                 )
             )
             finish = self.clock() + (issued - self.n_done + size / 2) * self._pace
-            if issued >= rule.fewest and finish + self._closing_seconds > rule.deadline:
-                if (
-                    self._first_result is not None
-                    or issued - self.n_done > 4 * size * self.workers.count
-                ):
-                    return
+            is_late = issued >= rule.fewest and finish + self._closing_seconds > rule.deadline
+            # Until a first result shows the true pace, joblib may queue a few bundles.
+            is_queueing = self.workers.uses_joblib and self._first_result is None
+            if is_late and not (
+                is_queueing and self.clock() < rule.deadline and issued <= 4 * size
+            ):
+                return
             yield range(issued, issued + size)
             issued += size
 
@@ -116,8 +123,7 @@ class Loop:
             return
         rule = self.rule
         may_stop = rule.rtol is not None and self.n_done >= rule.fewest_for_rtol
-        errors = self._estimate(with_control=may_stop or rule.rtol is None).error[self.watched]
-        self._error = float(errors[np.isfinite(errors)].max(initial=0))
+        self._error = self._worst(self._estimate(with_control=may_stop or rule.rtol is None))
         self._checkpoint = math.ceil(self.n_done * (2 if rule.rtol is None else 1.5))
         if rule.rtol is not None:
             goal = math.sqrt(max(rule.rtol**2 - rule.floor**2, rule.rtol**2 / 4))
@@ -139,14 +145,14 @@ class Loop:
         left = max(min((self._needed - self.n_done) * self._pace, self.rule.deadline - now), 0)
         spent = now - self._started
         wants_stop = self.observer(spent / (spent + left) if left else 1.0, left, self._error)
-        if wants_stop and self.n_done >= self.rule.fewest:
+        if wants_stop and self.tally.n_replicates >= FEWEST_REPLICATES:
             self.stopped_by = "callback"
 
     def _estimate(self, with_control: bool) -> Estimate:
         if self._latest is not None and self._latest[0] == self.n_done:
             return self._latest[1]
         before = self.clock()
-        estimate = best_estimate(self.tally, self.job.proxy if with_control else None, self.watched)
+        estimate = best_estimate(self.tally, self.job.proxy if with_control else None)
         now = self.clock()
         self._closing_seconds = 2 * (now - before)
         if with_control:

@@ -142,13 +142,13 @@ def describe(
     if settings.engine == "batched" and not study.is_batchable:
         what = "preprocessing='refit'" if refits else f"{name} with these settings"
         raise ValueError(f"engine='batched' doesn't serve {what}; use engine='auto' or 'refit'.")
-    if settings.method in ("blb", "sdb") or settings.sampling == "leverage":
-        if refits or fitting.weight_keyword(parts.model) is None:
-            what = "a refitted transformer" if refits else name
-            raise ValueError(
-                f"BLB, SDB and leverage sampling pass counts as sample_weight, which {what} "
-                "doesn't take. Use method='auto', 'sb' or 'tb', with sampling='auto'."
-            )
+    needs_weights = settings.method in ("blb", "sdb") or settings.sampling == "leverage"
+    if needs_weights and (refits or fitting.weight_keyword(parts.model) is None):
+        what = "a refitted transformer" if refits else name
+        raise ValueError(
+            f"BLB, SDB and leverage sampling pass counts as sample_weight, which {what} "
+            "doesn't take. Use method='auto', 'sb' or 'tb', with sampling='auto'."
+        )
     return study
 
 

@@ -89,6 +89,7 @@ class Controls:
             sums = np.array(
                 [((self._factors.T * row) @ self._whitened).ravel() for row in by_row.T]
             )
+        assert self._proxy.mean is not None
         return sums - np.outer(noise.sums(np.ones(self._sample.base.size)), self._proxy.mean)
 
 

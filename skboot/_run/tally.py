@@ -26,13 +26,14 @@ class Estimate:
 
 class Tally:
     def __init__(
-        self, expected: Array, group_size: int, centred: bool, between_prior: float
+        self, expected: Array, watched: Array, group_size: int, centred: bool, between_prior: float
     ) -> None:
         """
-        `expected` marks the parameters that a sound replicate gives. `group_size` replicates
-        share a subsample, and `between_prior` is the error model's c2 / n.
+        `expected` marks the parameters that a sound replicate gives, and `watched` those that
+        decide when to stop. `group_size` replicates share a subsample, and
+        `between_prior` is the error model's c2 / n.
         """
-        self.expected, n_params = expected, expected.size
+        self.expected, self.watched, n_params = expected, watched, expected.size
         self.group_size, self.centred, self.between_prior = group_size, centred, between_prior
         self.n_replicates = self.n_failed = self.n_unconverged = 0
         self.messages: Counter[str] = Counter()
@@ -142,11 +143,12 @@ def design_effect(groups: Array, variance: Array, spread: Array, tally: Tally) -
     modelled = 1 + tally.between_prior * size / spread
     measured = (squares - total**2 / count) / (count - 1) / variance**2 * size / spread
     usable = np.isfinite(measured) & (count >= _FEW_GROUPS)
-    if not usable.any():
+    peers = usable & tally.watched
+    if not peers.any():
         return modelled
     # Each parameter's own figure is noisy: shrink it to the others', as far as noise explains.
-    pooled = measured[usable].mean()
+    pooled = measured[peers].mean()
     noise = 2 * pooled**2 / (count - 1)
-    excess = np.maximum((measured - pooled) ** 2 - 2 * np.log(4 * usable.sum()) ** 1.5 * noise, 0)
+    excess = np.maximum((measured - pooled) ** 2 - 2 * np.log(4 * peers.sum()) ** 1.5 * noise, 0)
     shrunk = pooled + (measured - pooled) * excess / (excess + 2 * noise)
     return np.where(usable, np.maximum(shrunk, 1), modelled)

@@ -1,4 +1,4 @@
-"""Resample counts. They are returned as noise, count minus base, in the shape (units, resamples)."""
+"""Resample counts, as noise: count minus base, in the shape (units, resamples)."""
 
 import numpy as np
 

@@ -28,11 +28,9 @@ _CONVERGED = 1e-7  # root mean square change in the predictor; the step itself i
 
 def glm_engine(model: GLM, scan: Scan) -> GLMEngine:
     family = model.family
-    if isinstance(family, Tweedie) and family.power > 0:
-        if scan.lowest_y < 0 or (scan.lowest_y == 0 and family.power >= 2):
-            raise ValueError(
-                f"y has the value {scan.lowest_y:g}, outside the range of the model's loss."
-            )
+    power = family.power if isinstance(family, Tweedie) else 0
+    if (power > 0 > scan.lowest_y) or (power >= 2 and scan.lowest_y == 0):
+        raise ValueError(f"y has the value {scan.lowest_y:g}, outside the range of the loss.")
     if model.classes is not None and model.balanced:
         totals = np.array([scan.reservoirs[label].weight for label in model.classes.tolist()])
         model = replace(model, balanced=False, class_factors=balanced_factors(totals))

@@ -252,8 +252,8 @@ class _Reduction:
             raise ValueError(
                 f"Only about {share * self.scan.n_clusters:.0f} whole clusters fit in the sample "
                 f"that stands for the data on disk, and this model needs {_FEWEST_POOLED_CLUSTERS}. "
-                "Use least squares, 2SLS or a GLM with one output on the batched engine, or pass "
-                "the data in memory."
+                "Use least squares, 2SLS or a GLM with one output on the batched engine, or "
+                "pass the data in memory."
             )
         return ClusterPicker(share, self.settings.seed)
 
@@ -280,7 +280,8 @@ class _Reduction:
             units = replace(units, multiplicity=np.full(units.count, multiplicity[0]))
         else:
             if self.settings.weight_type == "frequency" and rows.weight is not None:
-                rows, multiplicity = replace(rows, weight=None), multiplicity * rows.weight
+                multiplicity *= rows.weight
+                rows = replace(rows, weight=None)
                 count = round(self.scan.total_weight)
             units = Units(len(rows), multiplicity=multiplicity)
         if needs_own_container(self.fitted, self.settings):

@@ -1,0 +1,13 @@
+import matplotlib
+import pytest
+from flights import load_flights
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def flights():
+    return load_flights()

@@ -1,0 +1,157 @@
+"""Estimators of which only the behaviour is known."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn import linear_model as lm
+from sklearn.svm import LinearSVC
+
+from tests import support
+from tests.support import assert_matches, errors, fit, fit_warned, regression
+
+
+class Plain:
+    """A user's class that knows nothing of scikit-learn."""
+
+    def fit(self, X, y, sample_weight=None):
+        weighted = X.T if sample_weight is None else X.T * sample_weight
+        self.coef_ = np.linalg.solve(weighted @ X, weighted @ y)
+        return self
+
+
+class Unweighted(Plain):
+    def fit(self, X, y):
+        return super().fit(X, y)
+
+
+class Deaf(Plain):
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, y)
+
+
+class Squaring(Plain):
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, y, None if sample_weight is None else sample_weight**2)
+
+
+class Median:
+    def fit(self, X, y=None, sample_weight=None):
+        self.coef_ = np.quantile(X, 0.5, axis=0, weights=sample_weight, method="inverted_cdf")
+        return self
+
+
+class Maximum:
+    def fit(self, X, y=None):
+        self.coef_ = X.max(axis=0)
+        return self
+
+
+class Curved:
+    """The mean of sin(90 y) x, which the residual's bumps can't follow."""
+
+    def fit(self, X, y, sample_weight=None):
+        self.coef_ = np.average(np.sin(90 * y)[:, None] * X, axis=0, weights=sample_weight)
+        return self
+
+
+@pytest.mark.parametrize(
+    ("estimator", "method"),
+    [(Plain(), "blb"), (Unweighted(), "sb"), (Deaf(), "sb"), (Squaring(), "sb")],
+)
+def test_the_scheme_suits_the_way_weights_are_treated(estimator, method):
+    X, y = regression(100_000)
+    model = fit(estimator, support.with_constant(X), y)
+    assert (model.plan_.method, model.plan_.engine) == (method, "refit")
+    assert_matches(model, support.ols_hc0(X, y), bias=0.007)
+
+
+def test_ignored_weights_and_a_forced_invalid_scheme_warn():
+    X, y = regression(2000)
+    fit_warned("weights_ignored", Deaf(), X, y, sample_weight=np.linspace(1, 2, 2000))
+    _, message = fit_warned("invalid_scheme", Deaf(), X, y, method="blb", rtol=0.1)
+    assert "ignores" in message
+
+
+def test_sgd_gets_the_ordinary_bootstrap_with_a_seed_for_each_replicate():
+    X, y = regression(6000)
+    model = fit(lm.SGDRegressor(random_state=0), X, y, n_resamples=300)
+    assert model.plan_.method == "tb"
+    assert_matches(model, *support.ordinary_bootstrap(lm.SGDRegressor(), X, y, 300))
+
+
+def test_a_median_is_found_to_be_non_smooth():
+    X = np.random.default_rng(0).normal(size=(200_000, 2))
+    model = fit(Median(), X, rtol=0.02)
+    assert model.plan_.method == "sb"
+    assert_matches(model, np.sqrt(np.pi / 2 / 200_000), bias=0.03)  # its density is estimated too
+    assert "smoothly" in fit_warned("invalid_scheme", Median(), X, method="blb", rtol=0.05)[1]
+
+
+def test_a_rate_other_than_root_n_warns():
+    X = np.random.default_rng(0).random((100_000, 1))
+    _, message = fit_warned(
+        "wrong_rate", Maximum(), X, method="sb", subsample_size=2000, n_subsamples=400
+    )
+    assert float(message.split("about n^")[1][:5]) == pytest.approx(-1, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quantile", [0.5, 0.9])
+def test_quantile_regression_at_defaults(quantile):
+    X = np.random.default_rng(0).normal(size=(20_000, 3))
+    X, y = X[:, :2], X.sum(axis=1)
+    model = fit(lm.QuantileRegressor(quantile=quantile, alpha=0), X, y, time_budget=10.0)
+    truth = np.sqrt(quantile * (1 - quantile) / 20_000) / stats.norm.pdf(stats.norm.ppf(quantile))
+    assert model.plan_.method == "sb"
+    assert support.worst(model, truth) < 0.1
+
+
+class Loose(lm.LogisticRegression):
+    pass
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_loose_solver_is_tightened_and_reported():
+    X, y = support.classification(300_000)
+    X = (X + 2) * [1, 30, 0.1]
+    model, _ = fit_warned("point_fit_short", Loose(C=np.inf, tol=1e-2), X, y, rtol=0.04)
+    assert_matches(model, support.logit_hc0(X, y), bias=0.028)
+
+
+def m_estimator_errors(design, scores, curvatures):
+    inverse = np.linalg.inv((design.T * curvatures) @ design)
+    return np.linalg.norm(design * scores[:, None] @ inverse, axis=0)
+
+
+def test_the_control_variate_sharpens_a_black_box():
+    X, y = support.classification(200_000, 5)
+    plan = {"method": "blb", "subsample_size": 2000, "n_subsamples": 30, "n_resamples": 8}
+    model = fit(LinearSVC(), X, y, **plan)
+    slack = np.maximum(1 - (2 * y - 1) * model.decision_function(X), 0)
+    assert model.diagnostics_.control_variate
+    assert_matches(
+        model, m_estimator_errors(support.with_constant(X), slack, slack > 0), bias=0.005
+    )
+    assert model.mc_error_.max() < 0.5 / np.sqrt(2 * 240)
+    assert np.linalg.eigvalsh(model.params_cov_).min() > 0
+    assert not fit(LinearSVC(), X, y, sampling="uniform", **plan).diagnostics_.control_variate
+
+
+def test_a_useless_proxy_is_left_out():
+    X, y = regression(100_000)
+    model = fit(Curved(), X, y, method="blb", subsample_size=1000, n_subsamples=60, n_resamples=10)
+    assert not model.diagnostics_.control_variate
+    assert_matches(model, (np.sin(90 * y)[:, None] * X).std(axis=0) / np.sqrt(100_000))
+
+
+def test_lasso_zeros_are_not_certainty():
+    X, y = regression(20_000)
+    X = np.column_stack([X, np.random.default_rng(1).normal(size=20_000)])
+    model, message = fit_warned("no_movement", lm.Lasso(0.1), X, y, rtol=0.05)
+    assert "'x3'" in message
+    assert "l1_penalty" in model.diagnostics_.flags
+    assert model.plan_.method == "tb"
+    assert np.isnan(errors(model)).tolist() == [False] * 4 + [True]
+    assert "penalised estimate" in str(model.summary())
+    assert_allclose(model.coef_[3], 0)

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from arch.bootstrap import optimal_block_length
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+from skboot._sampling.blocks import optimal_block_size
+from skboot._sampling.samplers import FullSampler, LeverageSampler, UniformSampler
+from skboot._sampling.units import Units
+from tests.support import SIGMAS
+
+
+@pytest.mark.parametrize("size", [500, 3000], ids=["own signs", "shared signs"])
+def test_leverage_noise_gives_a_sum_its_full_data_variance(size):
+    rng = np.random.default_rng(0)
+    values = rng.standard_t(3, size=50_000)
+    scores = 1 + values**2 / np.mean(values**2)
+    sampler = LeverageSampler(Units(values.size), scores / scores.sum(), size)
+    variances, sizes = [], []
+    for _ in range(300):
+        draw = sampler.draw(rng)
+        variances.append(np.mean(sampler.noise(rng, draw, 64).sums(values[draw.ids]) ** 2))
+        sizes.append(draw.ids.size)
+        assert_allclose(draw.base.sum(), values.size)
+    assert abs(np.mean(variances) - values @ values) < SIGMAS * np.std(variances) / np.sqrt(300)
+    assert abs(np.mean(sizes) / size - 1) < 0.01
+
+
+@given(st.integers(2, 300), st.integers(2, 50), st.integers(0, 99))
+def test_the_papers_counts_are_whole_and_add_up_to_the_data(n_units, size, seed):
+    rng = np.random.default_rng(seed)
+    for sampler in (UniformSampler(Units(n_units), size), FullSampler(Units(n_units))):
+        draw = sampler.draw(rng)
+        counts = draw.base[:, None] + sampler.noise(rng, draw, 5).of()
+        assert_allclose(counts, np.abs(np.rint(counts)), atol=1e-9)
+        assert_allclose(counts.sum(axis=0), n_units)
+
+
+@given(st.lists(st.integers(1, 900), min_size=1, max_size=6), st.integers(0, 99))
+def test_strata_keep_their_sizes(sizes, seed):
+    rng = np.random.default_rng(seed)
+    strata = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    units, scores = Units(strata.size, strata=strata), np.full(strata.size, 1 / strata.size)
+    for sampler in (
+        FullSampler(units),
+        UniformSampler(units, 40),
+        LeverageSampler(units, scores, 40),
+    ):
+        draw = sampler.draw(rng)
+        noise = sampler.noise(rng, draw, 1).of()[:, 0]
+        assert_allclose(np.bincount(strata[draw.ids], noise), 0, atol=1e-3)
+        assert (draw.base + noise > -1e-6).all()
+
+
+@pytest.mark.parametrize("rho", [0.3, 0.7, 0.9])
+def test_block_rule_against_arch_and_theory(rho):
+    series = lfilter([1], [1, -rho], np.random.default_rng(0).normal(size=100_000))
+    size = optimal_block_size(series, series.size)
+    assert size == pytest.approx(optimal_block_length(series)["stationary"].item(), rel=0.01)
+    assert size == pytest.approx((2 * rho / (1 - rho**2)) ** (2 / 3) * 1e5 ** (1 / 3), rel=0.25)

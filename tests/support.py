@@ -1,0 +1,100 @@
+"""Data, references that the package doesn't share, and tolerances from Monte Carlo error."""
+
+import warnings
+
+import numpy as np
+import statsmodels.api as sm
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+
+from skboot import BootstrapSE, BootstrapWarning
+
+SIGMAS = 4.5  # two-sided 7e-6 for each comparison, so the suite rarely fails by chance
+
+
+def regression(n_rows, n_columns=3, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n_rows, n_columns))
+    signal = X.sum(axis=1) / np.sqrt(n_columns)
+    return X, 1 + signal + (0.5 + np.abs(X[:, 0])) * rng.normal(size=n_rows)
+
+
+def classification(n_rows, n_columns=3, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n_rows, n_columns))
+    chance = expit(X.sum(axis=1) / np.sqrt(n_columns) - 0.5)
+    return X, (rng.random(n_rows) < chance).astype(int)
+
+
+def exact_logistic(**settings):
+    return LogisticRegression(
+        **{"C": np.inf, "solver": "newton-cholesky", "tol": 1e-10, **settings}
+    )
+
+
+def fit(estimator, X, y=None, *, sample_weight=None, clusters=None, strata=None, **settings):
+    """Without a time budget, so that a slow machine changes no result."""
+    model = BootstrapSE(estimator, **{"random_state": 0, "time_budget": None, **settings})
+    return model.fit(X, y, sample_weight=sample_weight, clusters=clusters, strata=strata)
+
+
+def fit_warned(flag, *args, **kwargs):
+    """Fit, and return the model with the text of the warning that has this flag."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = fit(*args, **kwargs)
+    run = model.diagnostics_
+    assert flag in run.flags, run.warnings
+    message = run.warnings[run.flags.index(flag)]
+    assert [str(w.message) for w in caught if w.category is BootstrapWarning].count(message) == 1
+    return model, message
+
+
+def errors(model):
+    return np.sqrt(np.diag(model.params_cov_))
+
+
+def with_constant(X):
+    return np.column_stack([np.ones(len(X)), np.asarray(X, dtype=float)])
+
+
+def ols_hc0(X, y):
+    return sm.OLS(np.asarray(y), with_constant(X)).fit(cov_type="HC0").bse
+
+
+def logit_hc0(X, y):
+    return sm.Logit(np.asarray(y, dtype=float), with_constant(X)).fit(cov_type="HC0", disp=0).bse
+
+
+def params_of(fitted):
+    return np.r_[np.ravel(getattr(fitted, "intercept_", [])), np.ravel(fitted.coef_)]
+
+
+def ordinary_bootstrap(estimator, X, y, n_resamples, read=params_of):
+    """SEs from real refits on rows drawn with replacement, and their relative errors."""
+    rng = np.random.default_rng(12345)
+    draws = (rng.integers(len(X), size=len(X)) for _ in range(n_resamples))
+    return spread([read(clone(estimator).fit(X[rows], y[rows])) for rows in draws])
+
+
+def spread(values):
+    squares = (values - np.mean(values, axis=0)) ** 2
+    error = squares.std(axis=0) / squares.mean(axis=0) / np.sqrt(len(squares)) / 2
+    return np.std(values, axis=0, ddof=1), error
+
+
+def assert_matches(model, reference, reference_error=0.0, bias=0.0):
+    """Within Monte Carlo error, plus `bias` where the two differ by a known order."""
+    stated = model.summary_frame()["mc_error"].to_numpy()
+    allowed = SIGMAS * np.hypot(stated, reference_error) + bias
+    gaps = np.abs(errors(model) / reference - 1)
+    assert (gaps <= allowed).all(), (gaps, allowed)
+    assert allowed.max() < 0.3, "too imprecise to check anything"
+
+
+def rms(model, reference):
+    return np.sqrt(np.mean((errors(model) / reference - 1) ** 2))
+
+
+def worst(model, reference):
+    return np.abs(errors(model) / reference - 1).max()
