@@ -1,7 +1,8 @@
 import matplotlib
 import pytest
-from flights import load_flights
 from hypothesis import settings
+
+from examples.flights import load_flights
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

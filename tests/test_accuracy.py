@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
-from flights import air_time_model, late_arrival_model
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from examples.flights import air_time_model, late_arrival_model
 from tests import support
 from tests.support import classification, errors, exact_logistic, fit, regression, rms, worst
 

@@ -11,6 +11,7 @@ import pytest
 import sklearn
 import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.decomposition import PCA
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge, SGDRegressor
@@ -208,3 +209,10 @@ def test_a_huge_covariance_is_refused_before_the_fit():
     wide = np.full((5, 50_000), np.nan)  # which the fit would refuse
     with pytest.raises(ValueError, match=r"20\.0 GB.*statistic="):
         fit(Ridge(), wide, y[:5])
+
+
+def test_a_statistic_is_the_way_out_for_very_wide_data():
+    wide = sparse.hstack([X, sparse.csr_array((300, 50_000))], format="csr")
+    plan = {"n_resamples": 20, "sampling": "uniform"}
+    model = fit(Ridge(tol=1e-10), wide, y, statistic=lambda fitted: fitted.coef_[:3], **plan)
+    assert_allclose(model.coef_se_, fit(Ridge(), X, y, **plan).coef_se_, rtol=1e-6)

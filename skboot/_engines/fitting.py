@@ -13,9 +13,13 @@ def fresh_copy(estimator: Any) -> Any:
     return clone(estimator, safe=False)
 
 
+def all_settings(estimator: Any) -> dict[str, Any]:
+    return estimator.get_params() if hasattr(estimator, "get_params") else vars(estimator)
+
+
 def settings_named(estimator: Any, *names: str) -> dict[str, Any]:
     """The parameters with one of these names, at any depth."""
-    params = estimator.get_params() if hasattr(estimator, "get_params") else vars(estimator)
+    params = all_settings(estimator)
     return {key: value for key, value in params.items() if key.rpartition("__")[2] in names}
 
 

@@ -62,6 +62,7 @@ class RefitEngine:
     is_pipeline: bool = False
     repeats_rows: bool = False  # rather than passing counts as weights
     directions: Directions | None = None
+    config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
 
     def fit_counts(self, rows: Rows, counts: Array, log: FitLog) -> Array:
         """The parameters when each row counts so many times; all NaN if the fit fails."""
@@ -88,11 +89,12 @@ class RefitEngine:
         seeds = fitting.settings_named(model, "random_state")
         fitting.apply_settings(model, {name: int(log.rng.integers(2**31)) for name in seeds})
         X = as_float(rows.X) if rows.native is None else rows.native
-        with sklearn.config_context(
-            assume_finite=not self.is_pipeline,
-            skip_parameter_validation=True,
-            enable_metadata_routing=False,
-        ):
+        quick = {
+            "assume_finite": not self.is_pipeline,
+            "skip_parameter_validation": True,
+            "enable_metadata_routing": False,
+        }
+        with sklearn.config_context(**self.config | quick):
             fitting.fit(model, X, rows.y, weights, self.fit_params | rows.fit_params)
             if self.classes is not None and not np.array_equal(model.classes_, self.classes):
                 raise ValueError("a class was missing")

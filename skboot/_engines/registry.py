@@ -22,6 +22,8 @@ def linearise(model: Any, rows: Rows, multiplicity: Array | None) -> Linearisati
     head = rows[np.arange(0, len(rows), max(len(rows) // _HEAD_ROWS, 1))]
     if type(model) is MomentEstimator:
         return UserMoments(model, head)
+    if not rows.X.shape[1]:  # X isn't numeric, or is too wide to look at
+        return BlackBox(model, rows, head)
     if type(model) is TwoStageLeastSquares:
         weights = rows.weight_or_ones * (1 if multiplicity is None else multiplicity)
         return TwoStageMoments(model, rows, weights)

@@ -80,7 +80,7 @@ def parse(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
     except (PatsyError, ValueError) as error:
         raise ValueError(
             f"Can't read the hypothesis {hypotheses!r:.200}: {getattr(error, 'message', error)}. "
-            f"Give linear constraints on {list_names(names, [True] * len(names))}, or a matrix with "
-            f"{len(names)} columns."
+            f"Give linear constraints on {list_names(names, [True] * len(names))}, or a matrix "
+            f"with {len(names)} columns."
         ) from None
     return parsed.coefs, parsed.constants.ravel()

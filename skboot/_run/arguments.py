@@ -25,6 +25,11 @@ def read_settings(params: dict[str, Any]) -> Settings:
         for name in ("method", "sampling", "engine", *_SIZES)
     }
     given |= {name: int(given[name]) for name in _SIZES if given[name] is not None}
+    is_unlimited = params["time_budget"] is None and params["rtol"] is None
+    if is_unlimited and {name for name in given if given[name]} - {"engine", "sampling"} == {
+        "n_resamples"
+    }:
+        given["method"] = "tb"  # the only scheme that B alone brings to an end
     others = (
         "time_budget",
         "rtol",
@@ -113,11 +118,7 @@ def _check_together(settings: Settings) -> None:
         raise ValueError(
             "One replicate gives no standard error; raise n_subsamples or n_resamples."
         )
-    if (
-        settings.time_budget is None
-        and settings.rtol is None
-        and not (count or (B and not n and not method))
-    ):
+    if settings.time_budget is None and settings.rtol is None and not count:
         raise ValueError(
             "With time_budget=None and rtol=None nothing ends the run. Set one of them, or give "
             "the number of replicates through n_subsamples and n_resamples."

@@ -77,7 +77,7 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     checks.check_point_fit(equipment, estimate.standard_errors)
     checks.check_averaging(diagnosis, estimate.standard_errors)
     if other_rate is not None:
-        checks.check_rate(diagnosis, tally.kept(), other_rate.deviations, other_rate.size / sizes.n)
+        checks.check_rate(equipment, tally.kept(), sizes.n, other_rate.deviations, other_rate.size)
     unknown = diagnosis.unknown
     mc_error = np.where(unknown, np.nan, np.hypot(estimate.error, rule.floor))
     if loop.stopped_by == "time_budget":

@@ -170,15 +170,20 @@ def check_averaging(diagnosis: Diagnosis, errors: Array) -> None:
         )
 
 
-def check_rate(diagnosis: Diagnosis, main: Array, other: Array, size_ratio: float) -> None:
+def check_rate(equipment: Equipment, main: Array, n: int, other: Array, other_n: int) -> None:
     """SB rescales by the root of the size, so two sizes must agree once they are rescaled."""
+    diagnosis, study = equipment.diagnosis, equipment.study
+    judged = ~diagnosis.unknown
+    if study.tracks_coefficients:  # too small a size for a rare level says nothing of the rate
+        is_thin = bias_constants(study, equipment.influence, True) > 0.5 * min(n, other_n)
+        judged &= ~diagnosis.params_of(is_thin)
     with np.errstate(all="ignore"):
         counts = np.isfinite(main).sum(axis=0), np.isfinite(other).sum(axis=0)
         log_ratio = np.log(_spread(other) / _spread(main))
         noise = np.sqrt(0.6 / counts[0] + 0.6 / counts[1])
-    is_off = (np.abs(log_ratio) > 0.1 + 3 * noise) & ~diagnosis.unknown
+    is_off = (np.abs(log_ratio) > 0.1 + 3 * noise) & judged
     if is_off.any():
-        rate = 0.5 - np.median(log_ratio[is_off]) / np.log(size_ratio)
+        rate = 0.5 - np.median(log_ratio[is_off]) / np.log(other_n / n)
         diagnosis.warn(
             "wrong_rate",
             f"SB assumes that the error shrinks at the rate n^-0.5, but for "

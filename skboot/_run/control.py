@@ -38,8 +38,10 @@ def _with_control(tally: Tally, proxy: Proxy) -> Estimate | None:
     width = proxy.width if proxy.knots is None else proxy.width // proxy.n_factors
     can_learn = count >= 2 * width + 20
     # Failures pick which replicates remain, and the known covariance isn't theirs.
-    if count < 0.995 * len(deviations) or not (
-        can_learn or (count >= 24 and proxy.to_params is not None)
+    if (
+        count < 0.995 * len(deviations)
+        or count < proxy.fewest
+        or (not can_learn and proxy.to_params is None)
     ):
         return None
     groups = (np.arange(len(deviations)) // tally.group_size)[is_complete]

@@ -77,6 +77,7 @@ def diagnose(
     if study.view.index is not None:
         _check_design(diagnosis, survey, influence, glm)
         _check_perfect_fit(diagnosis, survey)
+        _check_outliers(diagnosis, survey)
     return diagnosis
 
 
@@ -148,9 +149,10 @@ def has_l1_penalty(model: Any) -> bool:
         return bool(model.alpha and model.l1_ratio)
     if isinstance(model, linear_model.QuantileRegressor | linear_model.LassoLars):
         return bool(model.alpha)
+    if type(model) is linear_model.Lars:
+        return not model.coef_.all()
     selectors = (
         linear_model.OrthogonalMatchingPursuit,
-        linear_model.LarsCV,
         linear_model.ARDRegression,
     )
     return isinstance(model, selectors) or getattr(model, "penalty", None) in ("l1", "elasticnet")
@@ -240,6 +242,23 @@ def _check_perfect_fit(diagnosis: Diagnosis, survey: Survey) -> None:
             f"The fit is perfect, so there is no error to estimate for "
             f"{diagnosis.name_params(selected)}, whose SEs are NaN. Check whether y is constant "
             "or computed from the columns of X.",
+        )
+
+
+def _check_outliers(diagnosis: Diagnosis, survey: Survey) -> None:
+    study, pilot = diagnosis.study, survey.pilot
+    if not (study.view.is_exact and study.view.is_least_squares) or diagnosis.unknown.all():
+        return
+    residual = study.view.terms(pilot.rows, study.view.design(pilot.rows))[0]
+    shares = (residual / (np.abs(residual).max(axis=0) + 1e-300)) ** 2
+    with np.errstate(all="ignore"):
+        carriers = (pilot.base @ shares) ** 2 / (pilot.base @ shares**2)
+    if (carriers < min(_FEW_UNITS, pilot.base.sum() / 100)).any():
+        diagnosis.warn(
+            "outliers",
+            f"Fewer than {_FEW_UNITS} outliers in y carry most of the squared error, so they "
+            "decide every SE, and with tails this heavy the true SEs may not exist. Check those "
+            "rows, transform y, or use a robust estimator such as HuberRegressor.",
         )
 
 

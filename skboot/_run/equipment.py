@@ -22,7 +22,13 @@ from skboot._run.proxy import WIDEST, Proxy, choose_proxy, with_moments
 from skboot._run.study import Clock, Settings, Study
 from skboot._run.survey import Survey
 from skboot._sampling.randomness import Stream, generator
-from skboot._sampling.samplers import FullSampler, LeverageSampler, Sampler, UniformSampler
+from skboot._sampling.samplers import (
+    UNITS_PER_STRATUM,
+    FullSampler,
+    LeverageSampler,
+    Sampler,
+    UniformSampler,
+)
 from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot.tuning._planner import SMALL_DATA, Sizes
@@ -124,6 +130,11 @@ class Equipment:
             valid = ["tb"]
         if units.strata is not None and (settings.paper_exact or "sb" in valid):
             valid = ["tb"]  # a uniform subsample can't hold small strata in proportion
+        if (
+            units.strata is not None
+            and 4 * UNITS_PER_STRATUM * (units.strata.max() + 1) > units.count
+        ):
+            valid = ["tb"]  # every subsample would hold much of the data
         wants_subsamples = settings.subsample_size or settings.n_subsamples
         is_sampled = self.study.rows_on_disk is not None and units.multiplicity is not None
         if wants_subsamples or settings.sampling == "leverage" or is_sampled:
@@ -144,6 +155,14 @@ class Equipment:
             return not study.is_batchable and not is_stratified
         return form.can_cache(len(study.rows)) and not (is_stratified and self.repeats_rows)
 
+    def expects_gain(self, method: str) -> bool:
+        """Whether a plan may count on the control variate however few its replicates."""
+        return self.has_control(method) and not self._has_cheap_rows
+
+    @property
+    def _has_cheap_rows(self) -> bool:
+        return self.study.is_batchable and self.study.units.kind == "row"
+
     @property
     def repeats_rows(self) -> bool:
         return isinstance(self.engine, RefitEngine) and self.engine.repeats_rows
@@ -152,7 +171,9 @@ class Equipment:
     def proxy(self) -> Proxy:
         assert self._proxy_form is not None
         c2, seed = self.influence.c2_leverage, self.settings.seed
-        return with_moments(self._proxy_form, self.study, self.survey, c2, seed)
+        # Where replicates are cheap, the answer must rest on many of them, not on the formula.
+        form = replace(self._proxy_form, fewest=500) if self._has_cheap_rows else self._proxy_form
+        return with_moments(form, self.study, self.survey, c2, seed)
 
     def sampling_of(self, method: str) -> str:
         return "uniform" if self.settings.paper_exact or method in ("sb", "tb") else "leverage"

@@ -45,7 +45,7 @@ def plan_run(
         settings,
         equipment.influence,
         equipment.methods,
-        [method for method in equipment.methods if equipment.has_control(method)],
+        [method for method in equipment.methods if equipment.expects_gain(method)],
         equipment.is_batched,
         is_smooth=behaviour is None or behaviour.is_smooth,
     )

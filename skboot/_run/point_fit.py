@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import sklearn
+from sklearn.preprocessing import TargetEncoder
 from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
 
@@ -136,7 +137,7 @@ def describe(
         view,
         refits_transformers=refits,
         notes=_notes(parts, refits),
-        findings=_findings(parts.model),
+        findings=(*_check_convergence(parts.model), *_check_encoders(parts)),
     )
     name = type(parts.model).__name__
     if settings.engine == "batched" and not study.is_batchable:
@@ -249,9 +250,28 @@ def _notes(parts: Unwrapped, refits: bool) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _findings(model: Any) -> tuple[Finding, ...]:
+def _check_encoders(parts: Unwrapped) -> tuple[Finding, ...]:
+    steps = [
+        step
+        for _, outer in parts.transformers
+        for step in (outer, *fitting.all_settings(outer).values())
+    ]
+    if not any(isinstance(step, TargetEncoder) for step in steps):
+        return ()
+    message = (
+        "TargetEncoder builds its columns from y, and differently in fit and in transform, so "
+        "no SE here is that of the fitted model. Encode with other rows, or use one-hot columns."
+    )
+    return (Finding("target_encoding", message),)
+
+
+def _check_convergence(model: Any) -> tuple[Finding, ...]:
     limit, used = getattr(model, "max_iter", None), getattr(model, "n_iter_", None)
-    if not isinstance(limit, int) or used is None or not 1 < limit <= np.max(used):
+    if (
+        not (hasattr(model, "coef_") and isinstance(limit, int))
+        or used is None
+        or not 1 < limit <= np.max(used)
+    ):
         return ()
     message = (
         f"The full-data fit stopped at max_iter={limit}, so all its coefficients may be short of "

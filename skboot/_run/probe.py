@@ -8,6 +8,7 @@ from skboot._data.rows import Sample
 from skboot._engines import fitting
 from skboot._engines.base import FitLog
 from skboot._engines.refit import RefitEngine
+from skboot._engines.unwrap import unwrap
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
@@ -81,8 +82,9 @@ class _Prober:
         plain = self.fit(engine, ones)
         movement = _rms(np.array([self.fit(engine, counts) for counts in self.counts]) - plain)
         is_random = bool(fitting.settings_named(engine.template, "random_state"))
-        if is_random and not _is_below(_ratios(self.fit(engine, ones, 1) - plain, movement), 0.3):
-            return "has randomness of its own that is not small beside sampling error"
+        # Such noise shrinks more slowly than sampling error, so even a little of it here counts.
+        if is_random and not _is_below(_ratios(self.fit(engine, ones, 1) - plain, movement), 0.01):
+            return "has randomness of its own, which doesn't shrink as sampling error does"
         if engine.repeats_rows and not _is_below(
             _ratios(self.fit(engine, 2 * ones) - plain, movement), 0.5
         ):
@@ -102,7 +104,12 @@ def probe(
         behaviour = replace(behaviour, weights_fault="doesn't take sample_weight")
     else:
         is_smooth, centre, movement = prober.smoothness(engine)
-        if tight := _tightened(engine):
+        # Elsewhere, as in boosting, `tol` and `max_iter` are part of the model.
+        if (
+            tight := _tightened(engine)
+            if hasattr(unwrap(engine.target.wrapped).model, "coef_")
+            else None
+        ):
             gap = prober.fit(tight, prober.base) - centre
             is_loose = not is_smooth or not _is_below(_ratios(gap, movement), 0.1)
             if is_loose and prober.smoothness(tight)[0]:

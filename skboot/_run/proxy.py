@@ -36,6 +36,7 @@ class Proxy:
     to_params: Array | None = None  # a guess at the map from the proxy to the parameters
     knots: Array | None = None
     first_guess: Array | None = None  # at the mix of the bumps
+    fewest: int = 24  # replicates that it needs
     mean: Array | None = None  # of a unit's features
     covariance: Array | None = None  # of the features' sum over a resample
     noise: float = 0.0  # the squared relative error of that covariance, if it was sampled

@@ -11,7 +11,7 @@ from skboot._sampling.randomness import keyed_uniforms
 from skboot._sampling.units import Units
 from skboot._typing import Array
 
-_UNITS_PER_STRATUM = 200  # holding a stratum's total costs 1 / this of the variance
+UNITS_PER_STRATUM = 200  # holding a stratum's total costs 1 / this of the variance
 _CANDIDATES_PER_DRAW = 3
 
 
@@ -105,11 +105,11 @@ class LeverageSampler:
         self.noise_rows = counts.SIGN_SEQUENCES if self.folds else size
         if units.strata is not None:  # each stratum adds rows of its own
             self.noise_rows = min(
-                size + 2 * _UNITS_PER_STRATUM * int(units.strata.max() + 1), units.count
+                size + 2 * UNITS_PER_STRATUM * int(units.strata.max() + 1), units.count
             )
         self._floors = None
         if units.strata is not None:
-            self._floors = _UNITS_PER_STRATUM / np.bincount(units.strata)
+            self._floors = UNITS_PER_STRATUM / np.bincount(units.strata)
         self._candidate_rate = _CANDIDATES_PER_DRAW * size / units.count
         likely = scores > self._candidate_rate / self._rate
         if self._floors is not None:
@@ -128,6 +128,8 @@ class LeverageSampler:
         ids = self._likely[keyed_uniforms(rng, self._likely) < self.probabilities(self._likely)]
         if self._likely.size < self.units.count:
             ids = np.concatenate([ids, self._draw_unlikely(rng)])
+        if not ids.size:
+            return self.draw(rng)
         chance = self.probabilities(ids)
         base = self.units.multiplicity_of(ids) / chance
         # Penalties are set against the total weight, so it should equal the full data's.

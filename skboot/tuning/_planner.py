@@ -131,7 +131,9 @@ def for_budget(problem: Problem, costs: Costs, seconds: float) -> Sizes:
     ]
     affordable = [plan for plan in unbiased if plan.seconds(costs) <= seconds]
     if affordable:
-        return min(affordable, key=lambda plan: _error(problem, plan))
+        # TB assumes nothing about subsamples, which is worth some error, most of all on small data.
+        favour = {"tb": 1.5 if problem.n_units <= SMALL_DATA else 1.1}
+        return min(affordable, key=lambda plan: _error(problem, plan) / favour.get(plan.method, 1))
     return min(unbiased, key=lambda plan: plan.seconds(costs))
 
 

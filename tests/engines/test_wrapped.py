@@ -11,7 +11,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 
 from skboot import BootstrapSE, StatsmodelsEstimator
 from tests import support
@@ -127,3 +127,9 @@ def test_an_exposure_follows_its_rows(wrapping):
         )
     reference = sm.GLM(y, support.with_constant(X), family, exposure=exposure).fit(cov_type="HC0")
     assert_matches(model, reference.bse, bias=0.02)  # HC0 is low by about the largest leverage
+
+
+def test_target_encoding_warns():
+    frame, y = raw_frame(300)
+    encoder = ColumnTransformer([("cat", TargetEncoder(), ["kind"])])
+    fit_warned("target_encoding", make_pipeline(encoder, lm.Ridge()), frame, y)

@@ -52,7 +52,7 @@ def test_before_fit_and_after_a_pickle(model, name):
 
 def test_the_table_and_tests_against_statsmodels(model):
     reference = sm.OLS(y, with_constant(X)).fit(cov_type="HC0")
-    reference.cov_params_default = model.params_cov_
+    reference._results.cov_params_default = model.params_cov_
     frame, each = model.summary_frame(alpha=0.1), reference.t_test(np.eye(7))
     assert list(frame) == ["coef", "std_err", "z", "p_value", "ci_lower", "ci_upper", "mc_error"]
     assert list(frame.index) == ["intercept", *NAMES]

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from flights import air_time_model
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 
+from examples.flights import air_time_model
 from skboot import BootstrapWarning
 from tests import support
 from tests.support import classification, errors, exact_logistic, fit, fit_warned, regression
@@ -178,3 +178,10 @@ def test_clean_data_bring_no_warning(n_rows, seed):
     X, y = regression(n_rows, 4, seed)
     assert fit(None, pd.DataFrame(X), y).diagnostics_.flags == ()
     assert fit(LogisticRegression(), *classification(n_rows, 4, seed)).diagnostics_.flags == ()
+
+
+@pytest.mark.parametrize("n_rows", [1000, 30_000])
+def test_an_outlier_that_carries_the_variance(n_rows):
+    X, y = regression(n_rows)
+    y[0] = 1e4
+    fit_warned("outliers", None, X, y)

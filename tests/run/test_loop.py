@@ -92,7 +92,7 @@ def test_the_papers_recipe():
         (HuberRegressor(), 30_000, 0.06),
     ],
 )
-def test_same_digits_for_any_workers_and_on_replay(estimator, n_rows, rtol):
+def test_same_digits_for_any_workers_and_replay(estimator, n_rows, rtol):
     X, y = (classification if isinstance(estimator, LogisticRegression) else regression)(n_rows)
     one = fit(estimator, X, y, n_jobs=1, rtol=rtol)
     two = fit(estimator, X, y, n_jobs=2, rtol=rtol)
@@ -144,7 +144,8 @@ class Announce:
     def on_fit_task_end(self, estimator, context): print("running", flush=True)
 
 X = np.random.default_rng(0).normal(size=(50_000, 3))
-model = BootstrapSE(time_budget=200, rtol=None, n_jobs=2, engine=sys.argv[1]).set_callbacks(Announce())
+model = BootstrapSE(time_budget=200, rtol=None, n_jobs=2, engine=sys.argv[1])
+model.set_callbacks(Announce())
 try:
     model.fit(X[:, 1:], X[:, 0])
 except KeyboardInterrupt:
@@ -168,3 +169,8 @@ def test_ctrl_c_stops_the_workers(engine):
         assert child.communicate(timeout=30)[0].endswith("interrupted False\n")
     time.sleep(2)
     assert not [w for w in workers if w.is_running() and w.status() == psutil.STATUS_RUNNING]
+
+
+def test_resamples_alone_without_limits_mean_the_ordinary_bootstrap():
+    plan = fit(None, *regression(50_000), n_resamples=40, rtol=None).plan_
+    assert (plan.method, plan.n_resamples) == ("tb", 40)

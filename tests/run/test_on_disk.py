@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from distributed import Client, LocalCluster
-from flights import air_time_model
 from numpy.testing import assert_allclose
 from sklearn import linear_model as lm
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
+from examples.flights import air_time_model
 from skboot import MomentEstimator, OneStepLogisticRegression, TwoStageLeastSquares
 from tests import support
 from tests.support import errors, exact_logistic, fit, fit_warned, regression, with_constant

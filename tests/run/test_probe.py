@@ -74,9 +74,9 @@ def test_ignored_weights_and_a_forced_invalid_scheme_warn():
 
 
 def test_sgd_gets_the_ordinary_bootstrap_with_a_seed_for_each_replicate():
+    assert fit(lm.SGDRegressor(), *regression(100_000), rtol=0.2).plan_.method == "tb"
     X, y = regression(6000)
     model = fit(lm.SGDRegressor(random_state=0), X, y, n_resamples=300)
-    assert model.plan_.method == "tb"
     assert_matches(model, *support.ordinary_bootstrap(lm.SGDRegressor(), X, y, 300))
 
 

@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from flights import air_time_model, late_arrival_model
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.signal import lfilter
 from sklearn.linear_model import Ridge
 
+from examples.flights import air_time_model, late_arrival_model
 from tests import support
 from tests.support import assert_matches, errors, fit, fit_warned, regression, with_constant, worst
 

@@ -13,7 +13,7 @@ def test_sb_and_sdb_against_a_search(operations, c1, c3, gamma):
     best = sizes[np.argmin(c1 * sizes**gamma / operations + c3 / sizes**2)]
     n, R = tuning.optimal_sb_sdb(operations * 1e-8, c1, c3, alpha=1e-8, gamma=gamma)
     assert abs(n - best) <= 1
-    assert R == pytest.approx(operations / n**gamma, abs=1.01)
+    assert pytest.approx(operations / n**gamma, abs=1.01) == R
 
 
 @given(st.floats(0.5, 20), st.floats(0.5, 20), st.floats(1, 100), st.sampled_from([1, 1.2]))
@@ -24,7 +24,7 @@ def test_blb_against_a_search(c1, c2, ratio, gamma):
     best = np.argmin(c1 / (subsamples * resamples) + c2 / (n * subsamples))
     assert n == 3162
     assert abs(B - resamples[best]) <= 1
-    assert R == int(1e9 / (n**gamma * B + ratio * n))
+    assert int(1e9 / (n**gamma * B + ratio * n)) == R
 
 
 def test_constants_of_a_normal_pair():

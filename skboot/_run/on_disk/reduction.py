@@ -251,9 +251,9 @@ class _Reduction:
         if share * self.scan.n_clusters < _FEWEST_POOLED_CLUSTERS:
             raise ValueError(
                 f"Only about {share * self.scan.n_clusters:.0f} whole clusters fit in the sample "
-                f"that stands for the data on disk, and this model needs {_FEWEST_POOLED_CLUSTERS}. "
-                "Use least squares, 2SLS or a GLM with one output on the batched engine, or "
-                "pass the data in memory."
+                f"of the data on disk, and this model needs {_FEWEST_POOLED_CLUSTERS}. "
+                "Use least squares, 2SLS or a GLM with one output on the batched engine, "
+                "or pass the data in memory."
             )
         return ClusterPicker(share, self.settings.seed)
 

@@ -1,0 +1,157 @@
+"""skboot beside other ways to get the same SEs."""
+
+import numpy as np
+import statsmodels.api as sm
+from arch.bootstrap import IIDBootstrap
+from scipy import stats
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from examples.benchmarks import cases
+from examples.benchmarks.measure import errors_of, median_times, peak_megabytes, rms, timed
+from examples.flights import air_time_model, late_arrival_model, load_flights
+from skboot import BootstrapSE
+
+HEADER = ["case", "method", "seconds", "/ bare fit", "/ statsmodels", "peak MB", "RMS error"]
+FOR_ONE_PERCENT = 5000  # replicates of the ordinary bootstrap
+MEASURED = 2
+
+
+def problems(n_rows):
+    for width in (10, 50):
+        yield f"OLS, p = {width}", LinearRegression(), *cases.gaussian(n_rows, width)
+        yield f"logistic, p = {width}", LogisticRegression(), *cases.gaussian(n_rows, width, True)
+    flights = load_flights()
+    yield "flights, air time", LinearRegression(), *air_time_model(flights)
+    newton = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8)
+    yield "flights, late", newton, *late_arrival_model(flights)
+
+
+def ordinary_bootstraps(estimator, X, y, logistic):
+    """Each draws `MEASURED` replicates."""
+    design, rng = cases.with_constant(X), np.random.default_rng(0)
+    start = cases.newton(design, y, np.ones(len(y)), logistic)[0]
+
+    def refit(X, y):
+        return clone(estimator).fit(X, y).coef_.ravel()
+
+    def weighted_normal_equations():
+        for _ in range(MEASURED):
+            counts = np.bincount(rng.integers(len(y), size=len(y)), minlength=len(y))
+            cases.newton(design, y, counts, logistic, start)
+
+    settings = {
+        "n_resamples": MEASURED,
+        "batch": 1,
+        "vectorized": False,
+        "method": "percentile",
+        "rng": 0,
+    }
+    return {
+        "`scipy.stats.bootstrap`": lambda: stats.bootstrap(
+            (np.arange(len(y)),), lambda rows: refit(X[rows], y[rows]), **settings
+        ),
+        "`arch.bootstrap`": lambda: IIDBootstrap(X, y, seed=0).apply(refit, MEASURED),
+        "NumPy loop": weighted_normal_equations,
+    }
+
+
+def compare(name, estimator, features, target, quick):
+    X, y = np.asarray(features, dtype=float), np.asarray(target, dtype=float)
+    logistic, design = isinstance(estimator, LogisticRegression), cases.with_constant(X)
+    seeds = iter(range(100))
+
+    def statsmodels_hc0():
+        if logistic:
+            return sm.Logit(y, design).fit(cov_type="HC0", disp=0).bse
+        return sm.OLS(y, design).fit(cov_type="HC0").bse
+
+    def skboot(**settings):
+        return errors_of(
+            BootstrapSE(estimator, random_state=next(seeds), **settings).fit(features, target)
+        )
+
+    def bare():
+        return clone(estimator).fit(features, target)
+
+    closed = {
+        "statsmodels HC0": statsmodels_hc0,
+        "NumPy HC0": lambda: cases.numpy_hc0(X, y, logistic),
+    }
+    bare_time, own_time = median_times([bare, skboot], 1 if quick else 7)
+    closed_times = median_times(list(closed.values()), 1 if quick else 3)
+    reference = closed["NumPy HC0"]()
+
+    def row(method, seconds, function, error, mark=""):
+        ratios = (
+            f"{value:,.{0 if value >= 100 else 2}f}{mark}"
+            for value in seconds / np.array([1, bare_time, closed_times[0]])
+        )
+        memory = f"{peak_megabytes(function):,.0f}"
+        return [name if method == "bare fit" else "", method, *ratios, memory, error]
+
+    yield row("bare fit", bare_time, bare, "")
+    own_error = np.sqrt(np.mean([rms(skboot(), reference) ** 2 for _ in range(1 if quick else 3)]))
+    yield row("**skboot**", own_time, skboot, f"{own_error:.1%}")
+    recipe = {"method": "blb", "sampling": "uniform", "engine": "refit"}
+    seconds, errors = timed(lambda: skboot(time_budget=0.2 if quick else 5, **recipe))
+    brief = {"n_subsamples": 1, "n_resamples": 2, **recipe}
+    error = f"{rms(np.nan_to_num(errors), reference):.1%}"
+    yield row("the paper's recipe", seconds, lambda: skboot(**brief), error)
+    for (method, function), seconds in zip(closed.items(), closed_times, strict=True):
+        yield row(method, seconds, function, "reference")
+    for method, function in ordinary_bootstraps(estimator, X, y, logistic).items():
+        fits = MEASURED + ("scipy" in method)  # SciPy also fits the original data
+        yield row(method, timed(function)[0] / fits * FOR_ONE_PERCENT, function, "1%†", "†")
+
+
+def table_rows(quick):
+    for problem in list(problems(20_000))[:2] if quick else problems(10**6):
+        yield from compare(*problem, quick)
+
+
+def plot(path, quick):
+    from matplotlib import pyplot
+
+    X, y = cases.gaussian(20_000 if quick else 10**6, 10)
+    closed_time, reference = timed(
+        lambda: sm.OLS(y, cases.with_constant(X)).fit(cov_type="HC0").bse
+    )
+    recipe = {"method": "blb", "sampling": "uniform", "engine": "refit", "rtol": None}
+    curves = {
+        "skboot": [{"rtol": rtol} for rtol in (0.04, 0.01, 0.004, 0.002)],
+        "the paper's recipe (uniform BLB, refit)": [
+            {"time_budget": s, **recipe} for s in (0.3, 1, 3, 10)
+        ],
+    }
+    figure, ax = pyplot.subplots(figsize=(7.5, 4.4), layout="constrained")
+    for label, settings in curves.items():
+        runs = [
+            timed(lambda s=s: BootstrapSE(random_state=0, **s).fit(X, y))
+            for s in settings[: 1 if quick else None]
+        ]
+        points = [(seconds, 100 * rms(errors_of(model), reference)) for seconds, model in runs]
+        ax.loglog(*zip(*points, strict=True), "o-", label=label)
+    replicates = np.array([50, FOR_ONE_PERCENT])
+    for label, function in ordinary_bootstraps(LinearRegression(), X, y, False).items():
+        each = timed(function)[0] / (MEASURED + ("scipy" in label))
+        ax.loglog(
+            each * replicates,
+            100 / np.sqrt(2 * replicates),
+            "--",
+            label=f"{label.strip('`')}, extrapolated",
+        )
+    ax.axvline(closed_time, color="0.3", linestyle=":", label="statsmodels HC0 (exact)")
+    ax.axvline(
+        timed(lambda: cases.numpy_hc0(X, y, False))[0],
+        color="0.6",
+        linestyle="-.",
+        label="NumPy HC0 (exact)",
+    )
+    ax.set(
+        xlabel="Seconds, the fit included",
+        ylabel="RMS error of the SEs (%)",
+        title=f"OLS, {len(X):,} rows, 10 columns",
+    )
+    ax.legend(fontsize=8, loc="lower right")
+    figure.savefig(path, dpi=110)

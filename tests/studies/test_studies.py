@@ -1,0 +1,32 @@
+"""The long studies. With `-s` they print the manual's tables."""
+
+import numpy as np
+import pytest
+
+from examples.paper import mse_formulas
+from examples.studies import coverage, sweep
+from examples.tables import print_table
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("design", coverage.DESIGNS, ids=lambda design: design.__name__)
+def test_coverage(design):
+    covered, warned = coverage.simulate(design, coverage.N_SETS)
+    print_table([], [coverage.table_row(design, covered, warned)])
+    assert 0.93 <= covered <= 0.97
+
+
+@pytest.mark.parametrize("name", mse_formulas.DISTRIBUTIONS)
+def test_the_mse_formulas(name):
+    ratios, errors = mse_formulas.simulate(name, mse_formulas.N_SETS)
+    print_table(mse_formulas.HEADER, mse_formulas.table_rows(name, ratios, errors))
+    assert (np.abs(ratios - 1) <= 0.15 + errors).all()
+
+
+def test_no_estimator_is_off_in_silence():
+    silent = []
+    for name, results in sweep.sweep():
+        print_table([], [[name, *(sweep.verdict(*result) for result in results)]])
+        silent += [name for _, gap, _, flags in results if not (flags or gap <= sweep.LIMIT)]
+    assert not silent
