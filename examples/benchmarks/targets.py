@@ -20,7 +20,8 @@ def accuracy(name, estimator, X, y, reference, budget):
     error, times = rms(errors_of(model), reference(model.estimator_, X, y)), model.calibration_
     return (
         name,
-        f"RMS error {error:.1%} in {times.spent_time:.1f} s of {budget:.1f}; the fit takes {times.point_fit_time:.1f} s",
+        f"RMS error {error:.1%} in {times.spent_time:.1f} s of {budget:.1f}; "
+        f"the fit takes {times.point_fit_time:.1f} s",
     )
 
 
@@ -66,7 +67,8 @@ def size_rows(n_rows, quick):
         extra = peak_megabytes(functions[1]) - peak_megabytes(functions[0])
         yield (
             f"N from {n_rows:,} to ten times that, `{name}`",
-            f"time grows {growth:.1f}-fold; {extra:.0f} MB above the bare fit's peak, for an X of {X.nbytes / 1e6:.0f} MB",
+            f"time grows {growth:.1f}-fold; {extra:.0f} MB above the bare fit's peak, "
+            f"for an X of {X.nbytes / 1e6:.0f} MB",
         )
 
 

@@ -1,7 +1,6 @@
 """The paper's comparison of tuned (*) and preset sizes at equal time, calibration included."""
 
 import warnings
-from functools import cache
 
 import numpy as np
 import statsmodels.api as sm
@@ -23,13 +22,12 @@ PRESETS = {
 RATIOS = [("BLB*", "BLB"), ("SDB*", "SDB"), ("SB*", "SB"), ("BLB*", "SDB*"), ("defaults", "BLB*")]
 
 
-@cache
 def airline():
     X, y = air_time_model(load_flights())
     return X[["log_distance", "log_delay"]].to_numpy(), y.to_numpy()
 
 
-def problem(name, seed):
+def problem(name, seed, flights):
     """The estimator, the data, and the covariance that the bootstrap tends to on those data."""
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(N, 2))
@@ -46,14 +44,14 @@ def problem(name, seed):
             sm.OLS(y, X).fit(cov_type="HC0"),
         )
     else:
-        X, y = airline()
+        X, y = flights
         estimator, reference = LinearRegression(), sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC0")
     return estimator, X, y, reference.cov_params()
 
 
-def trial(name, R, B, seed):
+def trial(name, R, B, seed, flights):
     """The Frobenius error and the time of each contender."""
-    estimator, X, y, covariance = problem(name, seed)
+    estimator, X, y, covariance = problem(name, seed, flights)
     n = int(len(X) ** 0.7)
 
     def run(**settings):
@@ -80,14 +78,16 @@ def ratio(trials, top, bottom):
     """The ratio of mean errors, with its standard error by the delta method."""
     above, below = (np.array([t[name][0] for t in trials]) for name in (top, bottom))
     value = above.mean() / below.mean()
-    return f"{value:.2f} ± {(above - value * below).std(ddof=1) / below.mean() / len(trials) ** 0.5:.2f}"
+    error = (above - value * below).std(ddof=1) / below.mean() / len(trials) ** 0.5
+    return f"{value:.2f} ± {error:.2f}"
 
 
 def table_rows(quick):
+    flights = airline()
     for name, presets in PRESETS.items():
         for R, B in [(4, 20)] if quick else presets:
             trials = Parallel(-1)(
-                delayed(trial)(name, R, B, seed) for seed in range(2 if quick else 16)
+                delayed(trial)(name, R, B, seed, flights) for seed in range(2 if quick else 16)
             )
             times = [
                 np.mean([t[key][1] / t["BLB"][1] for t in trials])

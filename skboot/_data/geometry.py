@@ -31,10 +31,13 @@ def column_scales(gram: Array) -> Array:
 def augment(X: Matrix, centre: Array, intercept: bool) -> Matrix:
     """[1, X - centre] if there is an intercept. A sparse X must have a centre of zero."""
     if not intercept:
-        return X
+        return as_float(X)
     if sparse.issparse(X):
         return join_columns([np.ones((X.shape[0], 1)), X])
-    design = np.empty((X.shape[0], X.shape[1] + 1))
+    # Frames are stored by column; keeping their layout spares a transposition.
+    design = np.empty(
+        (X.shape[0], X.shape[1] + 1), order="F" if X.strides[0] < X.strides[1] else "C"
+    )
     design[:, 0] = 1
     np.subtract(X, centre, out=design[:, 1:])
     return design
@@ -62,7 +65,7 @@ class Geometry:
         """The Gram matrix of other rows about this centre, without a copy of them."""
         gram = np.zeros_like(self.gram)
         for chunk in chunks(X.shape[0], stored_width(X)):
-            gram += weighted_gram(self.augment(as_float(X[chunk])), weights[chunk])
+            gram += weighted_gram(self.augment(X[chunk]), weights[chunk])
         return gram
 
     def covariance_sums(self) -> Array:

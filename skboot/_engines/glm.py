@@ -62,7 +62,7 @@ class GLMEngine:
             totals = np.bincount(codes, sample.row_weights, model.classes.size)
             factors = balanced_factors(totals)[codes]
         weights = rows.weight_or_ones * factors
-        design = self.geometry.augment(as_float(rows.X))
+        design = self.geometry.augment(rows.X)
         base_weights = sample.per_row(sample.base) * weights
         return Loss(model.family, design, model.response(rows), base_weights), weights
 
