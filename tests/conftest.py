@@ -1,5 +1,8 @@
+import os
+
 import matplotlib
 import pytest
+import threadpoolctl
 from hypothesis import settings
 
 from examples.flights import load_flights
@@ -7,6 +10,13 @@ from examples.flights import load_flights
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_the_cores():
+    """BLAS threads of parallel test workers spin against each other."""
+    with threadpoolctl.threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+        yield
 
 
 @pytest.fixture(scope="session")

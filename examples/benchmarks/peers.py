@@ -101,7 +101,7 @@ def compare(name, estimator, features, target, quick):
     for (method, function), seconds in zip(closed.items(), closed_times, strict=True):
         yield row(method, seconds, function, "reference")
     for method, function in ordinary_bootstraps(estimator, X, y, logistic).items():
-        fits = MEASURED + ("scipy" in method)  # SciPy also fits the original data
+        fits = MEASURED + (method != "NumPy loop")  # the libraries also fit the original data
         yield row(method, timed(function)[0] / fits * FOR_ONE_PERCENT, function, "1%†", "†")
 
 
@@ -134,7 +134,7 @@ def plot(path, quick):
         ax.loglog(*zip(*points, strict=True), "o-", label=label)
     replicates = np.array([50, FOR_ONE_PERCENT])
     for label, function in ordinary_bootstraps(LinearRegression(), X, y, False).items():
-        each = timed(function)[0] / (MEASURED + ("scipy" in label))
+        each = timed(function)[0] / (MEASURED + (label != "NumPy loop"))
         ax.loglog(
             each * replicates,
             100 / np.sqrt(2 * replicates),

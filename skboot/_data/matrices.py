@@ -51,12 +51,12 @@ def weighted_gram(X: Matrix, weights: Array) -> Array:
         return (X.T @ scale_rows(X, weights)).toarray()
     gram = np.zeros((X.shape[1], X.shape[1]))
     if (weights == 1).all():
-        return X.T @ X
+        return X.T.dot(X)
     symmetric = not (weights < 0).any()
     for chunk in chunks(*X.shape):
         if symmetric:  # A'A takes half the work of A'B
             rooted = scale_rows(X[chunk], np.sqrt(weights[chunk]))
-            gram += rooted.T @ rooted
+            gram += rooted.T.dot(rooted)
         else:
             gram += X[chunk].T @ scale_rows(X[chunk], weights[chunk])
     return gram

@@ -88,5 +88,9 @@ class Multinomial:
 
 
 def mean_curvature(curvature: Curvature, n_outputs: int, n_rows: int) -> Array:
-    total = sum(curvature[a, a] for a in range(n_outputs))
-    return np.broadcast_to(np.abs(total) / n_outputs, n_rows)
+    mean = (
+        curvature[0, 0]
+        if n_outputs == 1
+        else sum(curvature[a, a] for a in range(n_outputs)) / n_outputs
+    )
+    return np.broadcast_to(np.abs(mean), n_rows)

@@ -35,7 +35,7 @@ class Loss:
 
     def descent(self, point: Point) -> Array:
         """Minus the gradient, flat."""
-        return (self.design.T @ (point.residual * self.weights).T).T.ravel()
+        return self.design.T.dot((point.residual * self.weights).T).T.ravel()
 
     def hessian(self, point: Point) -> Array:
         n_outputs, width = point.theta.shape

@@ -41,7 +41,7 @@ def check_replicates(diagnosis: Diagnosis, tally: Tally, estimate: Estimate, met
             "estimate sits on a bound or moves in steps, and its SE doesn't describe a normal "
             "error. Use method='tb' and percentile intervals, with caution.",
         )
-    _check_tails(diagnosis, tally.kept(), known & ~is_tied)
+    _check_tails(diagnosis, tally, known & ~is_tied)
 
 
 def _report_failures(diagnosis: Diagnosis, tally: Tally, missing: Array) -> None:
@@ -62,17 +62,17 @@ def _report_failures(diagnosis: Diagnosis, tally: Tally, missing: Array) -> None
     )
 
 
-def _check_tails(diagnosis: Diagnosis, deviations: Array, known: Array) -> None:
-    if len(deviations) < 30 or not known.any():
+def _check_tails(diagnosis: Diagnosis, tally: Tally, known: Array) -> None:
+    count = len(tally.kept())
+    if count < 30 or not known.any():
         return
     ratios = np.ones(known.size)
-    for column in np.flatnonzero(known):
-        values = np.sort(deviations[:, column])
-        values = values[: np.isfinite(values).sum()]
+    for column in np.flatnonzero(known).tolist():
+        values = tally.ordered(column)
         low, high = values[[values.size // 10, -1 - values.size // 10]]
         if high > low:
             ratios[column] = values.std() / ((high - low) / (2 * ndtri(0.9)))
-    is_heavy = ratios > 1.25 + 2.5 / np.sqrt(len(deviations))
+    is_heavy = ratios > 1.25 + 2.5 / np.sqrt(count)
     if is_heavy.any():
         diagnosis.warn(
             "heavy_tails",

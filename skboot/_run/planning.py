@@ -89,7 +89,9 @@ def _pilot_sizes(equipment: Equipment, problem: Problem, guess: Sizes) -> list[S
     if equipment.is_batched:
         # Timings are per resample, so the batch must be large enough to hide fixed costs.
         B = min(guess.B, 64 if equipment.settings.paper_exact else 256)
-        return [replace(guess, n=max(guess.n // share, min(guess.n, 200)), B=B) for share in (6, 2)]
+        return [
+            replace(guess, n=max(guess.n // share, min(guess.n, 200)), B=B) for share in (12, 3)
+        ]
     method = "blb" if guess.method in ("blb", "sdb") else "sb"
     first = min(max(problem.smallest_size, 20 * equipment.influence.kurtosis.size), guess.n)
     sizes = sorted({first, min(4 * first, equipment.study.units.count)})

@@ -13,25 +13,26 @@ def distribution_of(tally: Tally, errors: Array, skew_scale: float) -> dict[str,
     """Quantiles of the deviations and of their largest t, and BCa's two constants."""
     deviations = tally.kept()
     quantiles = np.full((LEVELS.size, errors.size), np.nan)
-    below, acceleration = np.full((2, errors.size), np.nan)
-    largest = np.zeros(len(deviations))
-    for column in np.flatnonzero(np.isfinite(errors)):
-        every = deviations[:, column]
-        values = np.sort(every[np.isfinite(every)])
+    below, acceleration, means, spreads = np.full((4, errors.size), np.nan)
+    for column in np.flatnonzero(np.isfinite(errors)).tolist():
+        values = tally.ordered(column)
         mean, spread = (values.mean(), values.std()) if values.size else (0, 0)
         if not spread > 0:
             continue
         # The SE may rest on more than these replicates; the quantiles take its scale.
         stretch = errors[column] / (spread if tally.centred else np.hypot(mean, spread))
         quantiles[:, column] = mean + (_quantiles(values) - mean) * stretch
-        below[column] = ((values < 0).sum() + (values <= 0).sum()) / (2 * values.size)
-        largest = np.fmax(largest, np.abs(every - mean) / spread)
+        below[column] = (values.searchsorted(0) + values.searchsorted(0, "right")) / (
+            2 * values.size
+        )
+        means[column], spreads[column] = mean, spread
         if tally.influence is None:
             standardised = (values - mean) / spread
             acceleration[column] = skew_scale * (standardised**2 @ standardised) / values.size / 6
         else:  # a unit's covariance of count and deviation is its influence value
             influence = tally.influence[:, column] / tally.counts[column] / errors[column]
             acceleration[column] = (influence**2 @ influence) / 6
+    largest = np.fmax.reduce(np.abs(deviations - means) / spreads, axis=1, initial=0)
     return {
         "levels": LEVELS,
         "quantiles": quantiles,
@@ -43,4 +44,6 @@ def distribution_of(tally: Tally, errors: Array, skew_scale: float) -> dict[str,
 
 
 def _quantiles(ordered: Array) -> Array:
-    return np.interp(LEVELS * (ordered.size - 1), np.arange(ordered.size), ordered)
+    below, share = np.divmod(LEVELS * (ordered.size - 1), 1)
+    low, high = (ordered.take(below.astype(np.intp) + step, mode="clip") for step in (0, 1))
+    return low + share * (high - low)

@@ -33,7 +33,7 @@ class Scorer:
     slopes: Array
     offset: Array
     curvature_floor: float
-    residual_scale: Array
+    influence_scale: Array  # for each output
     cap: float
 
     @classmethod
@@ -69,7 +69,7 @@ class Scorer:
         spread = np.sqrt(np.average(residual**2, weights=weights, axis=0))
         # At the cap a row is sure to be in the pilot, yet can't crowd out the others.
         cap = 6 * len(gram) / pilot_size(len(gram)) if is_rough else 1.0
-        return cls(view, slopes, offset, floor, 1 / np.where(spread > 0, spread, 1), cap)
+        return cls(view, slopes, offset, floor, floor / np.where(spread > 0, spread, 1) ** 2, cap)
 
     def __call__(self, rows: Rows) -> tuple[Array, Array, Array]:
         """Leverage, squared influence, and the rows' sum of residual times [1, x]."""
@@ -81,10 +81,11 @@ class Scorer:
         if rows.weight is not None:
             curvature, residual = curvature * rows.weight, residual * rows.weight[:, None]
         leverage = np.minimum(np.einsum("ij,ij->j", mapped, mapped) * curvature, self.cap)
-        standardised = residual * self.residual_scale
-        influence = np.einsum("ij,ij->i", standardised, standardised) * leverage / curvature
-        descent = np.column_stack([residual.sum(axis=0), (X.T @ residual).T])
-        return leverage, influence * self.curvature_floor, descent
+        influence = np.einsum("ij,ij,j->i", residual, residual, self.influence_scale)
+        influence *= leverage
+        influence /= curvature
+        # `dot` lets other threads run; `@` keeps the GIL when its result is small.
+        return leverage, influence, np.column_stack([residual.sum(axis=0), X.T.dot(residual).T])
 
 
 class Survey:

@@ -42,6 +42,7 @@ class Tally:
         self._n_waiting = 0
         self._kept: list[Array] = []
         self._kept_controls: list[Array] = []
+        self._ordered: Array | None = None
         self._room = _MOST_KEPT
         self._scale: Array | None = None  # keeps fourth powers within the range of floats
         self._powers = np.zeros((5, n_params))
@@ -98,8 +99,17 @@ class Tally:
         return self._zeros / np.maximum(self.counts, 1)
 
     def kept(self) -> Array:
-        self._kept = [np.concatenate(self._kept)]
+        if len(self._kept) > 1:
+            self._kept = [np.concatenate(self._kept)]
         return self._kept[0]
+
+    def ordered(self, column: int) -> Array:
+        """One parameter's kept deviations, sorted, without failures."""
+        if self._ordered is None or self._ordered.shape[1] != len(self.kept()):
+            self._ordered = np.array(self.kept().T, order="C")
+            self._ordered.sort(axis=1)
+        values = self._ordered[column]
+        return values[: np.searchsorted(values, np.nan)]
 
     def kept_controls(self) -> Array:
         self._kept_controls = [np.concatenate(self._kept_controls)]

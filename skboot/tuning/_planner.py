@@ -8,8 +8,9 @@ from skboot.tuning._closed_forms import blb_subsample_size, resamples_per_subsam
 from skboot.tuning._costs import Costs
 
 FEWEST_REPLICATES = 32  # a 12% error: below this the answer isn't usable
-SUBSAMPLES_FOR_ERROR = 12  # enough to estimate the spread between subsamples
+SUBSAMPLES_FOR_ERROR = 10  # enough to estimate the spread between subsamples
 _MOST_BIAS = 0.7  # of rtol
+_NEGLIGIBLE_SECONDS = 0.08
 _MOST_RESAMPLES = 5000
 SMALL_DATA = 5000
 _CLOCK_FREE_MARGIN = 1.3  # keep the reproducible plan unless its error is this much worse
@@ -96,7 +97,9 @@ def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
         ):
             continue
         for larger in enough[1:]:  # less bias is worth a little more time
-            is_cheap = larger.seconds(costs) <= 1.15 * enough[0].seconds(costs)
+            is_cheap = larger.seconds(costs) <= max(
+                1.1 * enough[0].seconds(costs), _NEGLIGIBLE_SECONDS
+            )
             if is_cheap and _bias(problem, plan) > _MOST_BIAS * rtol / 2:
                 plan = larger
         plans.append(plan)

@@ -244,6 +244,7 @@ def test_joblibs_dask_backend_sends_the_data_once(cluster, tmp_path, monkeypatch
             (tmp_path / str(os.getpid())).touch()
             return super().fit(X, y, sample_weight)
 
+    Signing.__module__ = "__main__"  # as in a notebook; else workers import this whole file
     X, y = regression(60_000)
     plan = {**FIXED, "n_subsamples": 400}
     expected = errors(fit(Signing(), X, y, **plan))

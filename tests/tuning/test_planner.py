@@ -24,7 +24,7 @@ def test_the_plan_is_nearly_the_best_within_the_budget(seconds):
         Sizes("blb", n, R, B)
         for n in range(400, 40_000, 400)
         for B in range(2, 400, 6)
-        if (R := int(seconds / Sizes("blb", n, 1, B).seconds(COSTS))) >= 12
+        if (R := int(seconds / Sizes("blb", n, 1, B).seconds(COSTS))) >= 10
     ]
     assert plan.seconds(COSTS) <= seconds
     assert plan.error(ERRORS) <= 1.05 * min(rival.error(ERRORS) for rival in rivals)
