@@ -1,7 +1,7 @@
 """From a fitted problem to a covariance: calibrate, plan, run, check."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from skboot._run.equipment import Equipment
 from skboot._run.loop import Loop, Observer, StopRule
 from skboot._run.planning import Prospect, plan_run, rate_pilot
 from skboot._run.shapes import distribution_of
-from skboot._run.study import Settings, Study, Timeline
-from skboot._run.tally import Tally
+from skboot._run.study import Clock, Settings, Study, Timeline
+from skboot._run.tally import Estimate, Tally
 from skboot._run.workers import Workers, single_threaded_blas
 from skboot._typing import Array
-from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, fewest_subsamples
+from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, Sizes, fewest_subsamples
 
 _MOST_TRACED = 20
 _PATIENCE = 4  # times the replicates that normal deviations need to reach rtol
@@ -48,46 +48,48 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     # After a pass that ate the budget, a little more time for resampling costs next to nothing.
     deadline = max(timeline.started + budget, clock() + min(budget, study.read_time / 4))
     prospect = plan_run(equipment, workers, clock, deadline, timeline.point_fit_seconds)
-    sizes, job = prospect.sizes, prospect.job
-    other_rate = rate_pilot(equipment, prospect, clock) if sizes.method == "sb" else None
+    rate = rate_pilot(equipment, prospect, clock) if prospect.sizes.method == "sb" else None
 
     began = clock()
-    errors = prospect.problem.errors[sizes.method]
-    group_size = sizes.B if sizes.method == "blb" else 1
-    watched = _watched(diagnosis)
-    tally = Tally(
-        ~diagnosis.unknown,
-        watched,
-        group_size,
-        not settings.paper_exact,
-        errors.c2_at(sizes.n) / sizes.n,
-    )
-    rule = _stop_rule(equipment, prospect, deadline)
-    task = replace(sizes, R=1, B=job.n_resamples).seconds(prospect.costs)
-    loop = Loop(job, tally, rule, workers, task, clock, observer)
-    estimate = loop.run()
-    sizes = (
-        replace(sizes, B=tally.n_replicates)
-        if sizes.method == "tb"
-        else replace(sizes, R=loop.n_done)
-    )
+    loop = _loop(equipment, prospect, workers, deadline, clock, observer)
+    estimate, tally = loop.run(), loop.tally
+    count = {"B": tally.n_replicates} if prospect.sizes.method == "tb" else {"R": loop.n_done}
+    sizes = Sizes(**vars(prospect.sizes) | count)
 
     checks.check_scheme(equipment, sizes)
     checks.check_replicates(diagnosis, tally, estimate, sizes.method)
     checks.check_point_fit(equipment, estimate.standard_errors)
     checks.check_averaging(diagnosis, estimate.standard_errors)
-    if other_rate is not None:
-        checks.check_rate(equipment, tally.kept(), sizes.n, other_rate.deviations, other_rate.size)
-    unknown = diagnosis.unknown
-    mc_error = np.where(unknown, np.nan, np.hypot(estimate.error, rule.floor))
+    if rate is not None:
+        checks.check_rate(equipment, tally.kept(), sizes.n, rate.deviations, rate.size)
+    mc_error = np.where(diagnosis.unknown, np.nan, np.hypot(estimate.error, loop.rule.floor))
     if loop.stopped_by == "time_budget":
-        worst = float(np.nan_to_num(mc_error[watched]).max(initial=0))
+        worst = float(np.nan_to_num(mc_error[tally.watched]).max(initial=0))
         checks.check_budget(diagnosis, worst, budget, clock() - timeline.started, clock() - began)
 
-    standard_errors = np.where(unknown, np.nan, estimate.standard_errors)
+    standard_errors = np.where(diagnosis.unknown, np.nan, estimate.standard_errors)
     skew_scale = math.sqrt(sizes.n / study.units.total) if sizes.method == "sb" else 1.0
     distribution = distribution_of(tally, standard_errors, skew_scale)
-    costs = prospect.costs
+    costs, errors = prospect.costs, prospect.problem.errors[sizes.method]
+    calibration = Calibration(
+        pilots=tuple(astuple(pilot) for pilot in prospect.pilots),
+        fit_overhead=costs.fit_overhead,
+        alpha1=costs.alpha1,
+        gamma=costs.gamma,
+        subsample_overhead=costs.subsample_overhead,
+        alpha2=costs.alpha2,
+        c1=errors.c1,
+        c2=errors.c2_at(sizes.n),
+        c3=errors.c3,
+        predicted_error=sizes.error(errors),
+        predicted_time=began - timeline.started + sizes.seconds(costs) / workers.count,
+        spent_time=clock() - timeline.started,
+        pilot_time=prospect.pilot_seconds + (rate.seconds if rate else 0),
+        point_fit_time=timeline.point_fit_seconds,
+        read_time=study.read_time,
+        n_workers=study.n_readers if study.rows_on_disk else workers.count,
+    )
+    engine = "batched" if equipment.is_batched else "refit"
     return Outcome(
         estimate.covariance,
         diagnosis.blind,
@@ -100,42 +102,51 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
             sizes.R,
             sizes.B,
             equipment.sampling_of(sizes.method),
-            "batched" if equipment.is_batched else "refit",
+            engine,
             settings.paper_exact,
         ),
-        Calibration(
-            tuple((p.size, p.subsample_seconds, p.resample_seconds) for p in prospect.pilots),
-            costs.fit_overhead,
-            costs.alpha1,
-            costs.gamma,
-            costs.subsample_overhead,
-            costs.alpha2,
-            errors.c1,
-            errors.c2_at(sizes.n),
-            errors.c3,
-            predicted_error=sizes.error(errors),
-            predicted_time=began - timeline.started + sizes.seconds(costs) / workers.count,
-            spent_time=clock() - timeline.started,
-            pilot_time=prospect.pilot_seconds + (other_rate.seconds if other_rate else 0),
-            point_fit_time=timeline.point_fit_seconds,
-            read_time=study.read_time,
-            n_workers=study.n_readers if study.rows_on_disk else workers.count,
-        ),
-        Diagnostics(
-            n_replicates=tally.n_replicates,
-            n_failed=tally.n_failed,
-            n_unconverged=tally.n_unconverged,
-            flags=tuple(finding.flag for finding in diagnosis.findings),
-            warnings=tuple(finding.message for finding in diagnosis.findings),
-            notes=tuple(diagnosis.notes),
-            stopped_by=str(loop.stopped_by),
-            control_variate=estimate.used_control,
-            n_rows=study.rows_on_disk or len(study.rows),
-            n_units=study.units_on_disk or study.units.total,
-            unit=study.units.kind,
-            block_size=study.block_size,
-            degrees_of_freedom=degrees_of_freedom(study),
-        ),
+        calibration,
+        _diagnostics(diagnosis, loop, estimate),
+    )
+
+
+def _loop(
+    equipment: Equipment,
+    prospect: Prospect,
+    workers: Workers,
+    deadline: float,
+    clock: Clock,
+    observer: Observer,
+) -> Loop:
+    sizes, job, diagnosis = prospect.sizes, prospect.job, equipment.diagnosis
+    tally = Tally(
+        expected=~diagnosis.unknown,
+        watched=_watched(diagnosis),
+        group_size=sizes.B if sizes.method == "blb" else 1,
+        centred=not equipment.settings.paper_exact,
+        between_prior=prospect.problem.errors[sizes.method].c2_at(sizes.n) / sizes.n,
+    )
+    rule = _stop_rule(equipment, prospect, deadline)
+    task_seconds = replace(sizes, R=1, B=job.n_resamples).seconds(prospect.costs)
+    return Loop(job, tally, rule, workers, task_seconds, clock, observer)
+
+
+def _diagnostics(diagnosis: Diagnosis, loop: Loop, estimate: Estimate) -> Diagnostics:
+    study, tally = diagnosis.study, loop.tally
+    return Diagnostics(
+        n_replicates=tally.n_replicates,
+        n_failed=tally.n_failed,
+        n_unconverged=tally.n_unconverged,
+        flags=tuple(finding.flag for finding in diagnosis.findings),
+        warnings=tuple(finding.message for finding in diagnosis.findings),
+        notes=tuple(diagnosis.notes),
+        stopped_by=str(loop.stopped_by),
+        control_variate=estimate.used_control,
+        n_rows=study.rows_on_disk or len(study.rows),
+        n_units=study.units_on_disk or study.units.total,
+        unit=study.units.kind,
+        block_size=study.block_size,
+        degrees_of_freedom=degrees_of_freedom(study),
     )
 
 

@@ -14,9 +14,10 @@ from skboot._engines.one_step import MOST_ROWS_WITH_PILOTS, OneStepEngine
 from skboot._engines.refit import Directions, RefitEngine
 from skboot._engines.unwrap import refit_template
 from skboot._estimators.one_step import OneStepLogisticRegression
-from skboot._run.diagnosis import diagnose, examine_optimum, is_ridge_penalised
+from skboot._run.diagnosis import diagnose, is_ridge_penalised
 from skboot._run.influence import measure_influence
 from skboot._run.job import Job, block_size
+from skboot._run.optimum import examine_optimum
 from skboot._run.probe import Behaviour, probe
 from skboot._run.proxy import WIDEST, Proxy, choose_proxy, with_moments
 from skboot._run.study import Clock, Settings, Study
@@ -67,15 +68,12 @@ class Equipment:
         sample = row_units.sample(study.rows, draw.ids, draw.base)
         watched = ~self.diagnosis.unknown & np.isfinite(study.params)
         behaviour = probe(self._refit_engine(), sample, study.params, watched, seed)
-        if study.is_batchable:  # known to be smooth: only the solver's settings were in doubt
-            engine = replace(behaviour.engine, repeats_rows=False)
-            if (
-                self.settings.method is not None
-                or behaviour.methods[0] == "blb"
-                or self._is_one_step
-            ):
-                return Behaviour(engine, behaviour.is_tightened, behaviour.solver_gap)
-        return behaviour
+        if not study.is_batchable:
+            return behaviour
+        # These models are known to honour weights; only their solvers were in doubt.
+        engine = replace(behaviour.engine, repeats_rows=False)
+        is_smooth = behaviour.is_smooth or self._is_one_step
+        return Behaviour(engine, behaviour.is_tightened, behaviour.solver_gap, is_smooth=is_smooth)
 
     def _refit_engine(self) -> RefitEngine:
         study, geometry = self.study, self.survey.geometry
@@ -106,12 +104,9 @@ class Equipment:
 
     def _engine(self) -> Engine:
         if self.behaviour is not None:
-            is_forced = self.settings.method in ("blb", "sdb")
-            return (
-                replace(self.behaviour.engine, repeats_rows=False)
-                if is_forced
-                else self.behaviour.engine
-            )
+            if self.settings.method in ("blb", "sdb"):  # their counts are too large to repeat
+                return replace(self.behaviour.engine, repeats_rows=False)
+            return self.behaviour.engine
         if self._glm is not None:
             return OneStepEngine(self._glm) if self._is_one_step else self._glm
         assert isinstance(self.study.view, MomentModel)
@@ -128,13 +123,12 @@ class Equipment:
             valid = ["blb", "tb"]
         if self._is_one_step and units.total <= MOST_ROWS_WITH_PILOTS:
             valid = ["tb"]
-        if units.strata is not None and (settings.paper_exact or "sb" in valid):
-            valid = ["tb"]  # a uniform subsample can't hold small strata in proportion
-        if (
-            units.strata is not None
-            and 4 * UNITS_PER_STRATUM * (units.strata.max() + 1) > units.count
-        ):
-            valid = ["tb"]  # every subsample would hold much of the data
+        if units.strata is not None:
+            # Uniform subsamples can't hold small strata in proportion, and the others must hold
+            # a good many units of each.
+            is_uniform = settings.paper_exact or "sb" in valid
+            if is_uniform or 4 * UNITS_PER_STRATUM * (units.strata.max() + 1) > units.count:
+                valid = ["tb"]
         wants_subsamples = settings.subsample_size or settings.n_subsamples
         is_sampled = self.study.rows_on_disk is not None and units.multiplicity is not None
         if wants_subsamples or settings.sampling == "leverage" or is_sampled:

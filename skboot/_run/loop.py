@@ -85,27 +85,26 @@ class Loop:
         return float(errors[np.isfinite(errors)].max(initial=0))
 
     def _bundles(self) -> Iterator[range]:
-        issued, rule = 0, self.rule
-        while self.stopped_by is None and issued < rule.most:
-            # Bundles hide the cost of handing out work, and don't affect the results.
-            seconds = min(
-                0.25 if self.workers.uses_joblib else 0.002, (rule.deadline - self._started) / 40
-            )
-            size = int(
-                np.clip(
-                    seconds / (self._pace * self.workers.count), 1, min(256, rule.most - issued)
-                )
-            )
-            finish = self.clock() + (issued - self.n_done + size / 2) * self._pace
-            is_late = issued >= rule.fewest and finish + self._closing_seconds > rule.deadline
-            # Until a first result shows the true pace, joblib may queue a few bundles.
-            is_queueing = self.workers.uses_joblib and self._first_result is None
-            if is_late and not (
-                is_queueing and self.clock() < rule.deadline and issued <= 4 * size
-            ):
+        issued = 0
+        while self.stopped_by is None and issued < self.rule.most:
+            size = int(min(self._bundle_size(), self.rule.most - issued))
+            if issued >= self.rule.fewest and not self._has_time_for(issued, size):
                 return
             yield range(issued, issued + size)
             issued += size
+
+    def _bundle_size(self) -> int:
+        """Bundles hide the cost of handing out work, and don't affect the results."""
+        worthwhile = 0.25 if self.workers.uses_joblib else 0.002
+        seconds = min(worthwhile, (self.rule.deadline - self._started) / 40)
+        return int(np.clip(seconds / (self._pace * self.workers.count), 1, 256))
+
+    def _has_time_for(self, issued: int, size: int) -> bool:
+        now = self.clock()
+        if self.workers.uses_joblib and self._first_result is None and issued <= 4 * size:
+            return now < self.rule.deadline  # the true pace isn't known yet
+        finish = now + (issued - self.n_done + size / 2) * self._pace
+        return finish + self._closing_seconds <= self.rule.deadline
 
     def _keep_pace(self) -> None:
         now = self.clock()
@@ -128,9 +127,8 @@ class Loop:
         if rule.rtol is not None:
             goal = math.sqrt(max(rule.rtol**2 - rule.floor**2, rule.rtol**2 / 4))
             # Before the control variate has had its say, the plain error overstates the need.
-            needed = (
-                self.n_done * (self._error / goal) ** 2 if may_stop or self.job.proxy is None else 0
-            )
+            is_telling = may_stop or self.job.proxy is None
+            needed = self.n_done * (self._error / goal) ** 2 if is_telling else 0
             self._needed = max(needed, rule.fewest_for_rtol)
             self._checkpoint = math.ceil(np.clip(self._needed, 1.04 * self.n_done, 2 * self.n_done))
             if not may_stop:

@@ -8,6 +8,7 @@ from skboot._sampling.randomness import keyed_bits
 from skboot._typing import Array
 
 SIGN_SEQUENCES = 2048  # sharing them adds 2 / this to a subsample's squared relative error
+_SIGNS_OF_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) * np.float32(2) - 1
 
 
 def multinomial_noise(rng: np.random.Generator, base: Array, size: int) -> Array:
@@ -64,10 +65,9 @@ def uncorrelated_noise(
 
 
 def _signs(words: Array, size: int) -> Array:
-    signs = np.unpackbits(words.view(np.uint8), axis=1, count=size).view(np.int8)
-    signs += signs
-    signs -= 1
-    return signs.astype(np.float32)
+    """The first `size` bits of each row of words, as -1 and 1."""
+    octets = words.view(np.uint8)[:, : -(-size // 8)]
+    return _SIGNS_OF_BYTE.take(octets, axis=0).reshape(len(words), -1)[:, :size]
 
 
 def hold_stratum_totals(noise: Array, base: Array, strata: Array) -> Array:

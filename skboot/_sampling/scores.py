@@ -8,16 +8,19 @@ from skboot._typing import Array
 
 def mix_scores(leverage: Array, influence: Array, multiplicity: Array | None = None) -> Array:
     """Scores that add up to 1. `leverage` and `influence` are overwritten."""
-    scores = np.ones_like(leverage) if multiplicity is None else multiplicity.astype(leverage.dtype)
-    scores /= scores.sum(dtype=np.float64)
-    for part in (leverage, influence):
-        if multiplicity is not None:
-            part *= multiplicity
-        total = part.sum(dtype=np.float64)
-        if 0 < total < np.inf:
-            part /= total
-            scores += part
-    scores /= scores.sum(dtype=np.float64)
+    if multiplicity is not None:
+        leverage *= multiplicity
+        influence *= multiplicity
+    parts = [(part, float(part.sum())) for part in (leverage, influence)]
+    parts = [(part, total) for part, total in parts if 0 < total < np.inf]
+    share = 1 / (1 + len(parts))
+    if multiplicity is None:
+        scores = np.full_like(leverage, share / leverage.size)
+    else:
+        scores = (multiplicity * (share / multiplicity.sum())).astype(leverage.dtype)
+    for part, total in parts:
+        part *= share / total
+        scores += part
     return scores
 
 

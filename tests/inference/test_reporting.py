@@ -92,6 +92,7 @@ def test_names_stay_text(model):
     assert set(NAMES) <= {text.strip() for text in texts}
     assert all(name in str(model.summary()) for name in NAMES)
     latex = model.summary().as_latex()
+    assert latex.split(r"\bottomrule")[0].count("\\\\\n") == 2 + len(NAMES)  # header and intercept
     for escaped in (
         r"50\% \$x\textasciicircum{}\$",
         r"a \& b",

@@ -1,0 +1,70 @@
+"""Where a GLM's optimum lies: at infinity, or some way from the point fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skboot._engines.glm import GLMEngine
+from skboot._engines.glm_model import GLM
+from skboot._run.diagnosis import Diagnosis
+from skboot._run.study import Study
+from skboot._run.survey import Survey
+from skboot._typing import Array
+
+
+def examine_optimum(
+    diagnosis: Diagnosis, survey: Survey, glm: GLMEngine
+) -> tuple[GLMEngine, Array]:
+    """Look for separation, and find how far the point fit is from the optimum.
+
+    Returns the engine with a better starting point, and the optimum minus the point fit.
+    """
+    study = diagnosis.study
+    is_whole = len(survey.pilot.rows) == len(study.rows)
+    pilot = glm.sample_fit(survey.pilot, exact=is_whole)
+    loss, minimum, separated, penalty = pilot.loss, pilot.minimum, pilot.lost, pilot.penalty
+    penalty_share = (minimum.basis**2).sum(axis=1) @ penalty
+    is_held_by_penalty = (
+        glm.model.classes is not None and penalty_share > 0.05 and not separated.any()
+    )
+    if is_held_by_penalty:
+        free = GLMEngine.build(
+            replace(glm.model, penalty=0 * glm.model.penalty), glm.geometry, survey.pilot
+        )
+        separated = free.touched_by(free.minimum(loss).flat)
+    if separated.any():
+        names = (
+            diagnosis.name_params(separated) if study.tracks_coefficients else "some coefficients"
+        )
+        outcome = "only the penalty keeps them finite" if is_held_by_penalty else "they have no SE"
+        diagnosis.warn(
+            "separation",
+            f"The data show separation: some outcomes are predicted perfectly, so the best fit "
+            f"sends {names} to infinity, and {outcome}. Merge or drop the levels or columns that "
+            "predict perfectly.",
+        )
+        if study.tracks_coefficients and not is_held_by_penalty:
+            diagnosis.blind_params(separated)
+
+    optimum = glm.start
+    if is_whole and study.rows_on_disk is None:
+        optimum = minimum.theta
+    elif study.rows_on_disk is None:
+        descent, total_weight = _full_descent(study, survey, glm.model)
+        penalty = glm.penalty(total_weight)
+        descent[:, 1:] -= np.outer(descent[:, 0], glm.geometry.centre)
+        slope = descent[:, int(not glm.model.intercept) :].ravel() - penalty * glm.start.ravel()
+        optimum = optimum + (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
+    gap = glm.params(optimum) - glm.params(glm.start)
+    return glm.tuned_to(pilot), gap
+
+
+def _full_descent(study: Study, survey: Survey, model: GLM) -> tuple[Array, float]:
+    """The unpenalised descent direction for [1, X] over all rows, and their total weight."""
+    rows = study.rows
+    if survey.descent is not None:
+        return survey.descent.copy(), len(rows) if rows.weight is None else rows.weight.sum()
+    X = model.design(rows)
+    weights = study.units.ungrouped().multiplicity_of(np.arange(len(rows))) * rows.weight_or_ones
+    residual = model.terms(rows, X)[0] * weights[:, None]
+    return np.column_stack([residual.sum(axis=0), (X.T @ residual).T]), weights.sum()

@@ -1,0 +1,54 @@
+"""What users stored with an earlier release still opens whole.
+
+Each file in `stored/` was written by running this module in the release that introduced its
+format. They are never rewritten.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from skboot import BootstrapSE, TwoStageLeastSquares
+from tests.support import errors, regression
+
+FOLDER = Path(__file__).parent / "stored"
+X, y = regression(20_000)
+X[:, 0] += X[:, 2]
+
+
+def reports(model):
+    return {
+        "table": model.summary_frame().to_numpy().tolist(),
+        "bca": model.conf_int(method="bca").tolist(),
+        "band": model.conf_int(method="simultaneous").tolist(),
+        "wald": model.wald_test("x0 = x1").statistic,
+        "predict": model.predict(X[:2]).tolist(),
+        "predict_se": model.predict_se(X[:2]).tolist(),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", [1])
+def test_a_stored_fit_and_its_plan(version):
+    model = pickle.loads((FOLDER / f"format{version}.pickle").read_bytes())
+    saved = json.loads((FOLDER / f"format{version}.json").read_text())
+    for name, value in reports(model).items():
+        assert_allclose(value, saved[name])
+    assert "BLB" in str(model.summary())
+    assert len(model.plot_diagnostics()) == 2
+    replay = BootstrapSE(model.estimator, random_state=0, **saved["plan"]).fit(X, y)
+    assert replay.plan_ == model.plan_
+    assert_allclose(errors(replay), errors(model), rtol=1e-6)  # BLAS differs between machines
+
+
+if __name__ == "__main__":
+    fitted = BootstrapSE(TwoStageLeastSquares([0], [2]), random_state=0).fit(X, y)
+    stem = FOLDER / f"format{fitted._stored_['format']}"
+    with stem.with_suffix(".pickle").open("xb") as file:
+        pickle.dump(fitted, file)
+    stem.with_suffix(".json").write_text(
+        json.dumps({"plan": fitted.plan_.params, **reports(fitted)})
+    )
