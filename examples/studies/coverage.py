@@ -1,4 +1,4 @@
-"""How often 95% intervals at default settings cover the truth, over simulated data sets."""
+"""How often 95% intervals cover the truth, over simulated data sets."""
 
 import warnings
 
@@ -12,7 +12,8 @@ from examples.tables import is_quick, print_table
 from skboot import BootstrapSE, TwoStageLeastSquares
 
 N = 20_000
-N_SETS = 1000
+N_SETS = 2000
+RTOL = 0.03  # noise of this size in an SE lowers coverage by 0.02 points, at a ninth of the cost
 # Each design returns the model, X, y and arguments of `fit`. The first coefficient is always 1.
 
 
@@ -75,7 +76,7 @@ DESIGNS = {
 def trial(design, seed):
     model, X, y, arguments = design(np.random.default_rng([list(DESIGNS).index(design), seed]))
     with warnings.catch_warnings(action="ignore"):
-        model.set_params(random_state=seed, n_jobs=1).fit(X, y, **arguments)
+        model.set_params(rtol=RTOL, random_state=seed, n_jobs=1).fit(X, y, **arguments)
     lower, upper = model.conf_int()[1]
     return lower <= 1 <= upper, bool(model.diagnostics_.flags)
 

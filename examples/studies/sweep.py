@@ -93,8 +93,8 @@ def both_sizes(estimator, quick=False):
         ]
     # Kernel and simplex solvers cost about N squared, so they get fewer rows and refits.
     is_slow = type(estimator).__name__ in SLOW
-    small, large, n, B = (2000, 3000, 600, 300) if is_slow else (5000, 20_000, 2000, 400)
-    settings = {"rtol": 0.03, "time_budget": 15}
+    small, large, n, B = (2000, 3000, 600, 250) if is_slow else (5000, 20_000, 2000, 300)
+    settings = {"rtol": 0.03, "time_budget": 10}
     return [
         compare(estimator, small, B, **settings),
         compare(estimator, large, B, subsample_size=n, **settings),
