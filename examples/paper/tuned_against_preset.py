@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import statsmodels.api as sm
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 from sklearn.linear_model import LinearRegression
 
 from examples.flights import air_time_model, load_flights
@@ -32,7 +32,7 @@ def problem(name, seed, flights):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(N, 2))
     if name == "logistic":
-        y = (rng.random(N) < expit(X @ [0.5, 0.5])).astype(int)
+        y = (rng.random(N) < special.expit(X @ [0.5, 0.5])).astype(int)
         estimator, reference = (
             OneStepLogisticRegression(False),
             sm.Logit(y, X).fit(cov_type="HC0", disp=0),

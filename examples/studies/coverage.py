@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy import special
 from scipy.signal import lfilter
-from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from examples.tables import is_quick, print_table
@@ -30,7 +30,7 @@ def rare_levels(rng):
 def rare_events(rng):
     X = rng.normal(size=(N, 3))
     estimator = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8)
-    return BootstrapSE(estimator), X, rng.random(N) < expit(X[:, 0] - 5.8), {}
+    return BootstrapSE(estimator), X, rng.random(N) < special.expit(X[:, 0] - 5.8), {}
 
 
 def heavy_tailed_x(rng):
