@@ -12,8 +12,7 @@ from skboot import BootstrapSE
 
 # Defaults, except where they leave no `coef_`, zero every coefficient or take minutes.
 SETTINGS = {
-    **{name: {"kernel": "linear"} for name in ("SVC", "SVR", "NuSVR", "OneClassSVM")},
-    "NuSVC": {"kernel": "linear", "nu": 0.8},
+    **{name: {"kernel": "linear"} for name in ("SVC", "SVR", "NuSVC", "NuSVR", "OneClassSVM")},
     **{name: {"alpha": 0.05} for name in ("Lasso", "LassoLars", "MultiTaskLasso")},
     **{name: {"alpha": 0.05} for name in ("ElasticNet", "MultiTaskElasticNet")},
     "QuantileRegressor": {"alpha": 0, "solver": "highs-ipm"},
