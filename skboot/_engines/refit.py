@@ -62,6 +62,7 @@ class RefitEngine:
     is_pipeline: bool = False
     repeats_rows: bool = False  # rather than passing counts as weights
     directions: Directions | None = None
+    iteration_limits: dict[str, int] = field(default_factory=dict)  # ours, not the user's
     config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
 
     def fit_counts(self, rows: Rows, counts: Array, log: FitLog) -> Array:
@@ -80,7 +81,12 @@ class RefitEngine:
                 log.messages[_first_line(error)] += 1
                 params = np.full(self.n_params, np.nan)
         noted = [w for w in caught if not issubclass(w.category, _SAID_BY_THE_FULL_FIT)]
-        log.n_unconverged += any(w.category.__name__ in _UNCONVERGED for w in noted)
+        is_unconverged = any(w.category.__name__ in _UNCONVERGED for w in noted)
+        if is_unconverged and self.iteration_limits:  # the user asked for a finished fit
+            limit = max(self.iteration_limits.values())
+            log.messages[f"the solver was still going after {limit:,} iterations"] += 1
+            return np.full(self.n_params, np.nan)
+        log.n_unconverged += is_unconverged
         log.messages.update({_first_line(w.message) for w in noted})
         return params
 
@@ -88,6 +94,7 @@ class RefitEngine:
         model = fitting.fresh_copy(self.template)
         seeds = fitting.settings_named(model, "random_state")
         fitting.apply_settings(model, {name: int(log.rng.integers(2**31)) for name in seeds})
+        fitting.apply_settings(model, self.iteration_limits)
         X = as_float(rows.X) if rows.native is None else rows.native
         quick = {
             "assume_finite": not self.is_pipeline,

@@ -137,6 +137,14 @@ def check_scheme(equipment: Equipment, sizes: Sizes) -> None:
 
 def check_point_fit(equipment: Equipment, errors: Array) -> None:
     diagnosis, behaviour = equipment.diagnosis, equipment.behaviour
+    if behaviour is not None and behaviour.is_solver_stuck:
+        diagnosis.warn(
+            "solver_stuck",
+            f"{type(diagnosis.study.parts.model).__name__}'s solver doesn't finish at a tighter "
+            "tol, so all coefficients and SEs may be mostly its own error. That happens when the "
+            "optimum has every coefficient at zero, as with too small a nu, or when the columns' "
+            "scales differ widely. Raise nu, lower C, or scale the columns.",
+        )
     gap, source = equipment.gap, ""
     if gap is None and behaviour is not None:
         gap, source = behaviour.solver_gap, ", to judge from a subsample"

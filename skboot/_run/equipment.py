@@ -12,6 +12,7 @@ from skboot._engines.glm_model import GLM
 from skboot._engines.moments import MomentModel
 from skboot._engines.one_step import MOST_ROWS_WITH_PILOTS, OneStepEngine
 from skboot._engines.refit import Directions, RefitEngine
+from skboot._engines.solvers import iteration_limits
 from skboot._engines.unwrap import refit_template
 from skboot._estimators.one_step import OneStepLogisticRegression
 from skboot._run.diagnosis import diagnose, is_ridge_penalised
@@ -100,6 +101,7 @@ class Equipment:
             is_pipeline,
             repeats_rows=is_pipeline or fitting.weight_keyword(template) is None,
             directions=directions,
+            iteration_limits=iteration_limits(template, model, study.units.ungrouped().total),
         )
 
     def _engine(self) -> Engine:

@@ -8,13 +8,16 @@ from skboot._data.rows import Sample
 from skboot._engines import fitting
 from skboot._engines.base import FitLog
 from skboot._engines.refit import RefitEngine
+from skboot._engines.solvers import tightened
 from skboot._engines.unwrap import unwrap
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
 _PAIRS = 3
 _LARGEST_NUDGE = 0.05  # of a weight: enough to see steps, too little to see curvature
-_TIGHTENING = 1e-6
+_TIGHTENINGS = (1e-6, 1e-2)  # of tol; the second for solvers that can't reach the first
+_COUNTS_VARIANCE = 1 / 6  # of counts from 1 to 3, over their squared mean
+_LARGEST_SOLVER_ERROR = 0.25  # in SEs; it then adds 3% to one
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Behaviour:
     engine: RefitEngine
     is_tightened: bool = False
     solver_gap: Array | None = None  # the tight fit minus the user's, on the probe's sample
+    is_solver_stuck: bool = False  # it finishes at no tighter tol, so its error is unknown
     weights_fault: str | None = None  # why weights can't stand for repeated rows
     is_smooth: bool = True
     needs_all_rows: str | None = None  # why a subsample can't stand for the data
@@ -39,6 +43,7 @@ class _Prober:
     def __init__(self, sample: Sample, watched: Array, seed: int) -> None:
         self.sample, self.watched, self.seed = sample, watched, seed
         self.base = sample.per_row(sample.base)
+        self.n_unconverged = 0
         rng = generator(seed, Stream.PROBE, 1)
         size = np.minimum(np.sqrt(self.base), _LARGEST_NUDGE * self.base)
         self.nudges = size * rng.choice([-1, 1], (_PAIRS, self.base.size))
@@ -50,6 +55,7 @@ class _Prober:
     def fit(self, engine: RefitEngine, counts: Array, seed: int = 0) -> Array:
         log = FitLog(generator(self.seed, Stream.PROBE, 2, seed))
         params = engine.fit_counts(self.sample.rows, counts, log)
+        self.n_unconverged += log.n_unconverged
         if engine.directions is not None:
             replace(engine.directions, are_fragile=False).clean(params, self.sample.rows, counts)
         return params[self.watched]
@@ -64,6 +70,24 @@ class _Prober:
         is_stuck = (movement == 0) & (centre != 0)
         is_smooth = not is_stuck.any() and _is_below(lopsidedness, 0.15)
         return is_smooth, centre, movement
+
+    def tighten(self, engine: RefitEngine) -> tuple[RefitEngine, Array] | None:
+        """The most precise solver that finishes, and its fit, which is NaN if none does."""
+        # Without `coef_`, as in boosting, `tol` and `max_iter` are part of the model.
+        if not hasattr(unwrap(engine.target.wrapped).model, "coef_"):
+            return None
+        for factor in _TIGHTENINGS:
+            if (template := tightened(engine.template, factor)) is None:
+                return None
+            tight = replace(engine, template=template)
+            if not _has_failed(optimum := self.fit(tight, self.base)):
+                break
+        return tight, optimum
+
+    def rough_errors(self, engine: RefitEngine) -> Array:
+        """About the full data's SEs, from moves that are large enough for a fit with steps."""
+        first, second = (self.fit(engine, counts * self.base / 2) for counts in self.counts)
+        return np.abs(first - second) / np.sqrt(2 * _COUNTS_VARIANCE * self.base.mean())
 
     def weights_fault(self, engine: RefitEngine) -> str | None:
         plain = self.fit(engine, np.ones(self.base.size))
@@ -98,31 +122,13 @@ def probe(
     """The fits depend on the data and the seed alone, so that a saved plan replays."""
     prober = _Prober(sample, watched, seed)
     selects = "sets coefficients to exactly zero, and a subsample would zero different ones"
-    behaviour = Behaviour(engine, needs_all_rows=selects if (point[watched] == 0).any() else None)
     if engine.repeats_rows:
         centre = prober.fit(engine, np.ones(len(sample.rows)))
-        behaviour = replace(behaviour, weights_fault="doesn't take sample_weight")
+        behaviour = Behaviour(engine, weights_fault="doesn't take sample_weight")
     else:
-        is_smooth, centre, movement = prober.smoothness(engine)
-        # Elsewhere, as in boosting, `tol` and `max_iter` are part of the model.
-        if (
-            tight := _tightened(engine)
-            if hasattr(unwrap(engine.target.wrapped).model, "coef_")
-            else None
-        ):
-            gap = prober.fit(tight, prober.base) - centre
-            is_loose = not is_smooth or not _is_below(_ratios(gap, movement), 0.1)
-            if is_loose and prober.smoothness(tight)[0]:
-                full_gap = np.zeros(point.size)
-                full_gap[watched] = np.nan_to_num(gap)
-                behaviour = replace(behaviour, engine=tight, is_tightened=True, solver_gap=full_gap)
-                is_smooth = True
-        fault = prober.weights_fault(behaviour.engine)
-        if fault and tight and not behaviour.is_tightened and not prober.weights_fault(tight):
-            behaviour, fault = replace(behaviour, engine=tight, is_tightened=True), None
-        behaviour = replace(behaviour, is_smooth=is_smooth, weights_fault=fault)
-        if fault:
-            behaviour = replace(behaviour, engine=replace(behaviour.engine, repeats_rows=True))
+        behaviour, centre = _probe_weighted(prober, engine)
+    if (point[watched] == 0).any():
+        behaviour = replace(behaviour, needs_all_rows=selects)
     if (centre == 0).any():
         return replace(behaviour, needs_all_rows=selects)
     if behaviour.methods[0] == "sb":
@@ -130,17 +136,48 @@ def probe(
     return behaviour
 
 
-def _tightened(engine: RefitEngine) -> RefitEngine | None:
-    tolerances = fitting.settings_named(engine.template, "tol")
-    settings = {
-        name: tol * _TIGHTENING for name, tol in tolerances.items() if isinstance(tol, float)
-    }
-    if not any(settings.values()):
-        return None
-    limits = fitting.settings_named(engine.template, "max_iter")
-    settings |= {name: max(limit, 5000) for name, limit in limits.items() if limit and limit > 0}
-    template = fitting.apply_settings(fitting.fresh_copy(engine.template), settings)
-    return replace(engine, template=template)
+def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[Behaviour, Array]:
+    """For an estimator that takes weights. Also returns its fit on the probe's sample."""
+    is_smooth, centre, movement = prober.smoothness(engine)
+    loose = Behaviour(engine, is_smooth=is_smooth)
+    tight, optimum = prober.tighten(engine) or (None, centre)
+    if tight is None or _has_failed(optimum):
+        is_stuck = tight is not None and bool(engine.iteration_limits)
+        return _with_weights_checked(prober, replace(loose, is_solver_stuck=is_stuck)), centre
+
+    gap = np.zeros(prober.watched.size)
+    gap[prober.watched] = np.nan_to_num(optimum - centre)
+    precise = Behaviour(tight, is_tightened=True, solver_gap=gap, is_smooth=is_smooth)
+    if not (is_smooth and _is_below(_ratios(optimum - centre, movement), 0.1)):
+        n_unconverged = prober.n_unconverged
+        if prober.smoothness(tight)[0]:
+            return _with_weights_checked(prober, replace(precise, is_smooth=True)), centre
+        if prober.n_unconverged > n_unconverged:  # no better a guide than the user's solver
+            return _with_weights_checked(prober, loose), centre
+        # A tighter tol doesn't end SGD's noise, which TB measures as part of the estimator.
+        is_near = _is_near(centre, optimum, prober.rough_errors(tight))
+        if not is_near and not prober.needs_all_rows(tight):
+            return _with_weights_checked(prober, replace(precise, is_smooth=False)), centre
+    loose = _with_weights_checked(prober, loose)
+    is_solver_at_fault = loose.weights_fault and not prober.weights_fault(tight)
+    return precise if is_solver_at_fault else loose, centre
+
+
+def _with_weights_checked(prober: _Prober, behaviour: Behaviour) -> Behaviour:
+    if not (fault := prober.weights_fault(behaviour.engine)):
+        return behaviour
+    repeating = replace(behaviour.engine, repeats_rows=True)
+    return replace(behaviour, engine=repeating, weights_fault=fault)
+
+
+def _is_near(params: Array, optimum: Array, errors: Array) -> bool:
+    """By the median, since a piecewise-linear loss can leave one parameter's optimum open."""
+    ratios = _ratios(params - optimum, errors)
+    return not ratios.size or bool(np.median(ratios) < _LARGEST_SOLVER_ERROR)
+
+
+def _has_failed(params: Array) -> bool:
+    return bool(params.size and np.isnan(params).all())
 
 
 def _rms(values: Array) -> Array:

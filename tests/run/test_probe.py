@@ -1,11 +1,14 @@
 """Estimators of which only the behaviour is known."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn import linear_model as lm
-from sklearn.svm import LinearSVC
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.svm import SVC, LinearSVC, LinearSVR, NuSVC, OneClassSVM
 
 from tests import support
 from tests.support import assert_matches, errors, fit, fit_warned, regression
@@ -117,6 +120,60 @@ def test_a_loose_solver_is_tightened_and_reported():
     X = (X + 2) * [1, 30, 0.1]
     model, _ = fit_warned("point_fit_short", Loose(C=np.inf, tol=1e-2), X, y, rtol=0.04)
     assert_matches(model, support.logit_hc0(X, y), bias=0.028)
+
+
+@pytest.mark.filterwarnings("ignore::skboot.BootstrapWarning")
+@pytest.mark.parametrize("kind", [NuSVC, OneClassSVM])
+def test_libsvm_is_cut_off_where_it_would_cycle_for_ever(kind):
+    """On these data the optimum is zero, so the coefficients are solver error."""
+    model = fit(kind(kernel="linear"), *support.classification(400), n_resamples=32)
+    assert {"solver_stuck", "point_fit_short"} & set(model.diagnostics_.flags)
+    assert model.estimator_.max_iter == -1
+
+
+class Cycling(Plain):
+    """Like libsvm, it has no iteration limit, and a tiny tol or a large weight traps it."""
+
+    def __init__(self, finest_tol=0.0, largest_weight=np.inf):
+        self.finest_tol, self.largest_weight = finest_tol, largest_weight
+        self.tol, self.max_iter = 1e-3, -1
+
+    def fit(self, X, y, sample_weight=None):
+        self.n_iter_ = 10
+        is_heavy = sample_weight is not None and sample_weight.max() > self.largest_weight
+        if is_heavy or self.tol < self.finest_tol:
+            assert self.max_iter > 0, "this fit would never end"
+            warnings.warn("stopped early", ConvergenceWarning, stacklevel=1)
+        return super().fit(X, y, sample_weight)
+
+
+def test_a_solver_is_stuck_only_if_no_tighter_tol_is_within_reach():
+    X, y = regression(1000)
+    assert not fit(Cycling(finest_tol=1e-6), X, y, rtol=0.05).diagnostics_.flags
+    assert "Cycling" in fit_warned("solver_stuck", Cycling(finest_tol=1e-3), X, y, rtol=0.05)[1]
+
+
+def test_a_replicate_that_is_cut_off_counts_as_failed():
+    X, y = regression(1000)
+    estimator = Cycling(largest_weight=6.5)
+    model, message = fit_warned("replicate_trouble", estimator, X, y, n_resamples=1000)
+    assert "still going after 200,000 iterations" in message
+    chance = 1 - stats.binom.cdf(6, 1000, 0.001) ** 1000  # that some row is drawn 7 times
+    expected = stats.binom(1000, chance)
+    assert abs(model.diagnostics_.n_failed - expected.mean()) < support.SIGMAS * expected.std()
+
+
+def test_a_loose_solver_with_steps_is_tightened_and_reported():
+    X, y = support.classification(1000)
+    model, _ = fit_warned("point_fit_short", SVC(kernel="linear", tol=1.5), X, y, n_resamples=150)
+    assert_matches(model, *support.ordinary_bootstrap(SVC(kernel="linear"), X, y, 200))
+
+
+def test_a_solver_that_converges_only_at_its_own_tol_is_left_alone():
+    X, y = regression(3000)
+    model = fit(LinearSVR(), X, y, n_resamples=200)
+    assert_matches(model, *support.ordinary_bootstrap(LinearSVR(), X, y, 200))
+    assert "randomness" in fit_warned("invalid_scheme", LinearSVR(), X, y, method="sb", rtol=0.2)[1]
 
 
 def m_estimator_errors(design, scores, curvatures):
