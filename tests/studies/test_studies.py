@@ -27,6 +27,6 @@ def test_the_mse_formulas(name):
 def test_no_estimator_is_off_in_silence():
     silent = []
     for name, results in sweep.sweep():
-        print_table([], [[name, *(sweep.verdict(*result) for result in results)]])
-        silent += [name for _, gap, _, flags in results if not (flags or gap <= sweep.LIMIT)]
+        print_table([], [[name, *results]])
+        silent += [name for result in results if result.is_off_in_silence]
     assert not silent
