@@ -11,6 +11,10 @@ from skboot._typing import Array, Matrix
 _SMALL_MEMMAP = 2**25  # bytes; up to one partition is simply read
 
 
+class InputError(ValueError):
+    """Raised by our own checks, as opposed to by whatever reads the files."""
+
+
 def is_frame(data: Any) -> bool:
     return not isinstance(data, np.ndarray) and nw.dependencies.is_into_dataframe(data)
 
@@ -79,9 +83,17 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
 
 def check_weight_values(weights: Array) -> None:
     if not np.isfinite(weights).all():
-        raise ValueError("sample_weight contains NaN or infinity.")
+        raise InputError("sample_weight contains NaN or infinity.")
     if (weights < 0).any():
-        raise ValueError("sample_weight contains negative values; weights must be non-negative.")
+        raise InputError("sample_weight contains negative values; weights must be non-negative.")
+
+
+def check_frequencies(weights: Array) -> None:
+    if (weights != np.rint(weights)).any():
+        raise InputError(
+            "weight_type='frequency' needs whole numbers in sample_weight, since each counts "
+            "rows. For other weights use weight_type='sampling'."
+        )
 
 
 def as_codes(labels: Any, n_rows: int, argument: str) -> Array | None:

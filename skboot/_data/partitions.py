@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skboot._data import containers
+from skboot._data.containers import InputError
 from skboot._data.rows import Rows
 from skboot._typing import Array
 
@@ -25,10 +26,6 @@ Result = TypeVar("Result")
 _MEMMAP_PARTITION_BYTES = 2**24
 _FAN_IN = 4
 _ARGUMENTS = ("X", "y", "sample_weight", "clusters")
-
-
-class InputError(ValueError):
-    """Raised inside a task by our own checks, as opposed to by whatever reads the files."""
 
 
 @dataclass(frozen=True)
@@ -163,10 +160,7 @@ def _apply(shared: _Opaque, number: int, X: Any, y: Any, weights: Any, clusters:
         )
     if weights is not None:
         weights = np.asarray(weights, dtype=np.float64).ravel()
-        try:
-            containers.check_weight_values(weights)
-        except ValueError as error:
-            raise InputError(*error.args) from None
+        containers.check_weight_values(weights)
     rows = Rows(matrix, containers.as_target(y), weights)
     hashes = None if clusters is None else _hash_labels(number, clusters)
     if weights is not None and not weights.all():

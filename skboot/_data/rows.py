@@ -75,9 +75,13 @@ class Sample:
 
     def unit_totals(self, row_values: Callable[[Rows], Matrix], width: int) -> Array:
         """`per_unit(row_values(rows))`, without holding the values of all rows at once."""
+        return self.add_up_chunks(lambda chunk: row_values(self.rows[chunk]), width)
+
+    def add_up_chunks(self, chunk_values: Callable[[slice], Matrix], width: int) -> Array:
+        """Each unit's total, from the values of one slice of the rows at a time."""
         totals = np.zeros((self.base.size, width))
         for chunk in chunks(len(self.rows), width):
-            values = row_values(self.rows[chunk])
+            values = chunk_values(chunk)
             if self.unit_of_row is None:
                 totals[chunk] = dense(values)
             else:

@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skboot._data.matrices import (
-    chunks,
-    dense,
     group_sums,
     pair_products,
     row_norms,
@@ -195,25 +193,21 @@ class GLMResampler:
         return need > max(cutoff, 1), by_unit
 
     def _add_up_hessians(self, weights: Array) -> dict[tuple[int, int], Array]:
+        curvatures = self.fit.minimum.point.curvature
+        return {pair: self._unit_grams(weights * values) for pair, values in curvatures.items()}
+
+    def _unit_grams(self, factors: Array) -> Array:
+        """The upper triangle of each unit's weighted Gram matrix."""
         sample, design = self.fit.sample, self.fit.loss.design
         assert sample.unit_of_row is not None
-        n_units, width = sample.base.size, design.shape[1]
-        upper = np.triu_indices(width)
+        n_units, upper = sample.base.size, np.triu_indices(design.shape[1])
+        if factors.size <= 100 * n_units:
+            return sample.add_up_chunks(
+                lambda rows: scale_rows(pair_products(design[rows]), factors[rows]), upper[0].size
+            )
         bounds = np.searchsorted(sample.unit_of_row, np.arange(n_units + 1))
-        hessians = {}
-        for pair, curvature in self.fit.minimum.point.curvature.items():
-            factors = weights * curvature
-            sums = hessians[pair] = np.zeros((n_units, upper[0].size))
-            if factors.size > 100 * n_units:
-                for unit, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
-                    sums[unit] = weighted_gram(design[rows], factors[rows])[upper]
-                continue
-            for chunk in chunks(factors.size, upper[0].size):
-                first, last = sample.unit_of_row[chunk][[0, -1]]
-                products = scale_rows(pair_products(design[chunk]), factors[chunk])
-                local = sample.unit_of_row[chunk] - first
-                sums[first : last + 1] += dense(group_sums(products, local, last - first + 1))
-        return hessians
+        units = map(slice, bounds[:-1], bounds[1:])
+        return np.array([weighted_gram(design[rows], factors[rows])[upper] for rows in units])
 
 
 class BalancedResampler:

@@ -12,7 +12,7 @@ from skboot._data.rows import Rows
 from skboot._engines.registry import linearise
 from skboot._run.study import Settings
 from skboot._sampling.blocks import block_units, optimal_block_size
-from skboot._sampling.units import Units, grouped_units
+from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._typing import Array
 
 _MOST_ROWS_FOR_BLOCK_RULE = 200_000
@@ -39,8 +39,8 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             "entity, which allows any dependence over time within it."
         )
     labels = Labels(as_codes(clusters, n_rows, "clusters"), as_codes(strata, n_rows, "strata"))
-    if labels.clusters is not None and not labels.clusters.any():
-        grouped_units(labels.clusters, "cluster")  # refuses a single cluster before the fit
+    if labels.clusters is not None:  # before the fit, which may be long
+        check_several(labels.clusters.max(initial=0) + 1, "cluster")
     return labels
 
 

@@ -51,7 +51,7 @@ def study_in_memory(
         )
     weights = containers.as_weights(inputs.sample_weight, n_rows)
     if weights is not None and settings.weight_type == "frequency":
-        check_frequencies(weights)
+        containers.check_frequencies(weights)
     labels = read_labels(inputs.clusters, inputs.strata, n_rows, settings)
     check_before_fit(
         estimator, np.shape(inputs.X)[1:] if hasattr(inputs.X, "shape") else (), settings
@@ -62,14 +62,6 @@ def study_in_memory(
     started = clock()
     study = _state_problem(fitted, inputs, weights, labels, settings)
     return study, Timeline(clock, started, started - before)
-
-
-def check_frequencies(weights: Array) -> None:
-    if (weights != np.rint(weights)).any():
-        raise ValueError(
-            "weight_type='frequency' needs whole numbers in sample_weight, since each counts "
-            "rows. For other weights use weight_type='sampling'."
-        )
 
 
 def check_before_fit(estimator: Any, row_shape: tuple[int, ...], settings: Settings) -> None:
@@ -115,7 +107,7 @@ def describe(
 ) -> Study:
     """The parts of a study that are the same wherever the data are."""
     parts = unwrap(fitted)
-    refits = settings.preprocessing == "refit" and bool(parts.transformers)
+    refits = settings.refits_transformers_of(parts)
     features = parts.feature_names(input_names)
     target = Target(fitted, settings.statistic, features if refits else None, input_names)
     params = target.read(parts.model)
@@ -157,7 +149,7 @@ def _state_problem(
     fitted: Any, inputs: FitInputs, weights: Array | None, labels: Labels, settings: Settings
 ) -> Study:
     parts = unwrap(fitted)
-    refits = settings.preprocessing == "refit" and bool(parts.transformers)
+    refits = settings.refits_transformers_of(parts)
     X = parts.transform(inputs.X)
     matrix, n_rows = containers.as_matrix(X), containers.count_rows(X) or 0
     width = getattr(parts.model, "n_features_in_", 0 if matrix is None else matrix.shape[1])

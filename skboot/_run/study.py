@@ -45,6 +45,9 @@ class Settings:
     def paper_exact(self) -> bool:
         return self.sampling == "uniform"
 
+    def refits_transformers_of(self, parts: Unwrapped) -> bool:
+        return self.preprocessing == "refit" and bool(parts.transformers)
+
 
 @dataclass(frozen=True)
 class Study:

@@ -51,14 +51,18 @@ class Units:
         return Sample(rows[positions], base, unit_of_row)
 
 
-def grouped_units(codes: Array, kind: str, strata: Array | None = None) -> Units:
-    """Units from a code for each row. Codes run from 0, and none is skipped."""
-    sizes = np.bincount(codes)
-    if sizes.size < 2:
+def check_several(count: int, kind: str) -> None:
+    if count < 2:
         raise ValueError(
             f"All rows are in one {kind}, so there is nothing to resample. "
             f"Standard errors need at least 2 {kind}s, and dozens to be reliable."
         )
+
+
+def grouped_units(codes: Array, kind: str, strata: Array | None = None) -> Units:
+    """Units from a code for each row. Codes run from 0, and none is skipped."""
+    sizes = np.bincount(codes)
+    check_several(sizes.size, kind)
     # NumPy sorts 16-bit keys by radix, in linear time.
     order = np.argsort(codes.astype(np.uint16) if sizes.size <= 2**16 else codes, kind="stable")
     bounds = np.concatenate([[0], np.cumsum(sizes)])

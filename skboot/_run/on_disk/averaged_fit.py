@@ -11,7 +11,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from skboot._data.partitions import InputError, Partition, Partitions
+from skboot._data.containers import InputError
+from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
 from skboot._engines.target import Target
 from skboot._run.on_disk.scan import Scan

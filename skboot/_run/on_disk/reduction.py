@@ -38,7 +38,7 @@ from skboot._run.point_fit import (
 from skboot._run.study import Clock, Settings, Study, Timeline
 from skboot._run.survey import Scorer
 from skboot._run.workers import single_threaded_blas
-from skboot._sampling.units import Units, grouped_units
+from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._typing import Array
 from skboot._warnings import Finding
 
@@ -165,8 +165,8 @@ class _Reduction:
         self.pool: Pool | None = None
         self.sketch = replace(first.sketch(), rows=frames(first.sketch().rows))
         self.width = self.sketch.rows.X.shape[1]
-        if partitions.has_clusters and first.n_clusters < 2:
-            grouped_units(np.zeros(1, np.intp), "cluster")
+        if partitions.has_clusters:
+            check_several(first.n_clusters, "cluster")
         self.fit_rows = partial(_fit_rows, estimator, frames, settings.seed)
         with warnings.catch_warnings(action="ignore"):  # they would be about the sketch
             self.fitted = self.fit_rows(self.sketch.rows, self.sketch.base)

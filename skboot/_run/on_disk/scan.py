@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from skboot._data.containers import InputError, check_frequencies
 from skboot._data.geometry import Geometry
 from skboot._data.matrices import as_float
-from skboot._data.partitions import InputError, Partition, Partitions
+from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows, Sample, concatenate
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
@@ -102,8 +103,8 @@ def geometry_in_chunks(X: Array, weights: Array, intercept: bool) -> Geometry:
 def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
     rows, y = partition.rows, partition.rows.y
     weights = rows.weight_or_ones
-    if options.needs_whole_weights and (weights != np.rint(weights)).any():
-        raise InputError("weight_type='frequency' needs whole numbers in sample_weight.")
+    if options.needs_whole_weights:
+        check_frequencies(weights)
     with np.errstate(invalid="ignore"):
         geometry = geometry_in_chunks(
             np.nan_to_num(rows.X) if options.allows_nan else rows.X, weights, options.intercept
