@@ -20,7 +20,8 @@ class Plan:
     n_resamples : int
         B; 1 under SB and SDB.
     sampling : {"leverage", "uniform"}
-        How units were chosen. SB and TB always choose uniformly.
+        How units were chosen. SB and TB choose uniformly; TB with "leverage" resampled all
+        clusters, but fitted on a sample of their rows.
     engine : {"batched", "refit"}
         What computed the replicates.
     paper_exact : bool

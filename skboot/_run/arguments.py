@@ -108,10 +108,10 @@ def _check_together(settings: Settings) -> None:
             f"method={method!r} takes one replicate from each subsample, so n_resamples doesn't "
             "apply. Set n_subsamples instead, or use method='blb'."
         )
-    if method in ("sb", "tb") and settings.sampling == "leverage":
+    if method == "sb" and settings.sampling == "leverage":
         raise ValueError(
-            f"method={method!r} gives every row the same chance, so sampling='leverage' doesn't "
-            "apply. Use method='blb' or sampling='auto'."
+            "method='sb' gives every row the same chance, so sampling='leverage' doesn't apply. "
+            "Use method='blb' or sampling='auto'."
         )
     count = B if method == "tb" else R if method in ("sb", "sdb") else R and B and R * B
     if count == 1:

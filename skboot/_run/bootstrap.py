@@ -14,6 +14,7 @@ from skboot._run.planning import Prospect, plan_run, rate_pilot
 from skboot._run.shapes import distribution_of
 from skboot._run.study import Clock, Settings, Study, Timeline
 from skboot._run.tally import Estimate, Tally
+from skboot._run.thinning import thin_if_useful
 from skboot._run.workers import Workers, single_threaded_blas
 from skboot._typing import Array
 from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, Sizes, fewest_subsamples
@@ -51,9 +52,11 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     rate = rate_pilot(equipment, prospect, clock) if prospect.sizes.method == "sb" else None
 
     began = clock()
+    prospect, head = thin_if_useful(equipment, prospect, workers, _tally(equipment, prospect, 1))
     loop = _loop(equipment, prospect, workers, deadline, clock, observer)
-    estimate, tally = loop.run(), loop.tally
-    count = {"B": tally.n_replicates} if prospect.sizes.method == "tb" else {"R": loop.n_done}
+    estimate = loop.run(head)
+    tally, excess = loop.settled()
+    count = {"B": loop.tally.n_replicates} if prospect.sizes.method == "tb" else {"R": loop.n_done}
     sizes = Sizes(**vars(prospect.sizes) | count)
 
     checks.check_scheme(equipment, sizes)
@@ -62,11 +65,14 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     checks.check_averaging(diagnosis, estimate.standard_errors)
     if rate is not None:
         checks.check_rate(equipment, tally.kept(), sizes.n, rate.deviations, rate.size)
+    if prospect.job.is_thinned:
+        checks.check_thinning(diagnosis, excess, len(prospect.job.rows))
     mc_error = np.where(diagnosis.unknown, np.nan, np.hypot(estimate.error, loop.rule.floor))
     if loop.stopped_by == "time_budget":
         worst = float(np.nan_to_num(mc_error[tally.watched]).max(initial=0))
         checks.check_budget(diagnosis, worst, budget, clock() - timeline.started, clock() - began)
 
+    mc_error = np.hypot(mc_error, np.where(diagnosis.unknown, 0, excess))
     standard_errors = np.where(diagnosis.unknown, np.nan, estimate.standard_errors)
     skew_scale = math.sqrt(sizes.n / study.units.total) if sizes.method == "sb" else 1.0
     distribution = distribution_of(tally, standard_errors, skew_scale)
@@ -101,7 +107,7 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
             sizes.n,
             sizes.R,
             sizes.B,
-            equipment.sampling_of(sizes.method),
+            "leverage" if prospect.job.is_thinned else equipment.sampling_of(sizes.method),
             engine,
             settings.paper_exact,
         ),
@@ -118,17 +124,22 @@ def _loop(
     clock: Clock,
     observer: Observer,
 ) -> Loop:
-    sizes, job, diagnosis = prospect.sizes, prospect.job, equipment.diagnosis
-    tally = Tally(
-        expected=~diagnosis.unknown,
-        watched=_watched(diagnosis),
-        group_size=sizes.B if sizes.method == "blb" else 1,
-        centred=not equipment.settings.paper_exact,
-        between_prior=prospect.problem.errors[sizes.method].c2_at(sizes.n) / sizes.n,
-    )
+    sizes, job = prospect.sizes, prospect.job
+    tally = _tally(equipment, prospect, sizes.B if sizes.method == "blb" else 1)
     rule = _stop_rule(equipment, prospect, deadline)
     task_seconds = replace(sizes, R=1, B=job.n_resamples).seconds(prospect.costs)
     return Loop(job, tally, rule, workers, task_seconds, clock, observer)
+
+
+def _tally(equipment: Equipment, prospect: Prospect, group_size: int) -> Tally:
+    sizes, diagnosis = prospect.sizes, equipment.diagnosis
+    return Tally(
+        expected=~diagnosis.unknown,
+        watched=_watched(diagnosis),
+        group_size=group_size,
+        centred=not equipment.settings.paper_exact,
+        between_prior=prospect.problem.errors[sizes.method].c2_at(sizes.n) / sizes.n,
+    )
 
 
 def _diagnostics(diagnosis: Diagnosis, loop: Loop, estimate: Estimate) -> Diagnostics:
@@ -162,7 +173,7 @@ def _watched(diagnosis: Diagnosis) -> Array:
 def _stop_rule(equipment: Equipment, prospect: Prospect, deadline: float) -> StopRule:
     settings, units = equipment.settings, equipment.study.units
     sizes, per_task = prospect.sizes, prospect.job.n_resamples
-    floor = 0.0
+    floor = prospect.floor
     if equipment.study.units_on_disk:  # the sample that stands for data on disk has its own error
         unsampled = 1 - units.count / equipment.study.units_on_disk
         floor = (
@@ -174,6 +185,8 @@ def _stop_rule(equipment: Equipment, prospect: Prospect, deadline: float) -> Sto
         count = math.ceil(given / per_task) if is_whole else given
         return StopRule(count, count, count, None, math.inf, True, floor)
     fewest = math.ceil(FEWEST_REPLICATES / per_task) if is_whole else fewest_subsamples(per_task)
+    if prospect.job.is_thinned:
+        fewest = sizes.B
     if settings.rtol is None:
         most = math.inf if not equipment.diagnosis.unknown.all() else fewest
         return StopRule(fewest, fewest, most, None, deadline, False, floor)

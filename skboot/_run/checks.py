@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from skboot._run.calibration import bias_constants
 from skboot._run.diagnosis import Diagnosis
 from skboot._run.equipment import Equipment
+from skboot._run.restoration import LARGEST_EXCESS
 from skboot._run.tally import Estimate, Tally
 from skboot._typing import Array
 from skboot._warnings import list_names
@@ -160,6 +161,22 @@ def check_point_fit(equipment: Equipment, errors: Array) -> None:
             f"{np.nanmax(distance):.1f} SEs{source}. The SEs describe the optimum, so tests and "
             "intervals are off centre. Lower tol, raise max_iter, standardise the columns, or "
             "use a Newton solver.",
+        )
+
+
+def check_thinning(diagnosis: Diagnosis, excess: Array, n_kept: int) -> None:
+    study = diagnosis.study
+    diagnosis.notes.append(
+        f"To save time, replicates used {n_kept / len(study.rows):.0%} of the rows, from all "
+        f"{study.units.kind}s. The MC error includes what that may add to the SEs."
+    )
+    is_overstated = ~diagnosis.unknown & (excess > LARGEST_EXCESS)
+    if is_overstated.any():
+        diagnosis.warn(
+            "thinned_rows",
+            f"Replicates used a sample of each {study.units.kind}'s rows, and its noise could not "
+            f"be removed from {diagnosis.name_params(is_overstated)}, so these SEs may be far too "
+            "large. Raise n_resamples, or use method='blb', which keeps all rows of those drawn.",
         )
 
 

@@ -35,7 +35,7 @@ def _with_control(tally: Tally, proxy: Proxy) -> Estimate | None:
     given = tally.counts > 0
     is_complete = np.asarray(np.isfinite(deviations[:, given]).all(axis=1))
     count = int(is_complete.sum())
-    width = proxy.width if proxy.knots is None else proxy.width // proxy.n_factors
+    width = proxy.mixed_width
     can_learn = count >= 2 * width + 20
     # Failures pick which replicates remain, and the known covariance isn't theirs.
     if (
@@ -95,14 +95,14 @@ def _cross_fitted(d: Array, bumps: Array, groups: Array, proxy: Proxy) -> tuple[
     for fold in np.unique(groups % _FOLDS):
         held = groups % _FOLDS == fold
         others = np.flatnonzero(~held)[:_MOST_FOR_LEARNING]
-        mix = _learn_mix(standardised[others], bumps[others], proxy.first_guess)
+        mix = learn_mix(standardised[others], bumps[others], proxy.first_guess)
         mix /= np.copysign(np.sqrt(max(mix @ inner @ mix, 1e-300)), mix @ inner @ proxy.first_guess)
         z[held] = mix @ bumps[held]
         known += held.mean() * np.einsum("a,aibj,b->ij", mix, blocks, mix, optimize=True)
     return z, known
 
 
-def _learn_mix(d: Array, bumps: Array, mix: Array) -> Array:
+def learn_mix(d: Array, bumps: Array, mix: Array) -> Array:
     """Alternate between the matrix that maps the proxy to the parameters, and the mix."""
     for _ in range(2):
         slopes = np.linalg.lstsq(mix @ bumps, d)[0]

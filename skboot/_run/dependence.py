@@ -38,6 +38,11 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             "block_size can't be combined with clusters or strata. For a panel, cluster by the "
             "entity, which allows any dependence over time within it."
         )
+    if settings.asks_for_thinning and clusters is None and settings.block_size is None:
+        raise ValueError(
+            "Without clusters or blocks, method='tb' gives every row the same chance, so "
+            "sampling='leverage' doesn't apply. Use method='blb' or sampling='auto'."
+        )
     labels = Labels(as_codes(clusters, n_rows, "clusters"), as_codes(strata, n_rows, "strata"))
     if labels.clusters is not None:  # before the fit, which may be long
         check_several(labels.clusters.max(initial=0) + 1, "cluster")

@@ -140,6 +140,10 @@ class Equipment:
             return ["tb"]
         return valid
 
+    @property
+    def has_proxy(self) -> bool:
+        return self._proxy_form is not None
+
     def has_control(self, method: str) -> bool:
         """A batched model's subsample replicates are nearly linear. A control variate would turn
         them into the sandwich formula, so those models get one only under TB."""

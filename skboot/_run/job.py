@@ -54,6 +54,7 @@ class Job:
     exact: bool
     damping: float = 1.0  # scales the noise down, and the deviations back up
     proxy: Proxy | None = None
+    is_thinned: bool = False  # `rows` are a sample; the controls of all rows then follow theirs
     n_replicates: int | None = None  # cuts TB's last task short
     stream: Stream = Stream.RUN
     whole: Bound | None = field(default=None, repr=False)  # TB's one sample, prepared once
@@ -119,7 +120,7 @@ class Job:
                 bound.resampler.deviations(noise.times(self.damping), log) / self.damping
             )
             if bound.controls is not None:
-                controls.append(bound.controls.of(noise))
+                controls.append(self._controls(bound.controls, noise))
             if has_influence:
                 influence.append(noise.of() @ np.nan_to_num(deviations[-1]))
         return Batch(
@@ -129,6 +130,12 @@ class Job:
             log.n_unconverged,
             log.messages,
         )
+
+    def _controls(self, controls: Controls, noise: Noise) -> Array:
+        if not self.is_thinned:
+            return controls.of(noise)
+        assert self.proxy is not None
+        return np.hstack([controls.of(noise), noise.sums(self.proxy.unit_totals).T])
 
     def _subsample_against_full_fit(self, rng: np.random.Generator, log: FitLog) -> Batch:
         draw, sample = self._draw(rng)

@@ -10,6 +10,7 @@ import numpy as np
 
 from skboot._run.control import best_estimate
 from skboot._run.job import Batch, Job, run_tasks
+from skboot._run.restoration import restore
 from skboot._run.study import Clock
 from skboot._run.tally import Estimate, Tally
 from skboot._run.workers import Workers
@@ -59,7 +60,11 @@ class Loop:
         self._closing_seconds = 0.0
         self._latest: tuple[int, Estimate] | None = None
 
-    def run(self) -> Estimate:
+    def run(self, head: list[Batch]) -> Estimate:
+        """`head` holds the results of any first tasks that have run already."""
+        for batch in head:
+            self.tally.add(batch)
+        self.n_done = len(head)
         self._started = self._last_told = self.clock()
         hurry = math.isfinite(self.rule.deadline)
         with closing(self.workers.map(run_tasks, self.job, self._bundles(), hurry)) as results:
@@ -80,12 +85,19 @@ class Loop:
         self.observer(1.0, 0.0, self._worst(estimate))
         return estimate
 
+    def settled(self) -> tuple[Tally, Array]:
+        """The tally to report from, and the most by which thinning overstates each SE."""
+        if not self.job.is_thinned:
+            return self.tally, np.zeros(self.tally.expected.size)
+        assert self.job.proxy is not None
+        return restore(self.tally, self.job.proxy)
+
     def _worst(self, estimate: Estimate) -> float:
         errors = estimate.error[self.tally.watched]
         return float(errors[np.isfinite(errors)].max(initial=0))
 
     def _bundles(self) -> Iterator[range]:
-        issued = 0
+        issued = self.n_done
         while self.stopped_by is None and issued < self.rule.most:
             size = int(min(self._bundle_size(), self.rule.most - issued))
             if issued >= self.rule.fewest and not self._has_time_for(issued, size):
@@ -150,7 +162,7 @@ class Loop:
         if self._latest is not None and self._latest[0] == self.n_done:
             return self._latest[1]
         before = self.clock()
-        estimate = best_estimate(self.tally, self.job.proxy if with_control else None)
+        estimate = best_estimate(self.settled()[0], self.job.proxy if with_control else None)
         now = self.clock()
         self._closing_seconds = 2 * (now - before)
         if with_control:

@@ -27,6 +27,8 @@ class Prospect:
     costs: Costs
     pilots: list[Pilot]
     pilot_seconds: float
+    is_short_of_time: bool  # whether the budget, not rtol, set the sizes
+    floor: float = 0.0  # an error that no number of replicates lowers
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,8 @@ def plan_run(
         job = equipment.job(sizes)
     if sizes.method != "tb":
         job.n_resamples = sizes.B
-    return Prospect(problem, sizes, job, costs, pilots, pilot_seconds)
+    is_short = settings.rtol is None or guess.seconds(costs) > seconds
+    return Prospect(problem, sizes, job, costs, pilots, pilot_seconds, is_short)
 
 
 def _pilot_sizes(equipment: Equipment, problem: Problem, guess: Sizes) -> list[Sizes]:

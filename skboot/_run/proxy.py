@@ -19,6 +19,7 @@ from skboot._typing import Array
 WIDEST = 64  # regressors of the final adjustment, which needs several replicates for each
 _MOST_CACHED_CELLS = 40_000_000
 _COVARIANCE_FLOPS = 2e10
+_MOST_UNITS_KEPT = 5000  # with more, a subsample of whole clusters is small enough
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,16 @@ class Proxy:
     mean: Array | None = None  # of a unit's features
     covariance: Array | None = None  # of the features' sum over a resample
     noise: float = 0.0  # the squared relative error of that covariance, if it was sampled
+    unit_totals: Array | None = None  # each cluster's features, if all clusters were read
 
     @property
     def width(self) -> int:
         return self.n_factors * self.geometry.whitener.shape[1]
+
+    @property
+    def mixed_width(self) -> int:
+        """The width once the bumps are mixed into one function of the residual."""
+        return self.width if self.knots is None else self.width // self.n_factors
 
     def parts(self, rows: Rows) -> tuple[Array, Array]:
         X = self.view.design(rows)
@@ -150,6 +157,8 @@ def with_moments(proxy: Proxy, study: Study, survey: Survey, c2: float, seed: in
         else np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), 0)
     )
     covariance, totals = np.zeros((proxy.width, proxy.width)), np.zeros((sizes.size, proxy.width))
+    keeps_totals = units.kind != "row" and draw.ids.size == units.count <= _MOST_UNITS_KEPT
+    unit_totals = []
     for chunk in chunks(draw.ids.size, proxy.width // 2):
         piece = sample.of_units(chunk)
         is_rows = piece.unit_of_row is None
@@ -158,6 +167,8 @@ def with_moments(proxy: Proxy, study: Study, survey: Survey, c2: float, seed: in
             if is_rows
             else piece.unit_totals(proxy.features, proxy.width)
         )
+        if keeps_totals:
+            unit_totals.append(values)
         if units.strata is None:
             totals[0] += piece.base.astype(values.dtype) @ values
         else:
@@ -168,4 +179,10 @@ def with_moments(proxy: Proxy, study: Study, survey: Survey, c2: float, seed: in
         covariance += values.T @ values
     covariance -= totals.T @ (totals * (factors / np.maximum(sizes, 1))[:, None])
     noise = c2 / size if draw.ids.size < units.count else 0.0
-    return replace(proxy, mean=totals.sum(axis=0) / sizes.sum(), covariance=covariance, noise=noise)
+    return replace(
+        proxy,
+        mean=totals.sum(axis=0) / sizes.sum(),
+        covariance=covariance,
+        noise=noise,
+        unit_totals=np.concatenate(unit_totals) if keeps_totals else None,
+    )

@@ -45,6 +45,15 @@ class Settings:
     def paper_exact(self) -> bool:
         return self.sampling == "uniform"
 
+    @property
+    def asks_for_thinning(self) -> bool:
+        return self.method == "tb" and self.sampling == "leverage"
+
+    @property
+    def leaves_plan_open(self) -> bool:
+        sizes = (self.subsample_size, self.n_subsamples, self.n_resamples)
+        return not any((self.method, self.sampling, *sizes))
+
     def refits_transformers_of(self, parts: Unwrapped) -> bool:
         return self.preprocessing == "refit" and bool(parts.transformers)
 

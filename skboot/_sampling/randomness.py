@@ -17,6 +17,7 @@ class Stream(IntEnum):
     PROXY = 4
     PARTITION = 5
     POINT_FIT = 6
+    THINNING = 7
 
 
 def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:

@@ -1,6 +1,6 @@
 """The units that are resampled: rows, or groups of rows that move together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,16 @@ class Units:
             multiplicity = np.empty(self.row_order.size)
             multiplicity[self.row_order] = np.repeat(self.multiplicity, np.diff(self.bounds))
         return Units(self.row_order.size, multiplicity=multiplicity)
+
+    def with_rows(self, kept: Array) -> "Units":
+        """The same groups, over `rows[kept]`; some may be left empty."""
+        assert self.bounds is not None
+        assert self.row_order is not None
+        codes = np.empty_like(self.row_order)
+        codes[self.row_order] = np.repeat(np.arange(self.count), np.diff(self.bounds))
+        order = np.argsort(codes[kept], kind="stable")
+        bounds = np.searchsorted(codes[kept[order]], np.arange(self.count + 1))
+        return replace(self, row_order=order, bounds=bounds)
 
     def add_up(self, row_values: Array) -> Array:
         if self.bounds is None:
