@@ -46,7 +46,8 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         given, exactly that runs, whatever `time_budget` and `rtol` are.
     sampling : {"auto", "leverage", "uniform"}, default="auto"
         "leverage" favours informative rows and weights them back; "auto" uses it for BLB and
-        SDB. "uniform" gives the paper's estimators exactly, without a control variate.
+        SDB, and under TB for the rows within very large clusters when time is short. "uniform"
+        gives the paper's estimators exactly, without a control variate.
     engine : {"auto", "batched", "refit"}, default="auto"
         Solve many replicates at once, which "auto" does for the models that allow it, or fit a
         clone for each.

@@ -16,6 +16,14 @@ def gaussian(n_rows, width, logistic=False):
     return X, signal + (0.5 + np.abs(X[:, 0])) * rng.normal(size=n_rows)
 
 
+def clustered(n_rows, n_clusters):
+    """Five columns; they and the error each have a part that is shared within a cluster."""
+    rng = np.random.default_rng(0)
+    clusters = rng.integers(n_clusters, size=n_rows)
+    values = rng.normal(size=(n_rows, 6)) + 0.3 * rng.normal(size=(n_clusters, 6))[clusters]
+    return values[:, :5].copy(), values.sum(axis=1), clusters
+
+
 def one_hot(n_rows, n_levels, logistic=False):
     """Five factors whose levels' frequencies fall as 1 / rank."""
     rng = np.random.default_rng(0)
@@ -40,11 +48,14 @@ def gram(design, weights):
     return (design.T * weights) @ design
 
 
-def sandwich(design, scores, curvatures, penalty=0.0):
+def sandwich(design, scores, curvatures, penalty=0.0, clusters=None):
     inverse = np.linalg.inv(
         gram(design, curvatures) + np.diag([0] + [penalty] * (design.shape[1] - 1))
     )
-    return np.sqrt(np.diag(inverse @ gram(design, scores**2) @ inverse))
+    if clusters is None:
+        return np.sqrt(np.diag(inverse @ gram(design, scores**2) @ inverse))
+    totals = np.array([np.bincount(clusters, column * scores) for column in design.T])
+    return np.linalg.norm(inverse @ totals, axis=1)
 
 
 def newton(design, y, weights, logistic, start=None):
@@ -78,12 +89,11 @@ def svc_errors(model, X, y):
     return sandwich(with_constant(X), slack, 1.0 * (slack > 0))
 
 
-def huber_errors(model, X, y):
+def huber_errors(model, X, y, clusters=None):
     """The scale is estimated too, but the errors are symmetric, so its noise drops out."""
     residual, bound = y - model.predict(X), model.epsilon * model.scale_
-    return sandwich(
-        with_constant(X), np.clip(residual, -bound, bound), 1.0 * (np.abs(residual) < bound)
-    )
+    scores, curvatures = np.clip(residual, -bound, bound), 1.0 * (np.abs(residual) < bound)
+    return sandwich(with_constant(X), scores, curvatures, clusters=clusters)
 
 
 class LogCosh(BaseEstimator):

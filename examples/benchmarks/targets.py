@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import statsmodels.api as sm
 from sklearn.base import clone
 from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegression, Ridge
 from sklearn.svm import LinearSVC
@@ -42,6 +43,26 @@ def accuracy_rows(n_rows, quick):
         )
         yield accuracy(
             f"black box, p = 10, `{type(estimator).__name__}`", estimator, X, y, reference, budget
+        )
+
+
+def cluster_rows(n_rows, quick):
+    X, y, clusters = cases.clustered(2 * n_rows, 500)
+    peer = sm.OLS(y, cases.with_constant(X))
+    peer_seconds, fitted = timed(
+        lambda: peer.fit(cov_type="cluster", cov_kwds={"groups": clusters})
+    )
+    for estimator in (LinearRegression(), HuberRegressor()):
+        model = BootstrapSE(estimator, time_budget=0.3 if quick else 10, random_state=0)
+        seconds, _ = timed(lambda model=model: model.fit(X, y, clusters=clusters))
+        if model.plan_.engine == "batched":
+            reference, ratio = fitted.bse, f"{seconds / peer_seconds:.1f} times statsmodels"
+        else:
+            reference = cases.huber_errors(model.estimator_, X, y, clusters)
+            ratio = f"{seconds / model.calibration_.point_fit_time:.1f} times the bare fit"
+        yield (
+            f"500 clusters, N = {len(y):,}, p = 5, `{type(estimator).__name__}`",
+            f"RMS error {rms(errors_of(model), reference):.1%} in {seconds:.1f} s, {ratio}",
         )
 
 
@@ -111,6 +132,6 @@ def import_row(quick):
 
 def table_rows(quick):
     n_rows = 10_000 if quick else 10**6
-    for rows in (accuracy_rows, size_rows, budget_rows):
+    for rows in (accuracy_rows, cluster_rows, size_rows, budget_rows):
         yield from rows(n_rows, quick)
     yield import_row(quick)
