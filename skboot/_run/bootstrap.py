@@ -65,6 +65,7 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     checks.check_averaging(diagnosis, estimate.standard_errors)
     if rate is not None:
         checks.check_rate(equipment, tally.kept(), sizes.n, rate.deviations, rate.size)
+        checks.check_selection(diagnosis, estimate.standard_errors, sizes.n)
     if prospect.job.is_thinned:
         checks.check_thinning(diagnosis, excess, len(prospect.job.rows))
     mc_error = np.where(diagnosis.unknown, np.nan, np.hypot(estimate.error, loop.rule.floor))

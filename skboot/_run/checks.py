@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skboot._run.calibration import bias_constants
-from skboot._run.diagnosis import Diagnosis
+from skboot._run.diagnosis import Diagnosis, has_l1_penalty
 from skboot._run.equipment import Equipment
 from skboot._run.restoration import LARGEST_EXCESS
 from skboot._run.tally import Estimate, Tally
@@ -15,6 +15,7 @@ from skboot.tuning._planner import Sizes
 USABLE_ERROR = 0.05
 _LARGEST_GAP = 0.5  # in SEs
 _LARGEST_BIAS = 0.05
+_CLEAR_OF_ZERO = 4  # SEs; ARD's soft threshold inflates an SE by 1 / this squared
 
 
 def check_replicates(diagnosis: Diagnosis, tally: Tally, estimate: Estimate, method: str) -> None:
@@ -134,6 +135,25 @@ def check_scheme(equipment: Equipment, sizes: Sizes) -> None:
                 f"{names} (rare levels or outcomes, or many parameters), so these SEs are biased. "
                 f"Use subsample_size={enough} or more, or {other}.",
             )
+
+
+def check_selection(diagnosis: Diagnosis, errors: Array, n: int) -> None:
+    """Under SB, a model that selects treats a coefficient as its small sample sees it."""
+    study = diagnosis.study
+    if not (study.tracks_coefficients and has_l1_penalty(study.parts.model)):
+        return
+    is_slope = np.arange(errors.size) >= study.target.intercepts(study.parts.model).size
+    in_subsample = errors * np.sqrt(study.units.total / n)
+    is_faint = (
+        is_slope & ~diagnosis.unknown & (np.abs(study.params) < _CLEAR_OF_ZERO * in_subsample)
+    )
+    if is_faint.any():
+        diagnosis.warn(
+            "small_subsample",
+            f"Subsamples of {n} {study.units.kind}s can't tell {diagnosis.name_params(is_faint)} "
+            "from zero, so they shrink or drop these unlike the full fit. That biases their SEs "
+            "and those of correlated columns. Use method='tb'.",
+        )
 
 
 def check_point_fit(equipment: Equipment, errors: Array) -> None:

@@ -159,6 +159,18 @@ def test_a_useless_proxy_is_left_out():
     assert_matches(model, (np.sin(90 * y)[:, None] * X).std(axis=0) / np.sqrt(100_000))
 
 
+def test_a_coefficient_that_only_the_full_data_can_select_is_named_under_sb():
+    X, y = regression(20_000)
+    weak = np.random.default_rng(1).normal(size=20_000)
+    plan = {"method": "sb", "subsample_size": 1000, "n_subsamples": 50}
+    _, message = fit_warned(
+        "small_subsample", lm.ARDRegression(), np.column_stack([X, weak]), y + 0.07 * weak, **plan
+    )
+    assert "tell 'x3' from zero" in message
+    clear, _ = fit_warned("l1_penalty", lm.ARDRegression(), X, y, **plan)
+    assert clear.diagnostics_.flags == ("l1_penalty",)
+
+
 def test_lasso_zeros_are_not_certainty():
     X, y = regression(20_000)
     X = np.column_stack([X, np.random.default_rng(1).normal(size=20_000)])
