@@ -26,16 +26,14 @@ from skboot.tuning._planner import Sizes
 _THINNING = 16  # the noise that is left grows with this: 2% of an SE for Huber's loss
 _FEWEST_ROWS = 20_000
 _ROWS_PER_COLUMN = 2000
-_CURVATURE_SPREAD = (
-    3  # an allowance for the mean square of a loss's curvature over its squared mean
-)
+_CURVATURE_SPREAD = 3  # allows for a loss's curvature: its mean square over its squared mean
 _ERROR_WORTH_THINNING = 0.03
 
 
 def thin_if_useful(
-    equipment: Equipment, prospect: Prospect, workers: Workers, empty: Tally
+    equipment: Equipment, prospect: Prospect, workers: Workers, trial: Tally
 ) -> tuple[Prospect, list[Batch]]:
-    """The plan to run, and the results of its first tasks if a trial has made them."""
+    """The plan to run, and its first results if a trial made them. `trial` starts empty."""
     study, settings, sizes = equipment.study, equipment.settings, prospect.sizes
     if settings.asks_for_thinning:
         if not _can_thin(equipment):
@@ -60,8 +58,8 @@ def thin_if_useful(
     tasks = (range(index, index + 1) for index in range(thinned.sizes.B))
     batches = [batch for (batch,) in workers.map(run_tasks, thinned.job, tasks, hurry=True)]
     for batch in batches:
-        empty.add(batch)
-    doubt = np.hypot(restore(empty, equipment.proxy)[1][empty.expected], thinned.floor)
+        trial.add(batch)
+    doubt = np.hypot(restore(trial, equipment.proxy)[1][trial.expected], thinned.floor)
     return (thinned, batches) if (doubt <= LARGEST_EXCESS).all() else (prospect, [])
 
 

@@ -1,11 +1,12 @@
 """Refits of very large clusters on a sample of their rows."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import sparse
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.svm import LinearSVC
 
 from skboot import BootstrapSE
@@ -80,6 +81,14 @@ def test_a_short_budget_thins_and_the_plan_replays():
     assert_matches(model, cluster_errors(X, y, clusters))
     replay = BootstrapSE(Plain(), random_state=0, n_jobs=2, **model.plan_.params)
     assert_allclose(errors(replay.fit(X, y, clusters=clusters)), errors(model), rtol=1e-9)
+
+
+def test_blocks_of_a_frame_on_two_workers():
+    X, y, _ = clustered(0)
+    settings = {"block_size": 1000, "time_budget": NO_TIME, "n_jobs": 2}
+    model, _ = fit_warned("small_budget", Ridge(), pd.DataFrame(X), y, engine="refit", **settings)
+    assert "from all blocks" in str(model.summary())
+    assert_matches(model, cluster_errors(with_constant(X), y, np.arange(N_ROWS) // 1000))
 
 
 def test_with_time_to_spare_no_rows_are_left_out():
