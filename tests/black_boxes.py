@@ -33,6 +33,12 @@ class Median:
         return self
 
 
+class Total:
+    def fit(self, X, y=None, sample_weight=None):
+        self.coef_ = X.sum(axis=0) if sample_weight is None else sample_weight @ X
+        return self
+
+
 class Maximum:
     def fit(self, X, y=None):
         self.coef_ = X.max(axis=0)

@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 import pytest
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.base import is_classifier
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 from examples.flights import air_time_model, late_arrival_model
 from tests import support
@@ -114,3 +115,22 @@ def test_mc_error_matches_the_spread_over_seeds(estimator, n_rows, settings):
     seen = np.sqrt(np.mean((values.std(axis=0, ddof=1) / values.mean(axis=0)) ** 2))
     stated = np.sqrt(np.mean([model.mc_error_**2 for model in models]))
     assert 1 / 1.5 < stated / seen < 1.5
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Ridge(20_000),
+        support.exact_logistic(C=1e-4),
+        support.exact_logistic(C=1e-4, class_weight="balanced"),
+    ],
+    ids=["ridge", "logistic", "balanced"],
+)
+def test_a_strong_penalty_under_subsampling(estimator):
+    """The scores don't sum to zero, so a resample's total must not vary."""
+    X, noise = np.hsplit(np.random.default_rng(0).normal(size=(20_000, 3)), [2])
+    y = X[:, 0] + 0.2 * noise[:, 0]
+    y = y > 0.5 if is_classifier(estimator) else y
+    model = fit(estimator, X, y)
+    assert model.plan_.method == "blb"
+    support.assert_matches(model, *support.ordinary_bootstrap(estimator, X, y, 400))

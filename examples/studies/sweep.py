@@ -112,16 +112,17 @@ def compare(estimator, n_rows, n_refits, **settings):
 
 
 def sizes_for(estimator):
-    """The rows of the larger data set, its subsample size, and the reference's refits."""
-    return (10_000, 1000, 400) if type(estimator).__name__ in SLOW else (20_000, 2000, 2000)
+    """The rows of the larger data set, its subsample size, and the refits for each reference."""
+    is_slow = type(estimator).__name__ in SLOW
+    return (10_000, 1000, (1000, 400)) if is_slow else (20_000, 2000, (2000, 2000))
 
 
 def both_sizes(estimator, quick=False):
-    large, n, n_refits = (1000, 400, 20) if quick else sizes_for(estimator)
+    large, n, n_refits = (1000, 400, (20, 20)) if quick else sizes_for(estimator)
     settings = {"rtol": 0.2} if quick else {}
     return [
-        compare(estimator, 500 if quick else 5000, n_refits, **settings),
-        compare(estimator, large, n_refits, subsample_size=n, **settings),
+        compare(estimator, 500 if quick else 5000, n_refits[0], **settings),
+        compare(estimator, large, n_refits[1], subsample_size=n, **settings),
     ]
 
 

@@ -20,6 +20,8 @@ class Rows:
     weight: Array | None = None
     fit_params: dict[str, Any] = field(default_factory=dict)
     native: Any = None  # the caller's own container, for code that needs names or strings
+    # For rows that summarise others: the weight that a penalty on the mean loss grows with.
+    penalty_weight: Array | None = None
 
     def __len__(self) -> int:
         return self.X.shape[0]
@@ -31,6 +33,7 @@ class Rows:
             take_rows(self.weight, positions),
             {name: take_rows(value, positions) for name, value in self.fit_params.items()},
             take_rows(self.native, positions),
+            take_rows(self.penalty_weight, positions),
         )
 
     @property
@@ -66,6 +69,14 @@ class Sample:
     @property
     def row_weights(self) -> Array:
         return self.per_row(self.base) * self.rows.weight_or_ones
+
+    def with_fixed_total(self, counts: Array) -> Array:
+        """Rescale the counts of each resample (a column) to as many units as the data have.
+
+        Independent counts have a random total. The bootstrap's doesn't, which matters to any
+        fit that depends on it, as one with a penalty against the summed loss does.
+        """
+        return counts * (self.base.sum() / counts.sum(axis=0))
 
     def of_units(self, units: slice) -> "Sample":
         if self.unit_of_row is None:

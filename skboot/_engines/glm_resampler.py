@@ -70,7 +70,9 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
 
 
 class GLMResampler:
-    def __init__(self, fit: SampleFit, exact: bool, is_light: bool = False) -> None:
+    def __init__(
+        self, fit: SampleFit, exact: bool, is_light: bool = False, is_total_fixed: bool = False
+    ) -> None:
         self.fit, self._tolerance = fit, 3e-3 if exact else 5e-2
         sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
         is_exact, by_unit = self._choose_exact_rows(exact, is_light)
@@ -104,9 +106,7 @@ class GLMResampler:
             self._stiffness = self._penalty
             if not self._all_exact:
                 self._stiffness = np.eye(basis.shape[1]) - basis.T @ part.hessian(start) @ basis
-        self._weight_shares = None
-        if fit.model.penalty_per_weight and fit.penalty.any():
-            self._weight_shares = sample.per_unit(fit.weights) / loss.weights.sum()
+        self._weight_shares = _penalty_shares(fit, is_total_fixed)
         self._rare_classes = _rare_class_members(fit.model, sample)
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
@@ -223,20 +223,34 @@ class BalancedResampler:
         self._unit, self._class = np.divmod(cells, n_classes)
         self._cell_weights = np.bincount(cell_of_row, sample.rows.weight_or_ones)
         self._base, self._n_classes = sample.base[self._unit, None], n_classes
-        self._base_factors = self._factors(self._base)
+        self._base_factors, self._sample = self._factors(self._base), sample
         if sample.unit_of_row is not None:
             fit = _regrouped(fit, cell_of_row, self._base[:, 0])
-        self._inner = GLMResampler(fit, exact)
+        self._inner = GLMResampler(fit, exact, is_total_fixed=True)
 
     def _factors(self, counts: Array) -> Array:
         weighted = counts * self._cell_weights[:, None]
         return balanced_factors(group_sums(weighted, self._class, self._n_classes))
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
-        counts = self._base + noise.of(self._unit)
+        sample = self._sample
+        counts = sample.with_fixed_total(sample.base[:, None] + noise.of())[self._unit]
         with np.errstate(invalid="ignore"):
             counts *= (self._factors(counts) / self._base_factors)[self._class]
         return self._inner.deviations(Noise(counts - self._base), log)
+
+
+def _penalty_shares(fit: SampleFit, is_total_fixed: bool) -> Array | None:
+    """A resample's penalty grows, in proportion, by its noise summed with these."""
+    sample = fit.sample
+    if not fit.penalty.any():
+        return None
+    weights = fit.weights if fit.model.penalty_per_weight else sample.rows.penalty_weight
+    if weights is not None:
+        totals = sample.per_unit(weights)
+        return totals / (sample.base @ totals)
+    # Scaling the penalty up has the effect of `Sample.with_fixed_total`, without dense counts.
+    return None if is_total_fixed else np.full(sample.base.size, 1 / sample.base.sum())
 
 
 def _unit_scores(fit: SampleFit, residual: Array, exact: bool) -> tuple[Matrix, Array]:

@@ -144,7 +144,7 @@ class _RefitResampler:
         engine, sample = self.engine, self.sample
         deviations = np.empty((noise.n_resamples, engine.n_params))
         for deviation, column in zip(deviations, noise.of().T, strict=True):
-            counts = sample.per_row(sample.base + column)
+            counts = sample.per_row(sample.with_fixed_total(sample.base + column))
             deviation[:] = engine.fit_counts(sample.rows, counts, log) - self.own_fit
             if engine.directions is not None:
                 engine.directions.clean(deviation, sample.rows, counts * sample.rows.weight_or_ones)

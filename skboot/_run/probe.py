@@ -47,6 +47,8 @@ class _Prober:
         rng = generator(seed, Stream.PROBE, 1)
         size = np.minimum(np.sqrt(self.base), _LARGEST_NUDGE * self.base)
         self.nudges = size * rng.choice([-1, 1], (_PAIRS, self.base.size))
+        # As in a resample, the total stays: a fit that scales with it would look smooth otherwise.
+        self.nudges -= np.outer(self.nudges.sum(axis=1), self.base / self.base.sum())
         self.counts = rng.integers(1, 4, (2, self.base.size)).astype(np.float64)
         y = sample.rows.y
         if y is not None and y.size == len(y):  # tilts the classes, for "balanced" weights

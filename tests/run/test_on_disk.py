@@ -110,6 +110,18 @@ def test_batched_models_equal_their_fit_in_memory(estimator, kind, n_clusters):
     )
 
 
+def test_a_penalty_on_the_mean_loss_follows_the_sizes_of_the_clusters_drawn():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60_000, 2))
+    y = rng.poisson(np.exp(0.7 * X[:, 0]))
+    clusters = rng.choice(600, 60_000, p=rng.dirichlet(np.full(600, 2)))
+    estimator = lm.PoissonRegressor(solver="newton-cholesky")
+    disk = fit(estimator, lazy(X), lazy(y), clusters=lazy(clusters), rtol=0.02)
+    counts = rng.multinomial(600, np.full(600, 1 / 600), size=150)[:, clusters]
+    refits = [support.params_of(estimator.fit(X, y, sample_weight=row)) for row in counts]
+    support.assert_matches(disk, *support.spread(refits))
+
+
 def test_frequency_weights_unknown_chunks_and_a_numpy_target():
     X, y = sorted_data("real")
     counts, kept = 1.0 + np.arange(60_000) % 3, X[:, 2] > -1

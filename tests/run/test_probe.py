@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVC, LinearSVC, LinearSVR, NuSVC, OneClassSVM
 
 from tests import support
-from tests.black_boxes import Curved, Deaf, Maximum, Median, Plain, Squaring, Unweighted
+from tests.black_boxes import Curved, Deaf, Maximum, Median, Plain, Squaring, Total, Unweighted
 from tests.support import assert_matches, errors, fit, fit_warned, regression
 
 
@@ -150,6 +150,13 @@ def test_the_control_variate_sharpens_a_black_box():
     assert model.mc_error_.max() < 0.5 / np.sqrt(2 * 240)
     assert np.linalg.eigvalsh(model.params_cov_).min() > 0
     assert not fit(LinearSVC(), X, y, sampling="uniform", **plan).diagnostics_.control_variate
+
+
+def test_a_fit_that_grows_with_the_total_weight_is_resampled_at_a_fixed_total():
+    X = np.random.default_rng(0).normal(loc=3, size=(50_000, 2))
+    model = fit(Total(), X, rtol=0.02)
+    assert model.plan_.method == "blb"
+    assert_matches(model, X.std(axis=0) * np.sqrt(50_000))
 
 
 def test_a_useless_proxy_is_left_out():

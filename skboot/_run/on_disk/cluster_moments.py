@@ -5,7 +5,7 @@ is least squares on a working response. Clusters of any size, in any partitions,
 """
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class _Summariser:
     seed: int
 
     def __call__(self, partition: Partition) -> Array:
+        """For each group its sums of pair products, and then its total sample weight."""
         assert partition.clusters is not None
         if self.hashes is not None:
             groups = np.searchsorted(self.hashes, partition.clusters)
@@ -61,7 +62,9 @@ class _Summariser:
             columns, weights = working_rows(self.model, partition.rows[chunk])
             rooted = augment(columns, self.centre, True) * np.sqrt(weights)[:, None]
             sums += group_sums(pair_products(rooted), groups[chunk], self.n_groups)
-        return sums
+        return np.column_stack(
+            [sums, np.bincount(groups, partition.rows.weight_or_ones, self.n_groups)]
+        )
 
 
 def working_rows(model: GLM | None, rows: Rows) -> tuple[Array, Array]:
@@ -88,7 +91,8 @@ def summarise_clusters(
     hashes = scan.cluster_hashes if n_groups == scan.n_clusters else None
     sums = partitions.reduce(_Summariser(model, centre, hashes, n_groups, seed), operator.add)
 
-    moments = unpack_pairs(sums[sums[:, 0] > 0], centre.size + 1)
+    sums = sums[sums[:, 0] > 0]
+    moments = unpack_pairs(sums[:, :-1], centre.size + 1)
     totals = moments[:, 0, 0]
     scale = column_scales(moments.sum(axis=0) / totals.sum())[1:]
     means = moments[:, 0, 1:] / totals[:, None] / scale
@@ -101,6 +105,8 @@ def summarise_clusters(
     points = points.reshape(-1, centre.size)
     rows = Rows(points[:, :width], points[:, width:], np.repeat(totals / per_cluster, per_cluster))
     if model is not None:
+        if model.penalty_per_weight:
+            rows = replace(rows, penalty_weight=np.repeat(sums[:, -1] / per_cluster, per_cluster))
         penalty = model.penalty * (scan.total_weight if model.penalty_per_weight else 1)
         model = GLM(Gaussian(), model.theta, penalty, model.intercept)
     return rows, np.repeat(np.arange(totals.size), per_cluster), model
