@@ -83,7 +83,7 @@ class TwoStageLeastSquares(RegressorMixin, BaseEstimator):
         )
         weights = row_weights(sample_weight, len(target))
         geometry = Geometry.of(np.column_stack([features, target]), weights, self.fit_intercept)
-        fit_from_moments(self, geometry, max(weights.sum(), np.count_nonzero(weights)))
+        fit_from_moments(self, geometry, max(weights.sum(), int(np.count_nonzero(weights))))
         return self
 
     def predict(self, X: ArrayLike) -> Array:

@@ -17,7 +17,7 @@ from skboot._run.tally import Estimate, Tally
 from skboot._run.thinning import thin_if_useful
 from skboot._run.workers import Workers, single_threaded_blas
 from skboot._typing import Array
-from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, Sizes, fewest_subsamples
+from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, fewest_subsamples
 
 _MOST_TRACED = 20
 _PATIENCE = 4  # times the replicates that normal deviations need to reach rtol
@@ -56,8 +56,10 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     loop = _loop(equipment, prospect, workers, deadline, clock, observer)
     estimate = loop.run(head)
     tally, excess = loop.settled()
-    count = {"B": loop.tally.n_replicates} if prospect.sizes.method == "tb" else {"R": loop.n_done}
-    sizes = Sizes(**vars(prospect.sizes) | count)
+    if prospect.sizes.method == "tb":
+        sizes = replace(prospect.sizes, B=loop.tally.n_replicates)
+    else:
+        sizes = replace(prospect.sizes, R=loop.n_done)
 
     checks.check_scheme(equipment, sizes)
     checks.check_replicates(diagnosis, tally, estimate, sizes.method)
