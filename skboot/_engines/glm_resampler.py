@@ -107,6 +107,9 @@ class GLMResampler:
             if not self._all_exact:
                 self._stiffness = np.eye(basis.shape[1]) - basis.T @ part.hessian(start) @ basis
         self._weight_shares = _penalty_shares(fit, is_total_fixed)
+        if self._weight_shares is not None and not exact:
+            # Double precision here would copy the whole matrix of signs for each sum.
+            self._weight_shares = self._weight_shares.astype(np.float32)
         self._rare_classes = _rare_class_members(fit.model, sample)
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
