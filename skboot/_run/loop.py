@@ -97,9 +97,11 @@ class Loop:
         return float(errors[np.isfinite(errors)].max(initial=0))
 
     def _bundles(self) -> Iterator[range]:
-        issued = self.n_done
+        issued, first_size = self.n_done, self._bundle_size()
         while self.stopped_by is None and issued < self.rule.most:
-            size = int(min(self._bundle_size(), self.rule.most - issued))
+            # Early results that arrive together suggest a pace near zero, so bundles grow slowly.
+            largest = max(first_size, self.n_done // (4 * self.workers.count))
+            size = int(min(self._bundle_size(), largest, self.rule.most - issued))
             if issued >= self.rule.fewest and not self._has_time_for(issued, size):
                 return
             yield range(issued, issued + size)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from itertools import islice
 
 import numpy as np
 import psutil
@@ -15,6 +16,7 @@ from sklearn.base import clone
 from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegression
 
 from skboot import BootstrapSE
+from skboot._run.workers import Workers
 from tests.support import classification, errors, fit, fit_warned, regression
 
 
@@ -48,6 +50,17 @@ def test_the_budget_is_spent_and_the_plan_replays(metered, method):
     assert model.diagnostics_.stopped_by == "time_budget"
     replay = clone(model).set_params(**model.plan_.params, time_budget=1e-3).fit(X, y)
     assert_allclose(errors(replay), errors(model), rtol=1e-9)
+
+
+def test_workers_that_finish_together_keep_to_the_budget(metered, monkeypatch):
+    def in_pairs(self, function, shared, tasks, hurry):
+        while pair := list(islice(tasks, 2)):
+            yield from [function(shared, task) for task in pair]
+
+    monkeypatch.setattr(Workers, "map", in_pairs)
+    settings = {"method": "blb", "subsample_size": 1000, "n_resamples": 5, "n_jobs": 2}
+    model = fit(metered, *regression(100_000), time_budget=2, rtol=None, **settings)
+    assert 0.85 <= model.calibration_.spent_time / 2 <= 1.1
 
 
 def test_a_reachable_rtol_makes_the_clock_irrelevant(metered, monkeypatch):
