@@ -98,3 +98,9 @@ def rms(model, reference):
 
 def worst(model, reference):
     return np.abs(errors(model) / reference - 1).max()
+
+
+def rare_level_errors(events, rows):
+    """The bootstrap SE of a rare level's log-odds, from its counts of events and of other rows."""
+    counts = np.random.default_rng(0).poisson([events, rows - events], (400_000, 2))
+    return np.diff(np.log(counts[counts.all(axis=1)])).std()

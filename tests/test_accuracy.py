@@ -42,6 +42,11 @@ def test_flights_air_time(flights):
 def test_flights_late_arrival(flights):
     X, y = late_arrival_model(flights)
     model, reference = fit(exact_logistic(), X, y), support.logit_hc0(X, y)
+    # A few late flights carry one coefficient, for which HC0 is too small.
+    late = y[X["carrier_OO"] == 1]
+    reference[1 + X.columns.get_loc("carrier_OO")] = support.rare_level_errors(
+        late.sum(), len(late)
+    )
     assert rms(model, reference) <= 0.025
     assert worst(model, reference) <= 0.08
 

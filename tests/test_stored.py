@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skboot import BootstrapSE, TwoStageLeastSquares
-from tests.support import errors, regression
+from tests.support import assert_matches, errors, regression
 
 FOLDER = Path(__file__).parent / "stored"
 X, y = regression(20_000)
@@ -41,7 +41,7 @@ def test_a_stored_fit_and_its_plan(version):
     assert len(model.plot_diagnostics()) == 2
     replay = BootstrapSE(model.estimator, random_state=0, **saved["plan"]).fit(X, y)
     assert replay.plan_ == model.plan_
-    assert_allclose(errors(replay), errors(model), rtol=1e-6)  # BLAS differs between machines
+    assert_matches(replay, errors(model), model.summary_frame()["mc_error"].to_numpy())
 
 
 if __name__ == "__main__":

@@ -33,9 +33,6 @@ class Noise:
     def resamples(self, columns: slice) -> "Noise":
         return Noise(self.values[:, columns], self.source, self.loading)
 
-    def times(self, factor: float) -> "Noise":
-        return self if factor == 1 else Noise(self.values * factor, self.source, self.loading)
-
     def sums(self, unit_values: Matrix) -> Array:
         """(columns of `unit_values`, resamples): their sums over the units, weighted by noise."""
         if self.source is not None:

@@ -18,6 +18,7 @@ class BlackBox(Linearisation):
         self.blocks = _coefficient_blocks(estimator, rows.X.shape[1])
         self.classes: Array | None = None
         self._is_log_linear = False
+        self._typical_y: Array | None = None  # stands in for a prediction where there is none
         if self.blocks is not None:
             self.intercept = self.blocks.shape[1] > rows.X.shape[1]
             self.index = coefficient_index(len(self.blocks), rows.X.shape[1], self.intercept)
@@ -41,6 +42,8 @@ class BlackBox(Linearisation):
             and y.size == len(y) * len(self.blocks)
         )
         self.is_least_squares &= self.has_residual
+        if is_numeric and self.classes is None and not self.has_residual:
+            self._typical_y = _finite(np.asarray(head.y, float)).reshape(len(head), -1).mean(axis=0)
 
     def _compare_with_predictions(self, estimator: Any, head: Rows) -> None:
         predictor = self.predictor(self.design(head)).T
@@ -75,6 +78,8 @@ class BlackBox(Linearisation):
         if self.classes is not None and rows.y is not None:
             codes = np.searchsorted(self.classes, rows.y.ravel())
             return self._rarity[codes, None], np.ones(len(rows))
+        if self._typical_y is not None and rows.y is not None:
+            return _finite(rows.y.reshape(len(rows), -1) - self._typical_y), np.ones(len(rows))
         if not self.has_residual or rows.y is None:
             return super().terms(rows, X)
         fitted = self.predictor(X).T

@@ -9,13 +9,13 @@ from skboot._data.geometry import Geometry, whiten
 from skboot._data.matrices import as_float
 from skboot._data.rows import Sample
 from skboot._engines.base import FitLog, Resampler
-from skboot._engines.glm_loss import Loss, Minimum, minimise
+from skboot._engines.glm_loss import Loss, Minimum, minimise, tilted_to
 from skboot._engines.glm_model import GLM, balanced_factors
 from skboot._engines.glm_resampler import (
     BalancedResampler,
     GLMResampler,
     SampleFit,
-    need_for_iteration,
+    is_straight,
 )
 from skboot._typing import Array
 
@@ -30,7 +30,7 @@ class GLMEngine:
     typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
     guess: Array | None = None  # whitens the full data's Hessian
     is_light: bool = False  # whether no row of the data needs iterating on
-    damping: float = 1.0  # of the noise that it will be given
+    centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
 
     @classmethod
     def build(cls, model: GLM, geometry: Geometry, pilot: Sample) -> "GLMEngine":
@@ -92,14 +92,16 @@ class GLMEngine:
         """Learn from a pilot that holds the rows of highest leverage."""
         if pilot.minimum.flat.size or not pilot.minimum.basis.size:
             return self
-        is_light = bool(np.max(need_for_iteration(pilot)) < 0.5)
-        return replace(self, guess=pilot.minimum.basis, is_light=is_light)
+        return replace(self, guess=pilot.minimum.basis, is_light=is_straight(pilot))
 
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
         loss, weights = self.loss(sample)
-        minimum = self.minimum(loss, exact)
-        moves = self.params(minimum.basis.T.reshape(-1, *self.start.shape))
         penalty = self.penalty(loss.weights.sum())
+        if self.centre is None:
+            minimum = self.minimum(loss, exact)
+        else:
+            minimum = tilted_to(self.centre, loss, penalty, self.typical)
+        moves = self.params(minimum.basis.T.reshape(-1, *self.start.shape))
         lost = self.touched_by(minimum.flat)
         return SampleFit(
             self.model,
@@ -111,7 +113,6 @@ class GLMEngine:
             moves,
             lost,
             self.geometry.is_well_conditioned,
-            self.damping,
         )
 
     def resampler(

@@ -123,6 +123,13 @@ def minimise(
     return Minimum(point, basis, flat, basis.T @ descent)
 
 
+def tilted_to(theta: Array, loss: Loss, penalty: Array, typical: Array) -> Minimum:
+    """The minimum of the loss plus the linear term that puts it at `theta`."""
+    point = loss.at(theta)
+    basis, flat = refine_basis(typical, loss.hessian(point) + np.diag(penalty))
+    return Minimum(point, basis, flat, np.zeros(basis.shape[1]))
+
+
 def overshoots(slope_after: Array | float, slope_before: Array | float) -> Array:
     """Whether a step went well past the minimum along its line, or out of the loss's domain."""
     return ~np.greater_equal(slope_after, -0.5 * slope_before)

@@ -18,6 +18,7 @@ WIDEST_EXPLICIT = 40  # beyond this many parameters, conjugate gradients beat fo
 MOST_PRODUCT_CELLS = 8_000_000
 _MOST_STEPS = 20  # a separated replicate keeps moving for longer than this
 _MOST_INNER_STEPS = 200
+_FAR, _FINE = 2.5, 1e-6  # a change in a predictor, and the precision that it calls for
 _RIDGE = 1e-10  # a replicate that lacks a level leaves that direction where it was
 
 
@@ -56,18 +57,25 @@ class ExactRows:
 
     def at(self, moves: Array, counts: Array) -> tuple[Array, Curvature]:
         """The descent direction, and the rows' curvatures times their counts."""
-        predictor = self._predictor_change(moves)
-        predictor += self.start.predictor[:, :, None]
-        residual, curvature = self.family.derivatives(self.response[:, :, None], predictor)
+        residual, curvature = self._derivatives(moves)
         residual *= counts
         return self._pull(residual), _times(curvature, counts)
+
+    def descent(self, moves: Array) -> Array:
+        """For counts of one."""
+        return self._pull(self._derivatives(moves)[0])
+
+    def _derivatives(self, moves: Array) -> tuple[Array, Curvature]:
+        predictor = self.predictor_change(moves)
+        predictor += self.start.predictor[:, :, None]
+        return self.family.derivatives(self.response[:, :, None], predictor)
 
     def hessians(self, curvature: Curvature) -> Array:
         packed = {pair: (self._products.T @ value).T for pair, value in curvature.items()}
         return whitened_hessians(packed, self.start.theta.shape, self.basis)
 
     def hessians_times(self, curvature: Curvature, vectors: Array) -> Array:
-        change = self._predictor_change(vectors)
+        change = self.predictor_change(vectors)
         response = np.zeros_like(change)
         for (a, b), value in curvature.items():
             response[a] += value * change[b]
@@ -75,7 +83,7 @@ class ExactRows:
                 response[b] += value * change[a]
         return self._pull(response)
 
-    def _predictor_change(self, moves: Array) -> Array:
+    def predictor_change(self, moves: Array) -> Array:
         blocks = (self.basis @ moves).reshape(*self.start.theta.shape, -1)
         if len(blocks) == 1:
             return (self.design @ blocks[0])[None]
@@ -138,16 +146,34 @@ class Replicates:
             hessians += np.multiply.outer(*self.penalty_change)
         return np.linalg.solve(hessians, descent.T[:, :, None])[:, :, 0].T
 
-    def solve(self, tolerance: float) -> tuple[Array, Array]:
-        """The moves, and the last steps of replicates that were still moving (else zero)."""
+    def solve(self, tolerance: float, flat: float = 0.0) -> tuple[Array, Array]:
+        """The moves, and the last steps of replicates that were still moving (else zero).
+
+        A replicate whose step has less curvature than `flat` is taken to move on for ever.
+        """
+        moves, drift = self._solve(tolerance, tolerance, flat)
+        if self.rows.has_explicit_hessians or type(self.rows.family) is Gaussian:
+            return moves, drift
+        # Loose conjugate gradients overlook a direction that has all but lost its curvature.
+        reach = np.abs(self.rows.predictor_change(moves)).max(axis=(0, 1), initial=0)
+        if (is_far := reach > _FAR).any():
+            again = self.select(is_far)._solve(tolerance, _FINE, flat, moves[:, is_far])
+            moves[:, is_far], drift[:, is_far] = again
+        return moves, drift
+
+    def _solve(
+        self, tolerance: float, precision: float, flat: float, start: Array | None = None
+    ) -> tuple[Array, Array]:
         descent, curvature = self.rows.at_start(self.counts)
         descent += self.pull
         if type(self.rows.family) is Gaussian:
             moves = self.newton_step(descent, curvature, tolerance**2)
             return moves, np.zeros_like(moves)
         typical = np.sqrt((descent**2).sum(axis=0).mean()) or 1.0
-        step = _capped(self.newton_step(descent, curvature, tolerance), 4 * typical)
-        moves, drift = np.zeros_like(step), np.zeros_like(step)
+        moves, drift = np.zeros_like(descent), np.zeros_like(descent)
+        if start is not None:
+            moves, (descent, curvature) = start.copy(), self.at(start)
+        step = _capped(self.newton_step(descent, curvature, precision), 4 * typical)
         active, problem = np.arange(step.shape[1]), self
         for _ in range(_MOST_STEPS):
             progress = (descent * step).sum(axis=0)
@@ -161,14 +187,16 @@ class Replicates:
                     pair: np.where(retreat, 0.0, value) for pair, value in curvature.items()
                 }
             proposal = _capped(
-                problem.newton_step(trial_descent, curvature, tolerance), 4 * typical
+                problem.newton_step(trial_descent, curvature, precision), 4 * typical
             )
             moves[:, active[~retreat]] = trial[:, ~retreat]
             descent = np.where(retreat, descent, trial_descent)
             step = np.where(retreat, step / 2, proposal)
             done = ~retreat & (np.linalg.norm(step, axis=0) <= tolerance * typical)
             moves[:, active[done]] += step[:, done]
-            if done.any():
+            is_flat = ~done & ((descent * step).sum(axis=0) < flat * (step**2).sum(axis=0))
+            drift[:, active[is_flat]] = step[:, is_flat]
+            if (done := done | is_flat).any():
                 active, descent, step = active[~done], descent[:, ~done], step[:, ~done]
                 if not active.size:
                     break

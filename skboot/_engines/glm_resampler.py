@@ -5,6 +5,7 @@ one Newton step. The other rows are iterated on. On small data that is every row
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from skboot._data.noise import Noise
 from skboot._data.rows import Sample
 from skboot._engines.base import FitLog
 from skboot._engines.families import mean_curvature
+from skboot._engines.glm_bend import Bend
 from skboot._engines.glm_loss import Loss, Minimum, Point, row_gradients
 from skboot._engines.glm_model import GLM, balanced_factors
 from skboot._engines.glm_newton import (
@@ -31,8 +33,13 @@ from skboot._engines.glm_newton import (
 from skboot._typing import Array, Matrix
 
 # Below these, linearising a row changes an SE by less than about half a percent.
-_LIGHT_LEVERAGE = 4e-3
-_STRAIGHT_VARIANCE = 1e-2
+_LIGHT_LEVERAGE = 1e-2
+_STRAIGHT_VARIANCE = 3e-2  # of the predictor, given the correction for the bend
+_VISIBLE_BEND = 2e-3  # below this variance, the bend moves an interval's end by under 0.07 SEs
+# A resample can lose a direction that rests on rows of such leverage. Rounding in the other rows'
+# sums would then decide it, so those are taken in double precision.
+_FRAGILE = 0.07
+_FLAT_IN_SINGLE_PRECISION = 1e-3
 _MOST_CLUSTERED_ROWS = 10_000  # iterated on; larger clustered samples use clusters' Hessians
 _BATCH_CELLS = 2**17
 _RARE_CLASS = 40  # a resample can lose a class only if fewer units hold it
@@ -49,7 +56,6 @@ class SampleFit:
     moves: Array  # (k, params): the change in the parameters along each basis vector
     lost: Array  # parameters that this sample can't estimate
     is_well_conditioned: bool
-    damping: float
 
 
 def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
@@ -57,7 +63,7 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     point, n_rows = fit.minimum.point, fit.weights.size
     n_outputs, width = point.theta.shape
     stacked = fit.minimum.basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
-    reach = row_norms(fit.loss.design, stacked) * fit.damping**2
+    reach = row_norms(fit.loss.design, stacked)
     curvature = mean_curvature(point.curvature, n_outputs, n_rows)
     dispersion = 0.0
     if not fit.model.is_least_squares:
@@ -69,21 +75,33 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     )
 
 
+def is_straight(pilot: SampleFit) -> bool:
+    """Whether every row is, by a margin, one that may enter linearly and without a correction."""
+    heavy, curved = need_for_iteration(pilot)
+    return bool(heavy.max() < 0.5 and curved.max() < _VISIBLE_BEND / _STRAIGHT_VARIANCE)
+
+
 class GLMResampler:
     def __init__(
         self, fit: SampleFit, exact: bool, is_light: bool = False, is_total_fixed: bool = False
     ) -> None:
         self.fit, self._tolerance = fit, 3e-3 if exact else 5e-2
         sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
-        is_exact, by_unit = self._choose_exact_rows(exact, is_light)
+        self._is_light, self._flat = is_light, 0.0
+        is_exact, by_unit = self._choose_exact_rows(exact)
         self._exact_units = sample.per_row(np.arange(sample.base.size))[is_exact]
         self._all_exact = bool(is_exact.all())
         light_weights = np.where(is_exact, 0, fit.weights)
         self._unit_hessians = self._add_up_hessians(light_weights) if by_unit else None
         if not self._all_exact:
-            self._scores, self._score_basis = _unit_scores(
-                fit, point.residual * light_weights, exact
+            is_precise = exact or bool(
+                is_exact.any() and self._need[0].max() > _FRAGILE / _LIGHT_LEVERAGE
             )
+            self._flat = 0.0 if is_precise else _FLAT_IN_SINGLE_PRECISION
+            self._scores, self._score_basis = _unit_scores(
+                fit, point.residual * light_weights, is_precise
+            )
+        self._bend = None if self._all_exact else self._find_bend(is_exact)
 
         chosen = slice(None) if self._all_exact else np.flatnonzero(is_exact)
         start = Point(
@@ -112,13 +130,33 @@ class GLMResampler:
             self._weight_shares = self._weight_shares.astype(np.float32)
         self._rare_classes = _rare_class_members(fit.model, sample)
 
+    @cached_property
+    def _need(self) -> tuple[Array, Array]:
+        return need_for_iteration(self.fit)
+
+    def _find_bend(self, is_exact: Array) -> Bend | None:
+        if self._is_light or self.fit.model.is_least_squares:
+            return None
+        heavy, curved = self._need
+        is_bent = ~is_exact & (curved > _VISIBLE_BEND / _STRAIGHT_VARIANCE)
+        importance = (
+            is_bent * heavy * np.sqrt(curved) * self.fit.sample.per_row(self.fit.sample.base)
+        )
+        return Bend.of(self.fit.loss, self.fit.minimum, importance) if importance.any() else None
+
+    def _published(self, moves: Array) -> Array:
+        if self._bend is not None:
+            with np.errstate(all="ignore"):
+                moves = self._bend.corrected(moves)
+        return (moves.T - self.fit.minimum.slope) @ self.fit.moves
+
     def deviations(self, noise: Noise, log: FitLog) -> Array:
         fit = self.fit
         if not fit.minimum.basis.size:
             return np.full((noise.n_resamples, fit.lost.size), np.nan)
         pull = self._linear_pull(noise)
         if self._is_linear:
-            deviations = (pull.T - fit.minimum.slope) @ fit.moves
+            deviations = self._published(pull)
         else:
             size = max(_BATCH_CELLS // max(self._exact_units.size, 1), 32)
             batches = [slice(i, i + size) for i in range(0, noise.n_resamples, size)]
@@ -137,9 +175,9 @@ class GLMResampler:
         return deviations
 
     def _iterate(self, equations: Replicates, log: FitLog) -> Array:
-        slope, to_params = self.fit.minimum.slope[:, None], self.fit.moves
-        moves, drift = equations.solve(self._tolerance)
-        deviations = (moves - slope).T @ to_params
+        to_params = self.fit.moves
+        moves, drift = equations.solve(self._tolerance, self._flat)
+        deviations = self._published(moves)
         if drift.any():
             scale = np.outer(np.linalg.norm(drift, axis=0), np.linalg.norm(to_params, axis=0))
             deviations[~(np.abs(drift.T @ to_params) <= 1e-2 * scale)] = np.nan
@@ -172,7 +210,7 @@ class GLMResampler:
             pull -= np.outer(shrinkage, noise.sums(self._weight_shares))
         return pull
 
-    def _choose_exact_rows(self, exact: bool, is_light: bool) -> tuple[Array, bool]:
+    def _choose_exact_rows(self, exact: bool) -> tuple[Array, bool]:
         """Which rows to iterate on, and whether the others need Hessians by unit."""
         fit = self.fit
         basis, sample = fit.minimum.basis, fit.sample
@@ -188,9 +226,9 @@ class GLMResampler:
         if (exact and not is_bulky) or not basis.size:
             return np.ones(n_rows, dtype=bool), False
         by_unit = is_bulky and can_add_up
-        if is_light and (by_unit or sample.unit_of_row is None):
+        if self._is_light and (by_unit or sample.unit_of_row is None):
             return np.zeros(n_rows, dtype=bool), by_unit
-        heavy, curved = need_for_iteration(fit)
+        heavy, curved = self._need
         need = curved if by_unit else np.maximum(sample.per_row(sample.per_unit(heavy)), curved)
         cutoff = np.partition(need, -_MOST_CLUSTERED_ROWS)[-_MOST_CLUSTERED_ROWS] if is_bulky else 1
         return need > max(cutoff, 1), by_unit

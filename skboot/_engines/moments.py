@@ -15,10 +15,12 @@ from skboot._typing import Array, Matrix
 
 
 class MomentModel(Linearisation):
-    """A model that is its own engine, given `moments` and `combine`."""
+    """An estimate that is `combine` of the weighted means of `moments`."""
 
     is_exact = True
     n_moments: int
+    means: Array  # over the full data
+    total_weight: float
 
     def moments(self, rows: Rows) -> Array:
         raise NotImplementedError
@@ -33,17 +35,39 @@ class MomentModel(Linearisation):
             np.column_stack([np.ones(len(rows)), self.moments(rows)]), rows.weight_or_ones
         )
 
+
+@dataclass(frozen=True)
+class MomentEngine:
+    """With `is_recentred`, a subsample gives only noise, which is added to the full data's sums.
+
+    A denominator that is clear of zero in the data may not be so in a subsample's own sums.
+    """
+
+    model: MomentModel
+    is_recentred: bool
+
     def fit(self, sample: Sample, log: FitLog) -> Array:
-        sums = sample.base @ sample.unit_totals(self.weighted_moments, self.n_moments + 1)
-        return self.combine(sums[None, 1:] / sums[0], log)[0]
+        model = self.model
+        sums = sample.base @ sample.unit_totals(model.weighted_moments, model.n_moments + 1)
+        means = sums[1:] / sums[0]
+        if not self.is_recentred:
+            return model.combine(means[None], log)[0]
+        # The subsample's error is shrunk to the full data's size, and its effect grown back.
+        scale = np.sqrt(sample.base.size / sample.base.sum())
+        near = model.means + scale * (means - model.means)
+        full_fit, moved = model.combine(np.array([model.means, near]), log)
+        return full_fit + (moved - full_fit) / scale
 
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
-        totals = sample.unit_totals(self.weighted_moments, self.n_moments + 1)
+        model = self.model
+        totals = sample.unit_totals(model.weighted_moments, model.n_moments + 1)
         sums = sample.base @ totals
+        if self.is_recentred:
+            sums = model.total_weight * np.r_[1, model.means]
         return _MeanResampler(
-            self.combine, totals, sums, self.combine(sums[None, 1:] / sums[0], log)
+            model.combine, totals, sums, model.combine(sums[None, 1:] / sums[0], log)
         )
 
 
@@ -63,8 +87,8 @@ class _MeanResampler:
 class UserMoments(MomentModel):
     """A `MomentEstimator`, seen as a regression of its influence values on a constant."""
 
-    def __init__(self, estimator: MomentEstimator, head: Rows) -> None:
-        self.estimator = estimator
+    def __init__(self, estimator: MomentEstimator, head: Rows, total_weight: float) -> None:
+        self.estimator, self.means, self.total_weight = estimator, estimator.means_, total_weight
         self.n_moments = estimator.means_.size
         self.index = np.arange(estimator.coef_.size)[:, None]
         spread = np.abs(self.moments(head) - estimator.means_).mean(axis=0)

@@ -13,6 +13,7 @@ from skboot._data.matrices import as_float, weighted_gram
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines import fitting
+from skboot._engines.alignment import Components, align_when_fitted
 from skboot._engines.base import FitLog, Linearisation, Resampler
 from skboot._engines.target import Target
 from skboot._typing import Array
@@ -62,6 +63,7 @@ class RefitEngine:
     is_pipeline: bool = False
     repeats_rows: bool = False  # rather than passing counts as weights
     directions: Directions | None = None
+    components: tuple[Components, ...] = ()
     iteration_limits: dict[str, int] = field(default_factory=dict)  # ours, not the user's
     config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
 
@@ -95,6 +97,7 @@ class RefitEngine:
         seeds = fitting.settings_named(model, "random_state")
         fitting.apply_settings(model, {name: int(log.rng.integers(2**31)) for name in seeds})
         fitting.apply_settings(model, self.iteration_limits)
+        align_when_fitted(model, self.components)
         X = as_float(rows.X) if rows.native is None else rows.native
         quick = {
             "assume_finite": not self.is_pipeline,

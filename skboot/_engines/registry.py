@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from skboot._data.geometry import Geometry
+from skboot._data.matrices import as_float
 from skboot._data.rows import Rows
 from skboot._engines.base import Linearisation
 from skboot._engines.black_box import BlackBox
@@ -21,10 +23,16 @@ def linearise(model: Any, rows: Rows, multiplicity: Array | None) -> Linearisati
     """A view with `is_exact` set belongs to a model that the batched engine serves."""
     head = rows[np.arange(0, len(rows), max(len(rows) // _HEAD_ROWS, 1))]
     if type(model) is MomentEstimator:
-        return UserMoments(model, head)
+        return UserMoments(model, head, _weights(rows, multiplicity).sum())
     if not rows.X.shape[1]:  # X isn't numeric, or is too wide to look at
         return BlackBox(model, rows, head)
     if type(model) is TwoStageLeastSquares:
-        weights = rows.weight_or_ones * (1 if multiplicity is None else multiplicity)
-        return TwoStageMoments(model, rows, weights)
+        assert rows.y is not None
+        weights, columns = _weights(rows, multiplicity), np.column_stack([rows.X, rows.y])
+        joint = Geometry.of(as_float(columns), weights, bool(model.fit_intercept))
+        return TwoStageMoments(model, joint, weights.sum())
     return read_glm(model, rows, multiplicity) or BlackBox(model, rows, head)
+
+
+def _weights(rows: Rows, multiplicity: Array | None) -> Array:
+    return rows.weight_or_ones * (1 if multiplicity is None else multiplicity)

@@ -18,15 +18,23 @@ class TwoStageMoments(MomentModel):
 
     is_linear = is_least_squares = True
 
-    def __init__(self, estimator: TwoStageLeastSquares, rows: Rows, weights: Array) -> None:
+    def __init__(
+        self, estimator: TwoStageLeastSquares, joint: Geometry, total_weight: float
+    ) -> None:
+        """`joint` is the geometry of [X, y] over the full data."""
         self.estimator, self.intercept = estimator, bool(estimator.fit_intercept)
         self._roles, self._columns = roles_of(estimator), regressor_columns(estimator)
         self.index = coefficient_index(1, self._columns.size, self.intercept)
         self._params = np.r_[[estimator.intercept_] * self.intercept, estimator.coef_]
-        self._geometry = Geometry.of(self._with_residual(rows), weights, self.intercept)
-        gram = self._geometry.gram / weights.sum()
-        self._width = len(gram)
-        self.n_moments = self._width * (self._width + 1) // 2
+        self._centre, self.total_weight = joint.centre[:-1], total_weight
+        self._width = len(joint.gram)
+        to_residual = np.eye(self._width)
+        to_residual[self._roles.regressors, -1] = -self._params
+        if self.intercept:
+            to_residual[0, -1] += joint.centre[-1] - self._centre[self._columns] @ estimator.coef_
+        gram = to_residual.T @ joint.gram @ to_residual / total_weight
+        self.means = gram[np.triu_indices(self._width)]
+        self.n_moments = self.means.size
         self._first_stage = self._roles.first_stage(gram)
         exogenous, regressors = self._roles.exogenous, self._roles.regressors
         self._exogenous_basis = whiten(gram[np.ix_(exogenous, exogenous)])[0]
@@ -43,7 +51,7 @@ class TwoStageMoments(MomentModel):
         )
 
     def _centred(self, rows: Rows) -> Array:
-        centre = np.r_[self._geometry.centre[:-1], 0]
+        centre = np.r_[self._centre, 0]
         return augment(self._with_residual(rows), centre, self.intercept)
 
     def moments(self, rows: Rows) -> Array:
@@ -56,18 +64,18 @@ class TwoStageMoments(MomentModel):
         first_stage = _solve(exogenous[:, :, roles.exogenous] @ inner, cross).transpose(0, 2, 1)
         change = _solve(first_stage @ cross, first_stage @ exogenous[:, :, -1:])[:, :, 0] @ outer.T
         if self.intercept:
-            change[:, 0] -= change[:, 1:] @ self._geometry.centre[self._columns]
+            change[:, 0] -= change[:, 1:] @ self._centre[self._columns]
         return self._params + change
 
     def design(self, rows: Rows) -> Matrix:
         """The regressors, with the endogenous ones replaced by their fitted values."""
         roles, shift = self._roles, int(self.intercept)
         X = as_float(rows.X)
-        centred = augment(X, self._geometry.centre[:-1], self.intercept)
+        centred = augment(X, self._centre, self.intercept)
         slots = np.searchsorted(roles.regressors, roles.endogenous)
         fitted = centred[:, roles.exogenous] @ self._first_stage[:, slots]
         design = X[:, self._columns]
-        design[:, slots - shift] = fitted + self._geometry.centre[roles.endogenous - shift]
+        design[:, slots - shift] = fitted + self._centre[roles.endogenous - shift]
         return design
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:

@@ -7,11 +7,12 @@ import numpy as np
 
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._run import checks
+from skboot._run.calibration import param_bias
 from skboot._run.diagnosis import Diagnosis, degrees_of_freedom
 from skboot._run.equipment import Equipment
 from skboot._run.loop import Loop, Observer, StopRule
 from skboot._run.planning import Prospect, plan_run, rate_pilot
-from skboot._run.shapes import distribution_of
+from skboot._run.shapes import at_full_size, distribution_of
 from skboot._run.study import Clock, Settings, Study, Timeline
 from skboot._run.tally import Estimate, Tally
 from skboot._run.thinning import thin_if_useful
@@ -49,7 +50,7 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     # After a pass that ate the budget, a little more time for resampling costs next to nothing.
     deadline = max(timeline.started + budget, clock() + min(budget, study.read_time / 4))
     prospect = plan_run(equipment, workers, clock, deadline, timeline.point_fit_seconds)
-    rate = rate_pilot(equipment, prospect, clock) if prospect.sizes.method == "sb" else None
+    rate = rate_pilot(equipment, prospect, clock) if _doubts_rate(equipment, prospect) else None
 
     began = clock()
     prospect, head = thin_if_useful(equipment, prospect, workers, _tally(equipment, prospect, 1))
@@ -65,20 +66,32 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     checks.check_replicates(diagnosis, tally, estimate, sizes.method)
     checks.check_point_fit(equipment, estimate.standard_errors)
     checks.check_averaging(diagnosis, estimate.standard_errors)
+    bias = _subsample_bias(equipment, prospect)
+    if sizes.method != "tb":
+        is_settled = prospect.stability is None or prospect.stability.is_settled
+        checks.check_subsample(equipment, sizes, bias, is_settled)
     if rate is not None:
         checks.check_rate(equipment, tally.kept(), sizes.n, rate.deviations, rate.size)
+    if sizes.method == "sb":
         checks.check_selection(diagnosis, estimate.standard_errors, sizes.n)
     if prospect.job.is_thinned:
         checks.check_thinning(diagnosis, excess, len(prospect.job.rows))
-    mc_error = np.where(diagnosis.unknown, np.nan, np.hypot(estimate.error, loop.rule.floor))
+    noise = np.hypot(estimate.error, _sample_error(equipment, prospect))
+    mc_error = np.where(diagnosis.unknown, np.nan, np.hypot(np.hypot(noise, bias), excess))
     if loop.stopped_by == "time_budget":
         worst = float(np.nan_to_num(mc_error[tally.watched]).max(initial=0))
-        checks.check_budget(diagnosis, worst, budget, clock() - timeline.started, clock() - began)
+        checks.check_budget(diagnosis, worst, settings, clock() - timeline.started, clock() - began)
+    else:
+        stopped_by = str(loop.stopped_by)
+        checks.check_precision(
+            diagnosis, estimate.error, settings.rtol, stopped_by, tally.n_replicates
+        )
 
-    mc_error = np.hypot(mc_error, np.where(diagnosis.unknown, 0, excess))
     standard_errors = np.where(diagnosis.unknown, np.nan, estimate.standard_errors)
     skew_scale = math.sqrt(sizes.n / study.units.total) if sizes.method == "sb" else 1.0
     distribution = distribution_of(tally, standard_errors, skew_scale)
+    if sizes.method == "sb" and not settings.paper_exact:
+        distribution = at_full_size(distribution, standard_errors, skew_scale)
     costs, errors = prospect.costs, prospect.problem.errors[sizes.method]
     calibration = Calibration(
         pilots=tuple(astuple(pilot) for pilot in prospect.pilots),
@@ -117,6 +130,31 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
         calibration,
         _diagnostics(diagnosis, loop, estimate),
     )
+
+
+def _doubts_rate(equipment: Equipment, prospect: Prospect) -> bool:
+    """An estimate that is smooth and stable, whatever the count of its rows, has the usual rate."""
+    behaviour, stability = equipment.behaviour, prospect.stability
+    if prospect.sizes.method != "sb" or behaviour is None or stability is None:
+        return False
+    return not (behaviour.is_smooth and stability.is_settled and not behaviour.needs_all_rows)
+
+
+def _subsample_bias(equipment: Equipment, prospect: Prospect) -> Array:
+    """Each SE's predicted relative bias, from the size of the subsamples."""
+    sizes = prospect.sizes
+    if sizes.method == "tb":
+        return np.zeros(equipment.study.params.size)
+    return param_bias(equipment, sizes.method, prospect.stability) / sizes.n / 2
+
+
+def _sample_error(equipment: Equipment, prospect: Prospect) -> float:
+    """The error of a sample that all replicates share, as the one that stands for data on disk."""
+    units, on_disk = equipment.study.units, equipment.study.units_on_disk
+    if not on_disk:
+        return prospect.floor
+    c2 = prospect.problem.errors[prospect.sizes.method].c2
+    return math.sqrt(c2 * max(1 - units.count / on_disk, 0) / units.count) / 2
 
 
 def _loop(
@@ -174,15 +212,12 @@ def _watched(diagnosis: Diagnosis) -> Array:
 
 
 def _stop_rule(equipment: Equipment, prospect: Prospect, deadline: float) -> StopRule:
-    settings, units = equipment.settings, equipment.study.units
+    settings = equipment.settings
     sizes, per_task = prospect.sizes, prospect.job.n_resamples
-    floor = prospect.floor
-    if equipment.study.units_on_disk:  # the sample that stands for data on disk has its own error
-        unsampled = 1 - units.count / equipment.study.units_on_disk
-        floor = (
-            math.sqrt(prospect.problem.errors[sizes.method].c2 * max(unsampled, 0) / units.count)
-            / 2
-        )
+    floor = np.full(equipment.study.params.size, _sample_error(equipment, prospect))
+    if settings.rtol is not None and not settings.paper_exact:
+        bias = _subsample_bias(equipment, prospect)
+        floor = np.hypot(floor, np.where(bias < settings.rtol, bias, 0))  # if it can be made up for
     is_whole = sizes.method == "tb"
     if given := settings.n_resamples if is_whole else settings.n_subsamples:
         count = math.ceil(given / per_task) if is_whole else given

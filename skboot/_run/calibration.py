@@ -7,8 +7,9 @@ import numpy as np
 
 from skboot._data.matrices import stored_width
 from skboot._engines.base import FitLog
-from skboot._run.influence import Influence
+from skboot._run.equipment import Equipment
 from skboot._run.job import Job
+from skboot._run.stability import Stability
 from skboot._run.study import Clock, Settings, Study
 from skboot._sampling.counts import SIGN_SEQUENCES
 from skboot._sampling.randomness import Stream, generator
@@ -22,6 +23,8 @@ _CONTROL_GAIN = 0.15  # what a control variate typically leaves of c1
 # Under leverage sampling, n times a variance's relative bias for each design column, as
 # simulated for least squares and logistic regression with 3 to 31 columns.
 _LINEAR_BIAS, _NONLINEAR_BIAS = 1.8, 2.5
+# The replicates' excess kurtosis, times the effective number of units that carry a coefficient.
+_LINEAR_TAILS, _NONLINEAR_TAILS = 3.0, 14.0
 _ROUGH_BIAS = 2.0  # how much more slowly a non-smooth estimator reaches its limit
 
 
@@ -32,36 +35,45 @@ class Pilot:
     resample_seconds: float
 
 
-def bias_constants(study: Study, influence: Influence, is_uniform: bool) -> Array:
+def column_bias(equipment: Equipment, method: str) -> Array:
     """For each design column, about n times the relative bias of its variance."""
+    study, influence, behaviour = equipment.study, equipment.influence, equipment.behaviour
     width = influence.kurtosis.size
-    if not is_uniform:
+    if equipment.sampling_of(method) == "leverage":
         per_column = _LINEAR_BIAS if study.view.is_least_squares else _NONLINEAR_BIAS
-        return per_column * width + influence.leverage_noise
-    # Rare outcomes bias a nonlinear fit as rare levels bias any fit.
-    outcomes = 1 if study.view.is_least_squares else np.maximum(influence.kurtosis / 9, 1)
-    return width * outcomes + study.units.total / influence.effective_units
+        bias = per_column * width + influence.leverage_noise
+        if not equipment.is_recentred:
+            bias += equipment.leave_one_out.own_fit_bias
+    else:  # rare outcomes bias a nonlinear fit as rare levels bias any fit
+        outcomes = 1 if study.view.is_least_squares else np.maximum(influence.kurtosis / 9, 1)
+        bias = width * outcomes + study.units.total / influence.effective_units
+    return bias * (1 if behaviour is None or behaviour.is_smooth else _ROUGH_BIAS)
 
 
-def state_problem(
-    study: Study,
-    settings: Settings,
-    influence: Influence,
-    methods: list[str],
-    controlled: list[str],
-    is_batched: bool,
-    is_smooth: bool,
-) -> Problem:
-    errors = {}
+def param_bias(equipment: Equipment, method: str, stability: Stability | None) -> Array:
+    """For each parameter: what the design predicts, and what the trials found beyond that."""
+    study, by_column = equipment.study, column_bias(equipment, method)
+    bias = np.full(study.params.size, by_column.max())
+    if study.tracks_coefficients:
+        bias[study.view.index] = by_column
+    return bias if stability is None else bias + stability.bias_constants
+
+
+def state_problem(equipment: Equipment, stability: Stability | None = None) -> Problem:
+    study, settings, influence = equipment.study, equipment.settings, equipment.influence
+    methods, is_batched, errors = equipment.methods, equipment.is_batched, {}
+    if stability is not None and not stability.is_settled and "tb" in methods:
+        methods = ["tb"]
+    heavier_tails = 0.0
+    if not settings.paper_exact:
+        per_carrier = _LINEAR_TAILS if study.view.is_least_squares else _NONLINEAR_TAILS
+        heavier_tails = min(per_carrier * influence.kurtosis.max() / study.units.total, _C1 * 2)
     for method in methods:
         is_uniform = settings.paper_exact or method == "sb"
         c2 = max(influence.kurtosis.max() - 1, 0.1) if is_uniform else influence.c2_leverage
-        bias = bias_constants(study, influence, is_uniform).max() * (
-            1 if is_smooth else _ROUGH_BIAS
-        )
-        c1 = _C1 * (_CONTROL_GAIN if method in controlled else 1)
+        c1 = _C1 * _CONTROL_GAIN if equipment.expects_gain(method) else _C1 + heavier_tails
         is_folded = method != "tb" and not is_uniform and study.units.strata is None
-        c3 = 0.0 if method == "tb" else float(bias**2)
+        c3 = 0.0 if method == "tb" else float(param_bias(equipment, method, stability).max() ** 2)
         errors[method] = Errors(c1, float(c2), c3, SIGN_SEQUENCES if is_folded else np.inf)
     smallest = 100 if settings.paper_exact else 1000 if is_batched else 400
     rows_per_unit = len(study.rows) / study.units.count

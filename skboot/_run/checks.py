@@ -1,18 +1,25 @@
 """What the finished run says about which SEs can be trusted."""
 
+import math
+
 import numpy as np
 from scipy.special import ndtri
 
-from skboot._run.calibration import bias_constants
+from skboot._run.calibration import column_bias, param_bias
 from skboot._run.diagnosis import Diagnosis, has_l1_penalty
 from skboot._run.equipment import Equipment
+from skboot._run.modes import has_two_modes
 from skboot._run.restoration import LARGEST_EXCESS
+from skboot._run.study import Settings
 from skboot._run.tally import Estimate, Tally
 from skboot._typing import Array
 from skboot._warnings import list_names
 from skboot.tuning._planner import Sizes
 
 USABLE_ERROR = 0.05
+_FAR = 5  # times rtol
+_FALSE_ALARMS = 0.002  # the chance that noise alone fails the check of the rate
+_FEW_FAILURES = 0.01  # of the replicates
 _LARGEST_GAP = 0.5  # in SEs
 _LARGEST_BIAS = 0.05
 _CLEAR_OF_ZERO = 4  # SEs; ARD's soft threshold inflates an SE by 1 / this squared
@@ -43,13 +50,21 @@ def check_replicates(diagnosis: Diagnosis, tally: Tally, estimate: Estimate, met
             "estimate sits on a bound or moves in steps, and its SE doesn't describe a normal "
             "error. Use method='tb' and percentile intervals, with caution.",
         )
-    _check_tails(diagnosis, tally, known & ~is_tied)
+    is_split = _check_modes(diagnosis, tally, known & ~is_tied)
+    _check_tails(diagnosis, tally, known & ~is_tied & ~is_split)
 
 
 def _report_failures(diagnosis: Diagnosis, tally: Tally, missing: Array) -> None:
     # Other warnings from replicates usually echo a fault in the data that is already reported.
     has_news = bool(tally.messages) and not diagnosis.findings
     if not (tally.n_failed or tally.n_unconverged or has_news):
+        return
+    # Rare levels and events are lost now and then, in any bootstrap.
+    if 0 < tally.n_failed < _FEW_FAILURES * tally.n_replicates and not tally.n_unconverged:
+        diagnosis.notes.append(
+            f"{tally.n_failed} of {tally.n_replicates} replicates gave no value for "
+            f"{list_names(diagnosis.study.names, missing)}, and are left out there."
+        )
         return
     text = f"Of {tally.n_replicates} replicates, {tally.n_failed} failed"
     if tally.n_failed:
@@ -62,6 +77,21 @@ def _report_failures(diagnosis: Diagnosis, tally: Tally, missing: Array) -> None
         f"{text} Reported: {'; '.join(causes)}. The SEs may be off if this was more than a few. "
         "Merge rare levels or classes, scale the columns, or raise max_iter or subsample_size.",
     )
+
+
+def _check_modes(diagnosis: Diagnosis, tally: Tally, known: Array) -> Array:
+    params, is_split = diagnosis.study.params, np.zeros(known.size, dtype=bool)
+    for column in np.flatnonzero(known).tolist():
+        is_split[column] = has_two_modes(params[column] + tally.ordered(column), params, column)
+    if is_split.any():
+        diagnosis.warn(
+            "two_modes",
+            f"The replicates of {diagnosis.name_params(is_split)} fall into two separate groups, "
+            "as when a sign flips, labels swap or a choice changes from fit to fit. The SE "
+            "measures the gap between the groups. Track a quantity that is free of signs and "
+            "labels, or fix them in statistic=, for example by sorting.",
+        )
+    return is_split
 
 
 def _check_tails(diagnosis: Diagnosis, tally: Tally, known: Array) -> None:
@@ -117,24 +147,28 @@ def check_scheme(equipment: Equipment, sizes: Sizes) -> None:
                 "Some strata give a replicate fewer than 10 units, which makes every SE too small "
                 "under this scheme. Merge strata, or use TB with an estimator that takes weights.",
             )
-    if sizes.method != "tb":
-        is_uniform = equipment.sampling_of(sizes.method) == "uniform"
-        constants = bias_constants(study, equipment.influence, is_uniform)
-        is_biased = constants / sizes.n / 2 > _LARGEST_BIAS
-        if is_biased.any():
-            enough = min(int(constants.max() / _LARGEST_BIAS), study.units.total)
-            names = (
-                diagnosis.name_columns(is_biased)
-                if study.view.index is not None
-                else "the statistic"
-            )
-            other = "sampling='leverage' under BLB" if is_uniform else "method='tb'"
-            diagnosis.warn(
-                "small_subsample",
-                f"Subsamples of {sizes.n} {study.units.kind}s hold too little information on "
-                f"{names} (rare levels or outcomes, or many parameters), so these SEs are biased. "
-                f"Use subsample_size={enough} or more, or {other}.",
-            )
+
+
+def check_subsample(equipment: Equipment, sizes: Sizes, bias: Array, is_settled: bool) -> None:
+    """`bias` is each SE's predicted relative bias."""
+    diagnosis, units = equipment.diagnosis, equipment.study.units
+    is_biased = ~diagnosis.unknown & (bias > _LARGEST_BIAS)
+    if not is_settled and not is_biased.any():
+        is_biased = ~diagnosis.unknown & (bias >= bias.max() / 2)
+    if not is_biased.any():
+        return
+    enough = int(2 * sizes.n * bias.max() / _LARGEST_BIAS)
+    remedies = [f"subsample_size={enough} or more"] * (is_settled and 2 * enough <= units.total)
+    if is_settled and equipment.settings.paper_exact:
+        remedies.append("sampling='auto'")
+    remedies.append("method='tb'" + " on data in memory" * bool(equipment.study.rows_on_disk))
+    diagnosis.warn(
+        "small_subsample",
+        f"Subsamples of {sizes.n} {units.kind}s don't stand for the data as to "
+        f"{diagnosis.name_params(is_biased)}, so these SEs are biased. That comes of rare levels "
+        "or outcomes, many parameters, a small denominator, or a fit that jumps as a tree does. "
+        f"Use {', or '.join(remedies)}.",
+    )
 
 
 def check_selection(diagnosis: Diagnosis, errors: Array, n: int) -> None:
@@ -220,21 +254,24 @@ def check_rate(equipment: Equipment, main: Array, n: int, other: Array, other_n:
     diagnosis, study = equipment.diagnosis, equipment.study
     judged = ~diagnosis.unknown
     if study.tracks_coefficients:  # too small a size for a rare level says nothing of the rate
-        is_thin = bias_constants(study, equipment.influence, True) > 0.5 * min(n, other_n)
+        is_thin = column_bias(equipment, "sb") > 0.5 * min(n, other_n)
         judged &= ~diagnosis.params_of(is_thin)
     with np.errstate(all="ignore"):
         counts = np.isfinite(main).sum(axis=0), np.isfinite(other).sum(axis=0)
         log_ratio = np.log(_spread(other) / _spread(main))
         noise = np.sqrt(0.6 / counts[0] + 0.6 / counts[1])
-    is_off = (np.abs(log_ratio) > 0.1 + 3 * noise) & judged
+    # A gap between the two sizes recurs at every such step from n up to N.
+    n_steps = max(np.log(study.units.total / n) / abs(np.log(other_n / n)), 1)
+    fading = param_bias(equipment, "sb", None) / min(n, other_n) / 2  # this part doesn't recur
+    chance = -ndtri(_FALSE_ALARMS / 2 / max(judged.sum(), 1))
+    is_off = (np.abs(log_ratio) > _LARGEST_BIAS / n_steps + fading + chance * noise) & judged
     if is_off.any():
         rate = 0.5 - np.median(log_ratio[is_off]) / np.log(other_n / n)
         diagnosis.warn(
             "wrong_rate",
             f"SB assumes that the error shrinks at the rate n^-0.5, but for "
             f"{diagnosis.name_params(is_off)} the pilots show about n^{-rate:.2f}. These SEs are "
-            "wrong, and the ordinary bootstrap may fail too. Raise subsample_size, or use "
-            "inference made for this estimator.",
+            "wrong. Use method='tb' or, since that can fail too, inference made for the estimator.",
         )
 
 
@@ -245,16 +282,46 @@ def _spread(deviations: Array) -> Array:
     return (np.abs(values - values.sum(axis=0) / counts) * is_valid).sum(axis=0) / counts
 
 
+def check_precision(
+    diagnosis: Diagnosis, noise: Array, rtol: float | None, stopped_by: str, n_replicates: int
+) -> None:
+    """For a run that something other than the clock ended. `noise` is each SE's relative error."""
+    limit = _tolerable_error(rtol)
+    if stopped_by == "plan":  # the user chose the count, and can expect what it usually gives
+        limit = max(USABLE_ERROR, 2 / np.sqrt(2 * n_replicates))
+    is_loose = ~diagnosis.unknown & ~diagnosis.doubted & (noise > limit)
+    if not is_loose.any():
+        return
+    error, goal = noise[is_loose].max(), rtol or USABLE_ERROR
+    cause = "A few replicates decide the spread, so the error fell more slowly than usual"
+    if stopped_by == "callback":
+        cause = "A callback stopped the run"
+    diagnosis.warn(
+        "imprecise",
+        f"After {n_replicates:,} replicates, the SEs of {diagnosis.name_params(is_loose)} still "
+        f"have a resampling error of up to {error:.1%}. {cause}. For {100 * goal:.2g}%, set "
+        f"method='tb' and n_resamples={math.ceil(n_replicates * (error / goal) ** 2)}, or use "
+        "percentile intervals.",
+    )
+
+
+def _tolerable_error(rtol: float | None) -> float:
+    if rtol is None:
+        return USABLE_ERROR
+    return max(min(USABLE_ERROR, _FAR * rtol), 1.25 * rtol)
+
+
 def check_budget(
-    diagnosis: Diagnosis, error: float, budget: float, spent: float, resampling: float
+    diagnosis: Diagnosis, error: float, settings: Settings, spent: float, resampling: float
 ) -> None:
     """For a run that the clock ended."""
-    if error <= USABLE_ERROR and spent <= 1.5 * budget:
+    budget, goal = settings.time_budget or math.inf, _tolerable_error(settings.rtol)
+    if error <= goal and spent <= 1.5 * budget:
         return
-    enough = 1.3 * (spent - resampling + resampling * max(error / (0.8 * USABLE_ERROR), 1) ** 2)
+    enough = 1.3 * (spent - resampling + resampling * max(error / (0.8 * goal), 1) ** 2)
     diagnosis.warn(
         "small_budget",
         f"time_budget={budget:g} is too small: the run took {spent:.2g} s, and the SEs have a "
         f"resampling error of up to {error:.1%}. A time_budget of about {enough:.2g} s would do "
-        f"for an error below {USABLE_ERROR:.0%}.",
+        f"for an error below {100 * goal:.2g}%.",
     )

@@ -10,6 +10,7 @@ from skboot._engines.fitting import settings_named
 from skboot._engines.glm import GLMEngine
 from skboot._engines.glm_model import logistic_penalty
 from skboot._run.influence import Influence
+from skboot._run.leave_one_out import LeaveOneOut
 from skboot._run.study import Study
 from skboot._run.survey import Survey
 from skboot._typing import Array
@@ -69,13 +70,13 @@ class Diagnosis:
 
 
 def diagnose(
-    study: Study, survey: Survey, influence: Influence, glm: GLMEngine | None
+    study: Study, survey: Survey, influence: Influence, shifts: LeaveOneOut, glm: GLMEngine | None
 ) -> Diagnosis:
     diagnosis = Diagnosis(study, list(study.findings), list(study.notes))
     _check_units(diagnosis)
     _check_penalty(diagnosis)
     if study.view.index is not None:
-        _check_design(diagnosis, survey, influence, glm)
+        _check_design(diagnosis, survey, influence, shifts, glm)
         _check_perfect_fit(diagnosis, survey)
         _check_outliers(diagnosis, survey)
     return diagnosis
@@ -167,7 +168,11 @@ def _has_penalty(model: Any) -> bool:
 
 
 def _check_design(
-    diagnosis: Diagnosis, survey: Survey, influence: Influence, glm: GLMEngine | None
+    diagnosis: Diagnosis,
+    survey: Survey,
+    influence: Influence,
+    shifts: LeaveOneOut,
+    glm: GLMEngine | None,
 ) -> None:
     study, geometry = diagnosis.study, survey.geometry
     kind = study.units.kind
@@ -200,7 +205,10 @@ def _check_design(
         )
     if can_blind:
         diagnosis.blind_directions(np.vstack([null, lone]))
-    few = (influence.effective_units < _FEW_UNITS) & ~_touched(lone)
+    few = influence.effective_units < _FEW_UNITS
+    if kind == "row":  # a level of k rows has k carriers at most, and an inflation of k / (k - 1)
+        few |= (shifts.carriers < _FEW_UNITS) & (shifts.inflation > _FEW_UNITS / (_FEW_UNITS - 1))
+    few &= ~_touched(lone)
     if few.any():
         diagnosis.warn(
             "few_units",

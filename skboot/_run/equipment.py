@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from skboot._engines import fitting
+from skboot._engines.alignment import find_components
 from skboot._engines.base import Engine, FitLog
 from skboot._engines.glm import GLMEngine
 from skboot._engines.glm_model import GLM
-from skboot._engines.moments import MomentModel
+from skboot._engines.moments import MomentEngine, MomentModel
 from skboot._engines.one_step import MOST_ROWS_WITH_PILOTS, OneStepEngine
 from skboot._engines.refit import Directions, RefitEngine
 from skboot._engines.solvers import iteration_limits
@@ -18,6 +19,7 @@ from skboot._estimators.one_step import OneStepLogisticRegression
 from skboot._run.diagnosis import diagnose, is_ridge_penalised
 from skboot._run.influence import measure_influence
 from skboot._run.job import Job, block_size
+from skboot._run.leave_one_out import leave_one_out
 from skboot._run.optimum import examine_optimum
 from skboot._run.probe import Behaviour, probe
 from skboot._run.proxy import WIDEST, Proxy, choose_proxy, with_moments
@@ -31,11 +33,9 @@ from skboot._sampling.samplers import (
     Sampler,
     UniformSampler,
 )
-from skboot._sampling.units import Units
 from skboot._typing import Array
-from skboot.tuning._planner import SMALL_DATA, Sizes
+from skboot.tuning._planner import Sizes
 
-_FEW_CARRIERS = 100
 _WIDEST_CHECKED = 300  # checking each little fit's rank costs more than the fit beyond this
 
 
@@ -45,14 +45,17 @@ class Equipment:
         self.is_batched = study.is_batchable and settings.engine != "refit"
         self.survey = Survey(study.rows, study.units, study.view, settings.seed, n_threads)
         self.influence = measure_influence(study, self.survey, settings.seed)
+        self.leave_one_out = leave_one_out(study, self.survey)
         self._glm = None
         if isinstance(study.view, GLM):
             self._glm = GLMEngine.build(study.view, self.survey.geometry, self.survey.pilot)
-        self.diagnosis = diagnose(study, self.survey, self.influence, self._glm)
+        self.diagnosis = diagnose(study, self.survey, self.influence, self.leave_one_out, self._glm)
         self._is_one_step = type(study.parts.model) is OneStepLogisticRegression
         self.gap: Array | None = None  # the optimum minus the point fit
         if self._glm is not None:
             self._glm, gap = examine_optimum(self.diagnosis, self.survey, self._glm)
+            if not self._needs_recentring:
+                self._glm = replace(self._glm, centre=None)
             if study.tracks_coefficients and not self._is_one_step:
                 self.gap = gap
         started = clock()
@@ -61,6 +64,26 @@ class Equipment:
         self.engine = self._engine()
         self._proxy_form = None if settings.paper_exact else choose_proxy(study, self.survey)
 
+    @property
+    def _needs_recentring(self) -> bool:
+        """Whether a subsample's own fit would add more bias than its other noise does."""
+        bias = self.leave_one_out.own_fit_bias
+        is_biased = self.study.units.kind != "row" or bias.max(initial=0) > bias.size
+        return is_biased and not self.settings.paper_exact
+
+    @property
+    def is_recentred(self) -> bool:
+        """Whether resamples are solved about the full data's fit, not the subsample's."""
+        if not self.is_batched or self.settings.paper_exact:
+            return False
+        return self._glm is None or self._glm.centre is not None
+
+    @property
+    def needs_evidence(self) -> bool:
+        """Whether only trials can tell how large a subsample must be."""
+        is_known_glm = self._glm is not None and self.study.is_batchable
+        return not (is_known_glm or self.is_recentred)
+
     def _probe(self) -> Behaviour:
         study, seed = self.study, self.settings.seed
         row_units = study.units.ungrouped()
@@ -68,7 +91,9 @@ class Equipment:
         draw = self.survey.draw_rows(size, generator(seed, Stream.PROBE, 0))
         sample = row_units.sample(study.rows, draw.ids, draw.base)
         watched = ~self.diagnosis.unknown & np.isfinite(study.params)
-        behaviour = probe(self._refit_engine(), sample, study.params, watched, seed)
+        behaviour = probe(
+            self._refit_engine(), sample, study.params, watched, seed, row_units.total
+        )
         if not study.is_batchable:
             return behaviour
         # These models are known to honour weights; only their solvers were in doubt.
@@ -101,6 +126,7 @@ class Equipment:
             is_pipeline,
             repeats_rows=is_pipeline or fitting.weight_keyword(template) is None,
             directions=directions,
+            components=find_components(study.parts, is_pipeline, study.target.statistic),
             iteration_limits=iteration_limits(template, model, study.units.ungrouped().total),
         )
 
@@ -112,7 +138,7 @@ class Equipment:
         if self._glm is not None:
             return OneStepEngine(self._glm) if self._is_one_step else self._glm
         assert isinstance(self.study.view, MomentModel)
-        return self.study.view
+        return MomentEngine(self.study.view, is_recentred=not self.settings.paper_exact)
 
     @cached_property
     def methods(self) -> list[str]:
@@ -189,48 +215,26 @@ class Equipment:
         per_task = sizes.B
         if method == "tb":
             per_task = block_size(study.units.count) if self.is_batched else 1
-        engine, damping = self.engine, self._damping(method)
-        if isinstance(engine, GLMEngine):
-            engine = replace(engine, damping=damping)
         return Job(
             method,
             per_task,
             study.rows,
             study.units,
-            self._sampler(study.units, sizes),
-            engine,
+            self.sampler(sizes),
+            self.engine,
             self._full_fit if method in ("sb", "tb") else study.params,
             settings.seed,
             exact=settings.paper_exact or (method == "tb" and study.params.size <= WIDEST),
-            damping=damping,
             n_replicates=settings.n_resamples if method == "tb" else None,
         )
 
-    def _damping(self, method: str) -> float:
-        """Halve the noise when few units carry some coefficient.
-
-        No count then reaches zero, so no resample loses a rare level or its last event, and the
-        few resamples that nearly do can't dominate the variance. On small data, TB stays as it is.
-        """
-        study = self.study
-        carriers = study.units.total / max(self.influence.kurtosis.max(), 1)
-        if self.sampling_of(method) == "leverage":
-            return 0.5 if carriers < _FEW_CARRIERS else 1.0
-        is_large = len(study.rows) > SMALL_DATA and study.units.count >= 500
-        is_refined_tb = method == "tb" and not self.settings.paper_exact and is_large
-        is_glm = self._glm is not None and study.is_batchable and not self._is_one_step
-        return (
-            0.5
-            if is_refined_tb and is_glm and not self.repeats_rows and carriers < _FEW_CARRIERS / 4
-            else 1.0
-        )
-
-    def _sampler(self, units: Units, sizes: Sizes) -> Sampler:
+    def sampler(self, sizes: Sizes) -> Sampler:
+        units = self.study.units
         if sizes.method == "tb":
             return FullSampler(units, whole_counts=self.repeats_rows)
         if self.sampling_of(sizes.method) == "uniform":
             return UniformSampler(units, sizes.n)
-        return LeverageSampler(units, self.survey.scores, sizes.n)
+        return LeverageSampler(units, self.survey.scores, sizes.n, self.survey.heavy_score)
 
     @cached_property
     def _full_fit(self) -> Array:

@@ -52,7 +52,6 @@ class Job:
     full_fit: Array
     seed: int
     exact: bool
-    damping: float = 1.0  # scales the noise down, and the deviations back up
     proxy: Proxy | None = None
     is_thinned: bool = False  # `rows` are a sample; the controls of all rows then follow theirs
     n_replicates: int | None = None  # cuts TB's last task short
@@ -116,9 +115,7 @@ class Job:
         has_influence = self.method == "tb" and cells <= _MOST_INFLUENCE_CELLS
         deviations, controls, influence = [], [], []
         for noise in self._noise(bound.draw, index):
-            deviations.append(
-                bound.resampler.deviations(noise.times(self.damping), log) / self.damping
-            )
+            deviations.append(bound.resampler.deviations(noise, log))
             if bound.controls is not None:
                 controls.append(self._controls(bound.controls, noise))
             if has_influence:

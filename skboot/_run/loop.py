@@ -33,7 +33,7 @@ class StopRule:
     rtol: float | None
     deadline: float
     is_fixed: bool
-    floor: float = 0.0  # an error that no number of replicates lowers
+    floor: Array  # for each SE, the error that no number of replicates lowers
 
 
 class Loop:
@@ -92,8 +92,8 @@ class Loop:
         assert self.job.proxy is not None
         return restore(self.tally, self.job.proxy)
 
-    def _worst(self, estimate: Estimate) -> float:
-        errors = estimate.error[self.tally.watched]
+    def _worst(self, estimate: Estimate, scale: Array | float = 1.0) -> float:
+        errors = (estimate.error / scale)[self.tally.watched]
         return float(errors[np.isfinite(errors)].max(initial=0))
 
     def _bundles(self) -> Iterator[range]:
@@ -136,18 +136,20 @@ class Loop:
             return
         rule = self.rule
         may_stop = rule.rtol is not None and self.n_done >= rule.fewest_for_rtol
-        self._error = self._worst(self._estimate(with_control=may_stop or rule.rtol is None))
+        estimate = self._estimate(with_control=may_stop or rule.rtol is None)
+        self._error = self._worst(estimate)
         self._checkpoint = math.ceil(self.n_done * (2 if rule.rtol is None else 1.5))
         if rule.rtol is not None:
-            goal = math.sqrt(max(rule.rtol**2 - rule.floor**2, rule.rtol**2 / 4))
+            goal = np.sqrt(np.maximum(rule.rtol**2 - rule.floor**2, rule.rtol**2 / 4))
+            shortfall = self._worst(estimate, goal)
             # Before the control variate has had its say, the plain error overstates the need.
             is_telling = may_stop or self.job.proxy is None
-            needed = self.n_done * (self._error / goal) ** 2 if is_telling else 0
+            needed = self.n_done * shortfall**2 if is_telling else 0
             self._needed = max(needed, rule.fewest_for_rtol)
             self._checkpoint = math.ceil(np.clip(self._needed, 1.04 * self.n_done, 2 * self.n_done))
             if not may_stop:
                 self._checkpoint = min(self._checkpoint, rule.fewest_for_rtol)
-            if may_stop and self._error <= goal:
+            if may_stop and shortfall <= 1:
                 self.stopped_by = "rtol"
                 return
         self._tell()

@@ -4,12 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from skboot._engines.families import mean_curvature
 from skboot._engines.glm import GLMEngine
 from skboot._engines.glm_model import GLM
+from skboot._engines.glm_resampler import SampleFit
 from skboot._run.diagnosis import Diagnosis
 from skboot._run.study import Study
 from skboot._run.survey import Survey
 from skboot._typing import Array
+
+_LONGEST_STEP = 50  # in SEs; with a pilot's Hessian it ends within a few SEs of the optimum
 
 
 def examine_optimum(
@@ -17,7 +21,7 @@ def examine_optimum(
 ) -> tuple[GLMEngine, Array]:
     """Look for separation, and find how far the point fit is from the optimum.
 
-    Returns the engine with a better starting point, and the optimum minus the point fit.
+    Returns the engine with what it learnt of the optimum, and the optimum minus the point fit.
     """
     study = diagnosis.study
     is_whole = len(survey.pilot.rows) == len(study.rows)
@@ -56,7 +60,18 @@ def examine_optimum(
         slope = descent[:, int(not glm.model.intercept) :].ravel() - penalty * glm.start.ravel()
         optimum = optimum + (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
     gap = glm.params(optimum) - glm.params(glm.start)
-    return glm.tuned_to(pilot), gap
+    is_exact = is_whole or study.rows_on_disk is not None
+    is_known = not minimum.flat.size and (is_exact or _is_short(optimum - glm.start, pilot))
+    return replace(glm.tuned_to(pilot), centre=optimum if is_known else None), gap
+
+
+def _is_short(step: Array, pilot: SampleFit) -> bool:
+    """Whether one Newton step of this length ends nearer the optimum than a subsample would."""
+    loss, point = pilot.loss, pilot.minimum.point
+    curvature = mean_curvature(point.curvature, *point.residual.shape)
+    squared_length = loss.weights * curvature @ ((loss.design @ step.T) ** 2).sum(axis=1)
+    dispersion = loss.weights * pilot.weights @ (point.residual**2).mean(axis=0)
+    return bool(squared_length * (loss.weights @ curvature) <= _LONGEST_STEP**2 * dispersion)
 
 
 def _full_descent(study: Study, survey: Survey, model: GLM) -> tuple[Array, float]:

@@ -9,6 +9,7 @@ from skboot._run import calibration
 from skboot._run.calibration import PILOT_SHARE, Pilot
 from skboot._run.equipment import Equipment
 from skboot._run.job import Job
+from skboot._run.stability import Allowance, Stability, Trials, measure_stability
 from skboot._run.study import Clock
 from skboot._run.workers import Workers
 from skboot._sampling.randomness import Stream
@@ -16,6 +17,10 @@ from skboot._typing import Array
 from skboot.tuning._costs import Costs
 from skboot.tuning._planner import Problem, Sizes, choose, for_budget, for_precision
 
+_FIRST_TRIAL_SIZE = 1000
+_MOST_ALLOWED = 0.04  # trials start where the design alone predicts no more instability than this
+# sqrt(n) times the instability, as simulated for a median and for quantile regression at 0.9.
+_ROUGH_QUANTILE, _ROUGH_REGRESSION = 3.0, 9.0
 _RATE_STEP = 8  # between the two sizes whose spreads reveal the rate of convergence
 
 
@@ -28,6 +33,7 @@ class Prospect:
     pilots: list[Pilot]
     pilot_seconds: float
     is_short_of_time: bool  # whether the budget, not rtol, set the sizes
+    stability: Stability | None  # if it was measured
     floor: float = 0.0  # an error that no number of replicates lowers
 
 
@@ -41,16 +47,8 @@ class RatePilot:
 def plan_run(
     equipment: Equipment, workers: Workers, clock: Clock, deadline: float, point_fit_seconds: float
 ) -> Prospect:
-    study, settings, behaviour = equipment.study, equipment.settings, equipment.behaviour
-    problem = calibration.state_problem(
-        study,
-        settings,
-        equipment.influence,
-        equipment.methods,
-        [method for method in equipment.methods if equipment.expects_gain(method)],
-        equipment.is_batched,
-        is_smooth=behaviour is None or behaviour.is_smooth,
-    )
+    study, settings = equipment.study, equipment.settings
+    problem = calibration.state_problem(equipment)
     nominal = calibration.nominal_costs(study, settings, equipment.is_batched)
     budget = settings.time_budget or math.inf
     if settings.rtol is None:
@@ -75,17 +73,49 @@ def plan_run(
         costs = calibration.refit_costs(
             pilots, study.units.count, point_fit_seconds if is_plain else None
         )
-    pilot_seconds = (0 if is_whole else clock() - started) + equipment.probe_seconds
 
-    # Workers seldom deliver their full number, and unused time goes into more subsamples anyway.
-    seconds = min(max(deadline - clock(), 1e-6) * max(workers.count / 2, 1), 1e12)
-    sizes = choose(problem, nominal, costs, settings.rtol, seconds)
+    def seconds_left() -> float:
+        # Workers seldom deliver their full number, and unused time goes into more subsamples.
+        return min(max(deadline - clock(), 1e-6) * max(workers.count / 2, 1), 1e12)
+
+    sizes, stability = choose(problem, nominal, costs, settings.rtol, seconds_left()), None
+    if sizes.method != "tb" and equipment.needs_evidence:
+        stability = _stability(equipment, sizes, clock, pilot_deadline + PILOT_SHARE * budget / 4)
+        problem = calibration.state_problem(equipment, stability)
+        sizes = choose(problem, nominal, costs, settings.rtol, seconds_left())
+    pilot_seconds = (0 if is_whole else clock() - started) + equipment.probe_seconds
+    is_short = settings.rtol is None or guess.seconds(costs) > seconds_left()
     if (sizes.method, sizes.n) != (guess.method, guess.n):
         job = equipment.job(sizes)
     if sizes.method != "tb":
         job.n_resamples = sizes.B
-    is_short = settings.rtol is None or guess.seconds(costs) > seconds
-    return Prospect(problem, sizes, job, costs, pilots, pilot_seconds, is_short)
+    return Prospect(problem, sizes, job, costs, pilots, pilot_seconds, is_short, stability)
+
+
+def _stability(equipment: Equipment, sizes: Sizes, clock: Clock, deadline: float) -> Stability:
+    study, behaviour, diagnosis = equipment.study, equipment.behaviour, equipment.diagnosis
+    watched = ~diagnosis.unknown & ~diagnosis.doubted
+    if not watched.any():
+        return Stability(np.zeros(watched.size), is_settled=True)
+    rough = 0.0
+    if behaviour is not None and not behaviour.is_smooth and hasattr(study.parts.model, "coef_"):
+        rough = _ROUGH_REGRESSION if study.view.is_linear else _ROUGH_QUANTILE
+    allowance = Allowance(calibration.column_bias(equipment, sizes.method).max(), rough)
+    is_small_unit = len(study.rows) < 10 * study.units.count
+    first = max(
+        _FIRST_TRIAL_SIZE if is_small_unit else 100, round(allowance.smooth / _MOST_ALLOWED)
+    )
+    last = max(equipment.settings.subsample_size or 0, study.units.count // 3)
+    trials = Trials(
+        equipment.engine,
+        study.rows,
+        study.units,
+        lambda size: equipment.sampler(replace(sizes, n=size)),
+        equipment.settings.seed,
+        sizes.R * sizes.B,
+        lambda: clock() < deadline,
+    )
+    return measure_stability(trials, allowance, watched, max(min(first, last), 4), last)
 
 
 def _pilot_sizes(equipment: Equipment, problem: Problem, guess: Sizes) -> list[Sizes]:

@@ -15,6 +15,9 @@ from skboot._typing import Array
 
 _PAIRS = 3
 _LARGEST_NUDGE = 0.05  # of a weight: enough to see steps, too little to see curvature
+_MOST_LOPSIDED = 0.15  # the mean of two opposite moves, over their size
+_COPIES = 4
+_MOST_COMPOUNDED = 0.1  # the change in an SE, between the probe's size and the data's
 _TIGHTENINGS = (1e-6, 1e-2)  # of tol; the second for solvers that can't reach the first
 _COUNTS_VARIANCE = 1 / 6  # of counts from 1 to 3, over their squared mean
 _LARGEST_SOLVER_ERROR = 0.25  # in SEs; it then adds 3% to one
@@ -40,7 +43,8 @@ class Behaviour:
 
 
 class _Prober:
-    def __init__(self, sample: Sample, watched: Array, seed: int) -> None:
+    def __init__(self, sample: Sample, watched: Array, seed: int, n_rows: int) -> None:
+        self.n_doublings = max(np.log2(n_rows / len(sample.rows)), 1)  # from here to the data
         self.sample, self.watched, self.seed = sample, watched, seed
         self.base = sample.per_row(sample.base)
         self.n_unconverged = 0
@@ -70,8 +74,33 @@ class _Prober:
         movement = _rms((up - down) / 2)
         lopsidedness = _ratios((up + down) / 2 - centre, movement)
         is_stuck = (movement == 0) & (centre != 0)
-        is_smooth = not is_stuck.any() and _is_below(lopsidedness, 0.15)
+        is_smooth = not is_stuck.any() and (
+            _is_below(lopsidedness, _MOST_LOPSIDED) or self._is_curved(engine, centre)
+        )
         return is_smooth, centre, movement
+
+    def _is_curved(self, engine: RefitEngine, centre: Array) -> bool:
+        """A lopsidedness that comes from curvature is in proportion to the nudge."""
+
+        def lopsidedness(shrinkage: int) -> Array:
+            nudge = self.nudges[0] / shrinkage
+            up, down = self.fit(engine, self.base + nudge), self.fit(engine, self.base - nudge)
+            return shrinkage * _ratios(up + down - 2 * centre, np.abs(up - down))
+
+        small = lopsidedness(16)
+        if not _MOST_LOPSIDED / 10 < np.median(small) < np.inf:  # it is straight between corners
+            return False
+        return _is_below(_ratios(lopsidedness(32) - small, small), 0.1)
+
+    def is_smooth_in_rows(self, engine: RefitEngine) -> bool:
+        """Without weights, the smallest nudge is one of several copies of a row."""
+        copies = np.full(self.base.size, _COPIES)
+        centre = self.fit(engine, copies)
+        nudges = [np.roll(np.r_[1, -1, np.zeros(copies.size - 2)], 2 * i) for i in range(2)]
+        up, down = ([self.fit(engine, copies + s * nudge) for nudge in nudges] for s in (1, -1))
+        movement = _rms(np.subtract(up, down) / 2)
+        lopsidedness = _ratios(np.add(up, down) / 2 - centre, movement)
+        return bool(movement.all()) and _is_below(lopsidedness, 2 * _MOST_LOPSIDED)
 
     def tighten(self, engine: RefitEngine) -> tuple[RefitEngine, Array] | None:
         """The most precise solver that finishes, and its fit, which is NaN if none does."""
@@ -106,27 +135,49 @@ class _Prober:
         """SB compares fits of different sizes, so neither size nor chance may matter."""
         ones = np.ones(self.base.size)
         plain = self.fit(engine, ones)
-        movement = _rms(np.array([self.fit(engine, counts) for counts in self.counts]) - plain)
+        movement = self._movement(engine, plain, 1)
         is_random = bool(fitting.settings_named(engine.template, "random_state"))
         # Such noise shrinks more slowly than sampling error, so even a little of it here counts.
         if is_random and not _is_below(_ratios(self.fit(engine, ones, 1) - plain, movement), 0.01):
             return "has randomness of its own, which doesn't shrink as sampling error does"
-        if engine.repeats_rows and not _is_below(
-            _ratios(self.fit(engine, 2 * ones) - plain, movement), 0.5
-        ):
+        if not engine.repeats_rows:
+            return None
+        doubled = self.fit(engine, 2 * ones)
+        is_in_place = _is_below(_ratios(doubled - plain, movement), 0.5)
+        if not is_in_place or self._compounds(engine, movement, self._movement(engine, doubled, 2)):
             return "gives another answer when every row is doubled, as a penalty on the sum does"
         return None
 
+    def _compounds(self, engine: RefitEngine, single: Array, double: Array) -> bool:
+        """Whether the spread changes with every doubling up to N, as with a shrinking bandwidth."""
+        if _is_below(_ratios(double - single, single) * self.n_doublings, _MOST_COMPOUNDED):
+            return False
+        fourfold = self._movement(engine, self.fit(engine, np.full(self.base.size, 4)), 4)
+        # An effect of order 1/n halves each time, and adds up to twice its first step.
+        first, second = (
+            _rms(_ratios(step, single)[:, None]) for step in (double - single, fourfold - double)
+        )
+        return not (second < 0.7 * first and 2 * first < _MOST_COMPOUNDED)
+
+    def _movement(self, engine: RefitEngine, centre: Array, copies: int) -> Array:
+        return _rms(
+            np.array([self.fit(engine, copies * counts) for counts in self.counts]) - centre
+        )
+
 
 def probe(
-    engine: RefitEngine, sample: Sample, point: Array, watched: Array, seed: int
+    engine: RefitEngine, sample: Sample, point: Array, watched: Array, seed: int, n_rows: int
 ) -> Behaviour:
     """The fits depend on the data and the seed alone, so that a saved plan replays."""
-    prober = _Prober(sample, watched, seed)
+    prober = _Prober(sample, watched, seed, n_rows)
     selects = "sets coefficients to exactly zero, and a subsample would zero different ones"
     if engine.repeats_rows:
         centre = prober.fit(engine, np.ones(len(sample.rows)))
-        behaviour = Behaviour(engine, weights_fault="doesn't take sample_weight")
+        behaviour = Behaviour(
+            engine,
+            weights_fault="doesn't take sample_weight",
+            is_smooth=prober.is_smooth_in_rows(engine),
+        )
     else:
         behaviour, centre = _probe_weighted(prober, engine)
     if (point[watched] == 0).any():

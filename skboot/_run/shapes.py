@@ -1,7 +1,7 @@
 """What intervals need from the replicates, in a size that doesn't grow with the run."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from skboot._run.tally import Tally
 from skboot._typing import Array
@@ -47,3 +47,17 @@ def _quantiles(ordered: Array) -> Array:
     below, share = np.divmod(LEVELS * (ordered.size - 1), 1)
     low, high = (ordered.take(below.astype(np.intp) + step, mode="clip") for step in (0, 1))
     return low + share * (high - low)
+
+
+def at_full_size(distribution: dict[str, Array], errors: Array, scale: float) -> dict[str, Array]:
+    """SB's replicates have the shape of a subsample's estimate, and `scale` is sqrt(n / N).
+
+    Bias and skewness move a quantile from the normal one by a multiple of 1 / sqrt(size), so the
+    full data's quantiles lie that much nearer to it.
+    """
+    normal = np.outer(ndtri(LEVELS), errors)
+    share = np.clip(distribution["share_below"], 1e-4, 1 - 1e-4)
+    return distribution | {
+        "quantiles": normal + scale * (distribution["quantiles"] - normal),
+        "share_below": ndtr(scale * ndtri(share)),
+    }

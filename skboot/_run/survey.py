@@ -18,6 +18,9 @@ from skboot._typing import Array
 
 _PROJECTED_WIDTH = 16  # a rough leverage will do: any known sampling probability is unbiased
 _RIDGE = 1e-9
+# A score is a third of the sum of three shares. Times the number of parameters, it exceeds this for
+# a unit that can move some coefficient by about a fifteenth of its SE.
+_HEAVY = 2e-3
 _CURVATURE_FLOOR = 0.1  # of the mean, so that perfectly predicted rows are still seen
 
 
@@ -147,6 +150,12 @@ class Survey:
     def scores(self) -> Array:
         """A sampling score for each unit."""
         return unit_scores(self._units, self.row_scores)
+
+    @property
+    def heavy_score(self) -> float:
+        rows = self.pilot.rows[:1]
+        n_outputs = self._view.terms(rows, self._view.design(rows))[0].shape[1]
+        return _HEAVY / max(len(self.geometry.gram) * n_outputs, 1)
 
     def draw_rows(self, size: int, rng: np.random.Generator) -> Draw:
         """All rows, or about `size` that stand for them."""

@@ -93,7 +93,6 @@ def _thinned(equipment: Equipment, prospect: Prospect) -> Prospect:
         rows=rows,
         units=units,
         full_fit=equipment.engine.fit(units.sample(rows, every.ids, every.base), FitLog(rng)),
-        damping=1.0,
         proxy=equipment.proxy,
         is_thinned=True,
     )

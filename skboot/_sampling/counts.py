@@ -9,6 +9,9 @@ from skboot._typing import Array
 
 SIGN_SEQUENCES = 2048  # sharing them adds 2 / this to a subsample's squared relative error
 _SIGNS_OF_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) * np.float32(2) - 1
+# A Poisson(1) count less 1, for each value of a byte. Its mean and variance are exact.
+_POISSON_OF_BYTE = np.repeat(np.arange(-1, 5, dtype=np.float32), [94, 95, 46, 16, 4, 1])
+_NEARLY_ONE = 1.5  # a unit with a smaller base is itself in the data, and can be left out
 
 
 def multinomial_noise(rng: np.random.Generator, base: Array, size: int) -> Array:
@@ -47,21 +50,47 @@ def stratified_noise(
 
 
 def uncorrelated_noise(
-    rng: np.random.Generator, ids: Array, base: Array, size: int, fold: bool
+    rng: np.random.Generator, ids: Array, base: Array, size: int, fold: bool, is_heavy: Array
 ) -> Noise:
-    """Counts of base +/- sqrt(base): a Poisson count's mean and variance, for one random bit.
+    """Counts with the mean and variance of a Poisson count, `base`.
 
-    With `fold`, units share `SIGN_SEQUENCES` sequences of signs. Each unit flips its sequence
+    Heavy units get its skewness too. The others get base +/- sqrt(base), for one random bit.
+    With `fold`, those share `SIGN_SEQUENCES` sequences of signs. Each unit flips its sequence
     at random, so any two counts are still uncorrelated.
     """
-    n_words = -(-size // 64)
+    if is_heavy.all():
+        return Noise(_skewed_noise(rng, ids, base, size))
+    n_words, heavy = -(-size // 64), np.flatnonzero(is_heavy)
     if not fold:
-        signs = _signs(keyed_bits(rng, ids, n_words), size)
-        signs *= np.sqrt(base).astype(np.float32)[:, None]
-        return Noise(signs)
+        values = _signs(keyed_bits(rng, ids, n_words), size)
+        values *= np.sqrt(base).astype(np.float32)[:, None]
+        values[heavy] = _skewed_noise(rng, ids[heavy], base[heavy], size)
+        return Noise(values)
     keys = (keyed_bits(rng, ids)[:, 0] >> np.uint64(32)).astype(np.intp)
-    signs = _signs(rng.integers(2**64, size=(SIGN_SEQUENCES, n_words), dtype=np.uint64), size)
-    return Noise(signs, (keys >> 1) % SIGN_SEQUENCES, (2.0 * (keys & 1) - 1) * np.sqrt(base))
+    shared = rng.integers(2**64, size=(SIGN_SEQUENCES, n_words), dtype=np.uint64)
+    values = _signs(np.pad(shared, ((0, heavy.size), (0, 0))), size)
+    values[SIGN_SEQUENCES:] = _skewed_noise(rng, ids[heavy], base[heavy], size)
+    source, loading = (keys >> 1) % SIGN_SEQUENCES, (2.0 * (keys & 1) - 1) * np.sqrt(base)
+    source[heavy], loading[heavy] = SIGN_SEQUENCES + np.arange(heavy.size), 1
+    return Noise(values, source, loading)
+
+
+def _skewed_noise(rng: np.random.Generator, ids: Array, base: Array, size: int) -> Array:
+    """Noise whose second and third moments are `base`, from one random byte for each count.
+
+    A unit that stands for itself gets a Poisson count, as in the ordinary bootstrap. One that
+    stands for more gets one of two values, the higher with chance (1 - 1/sqrt(4 base + 1)) / 2.
+    """
+    octets = keyed_bits(rng, ids, -(-size // 8)).view(np.uint8)[:, :size]
+    noise = np.empty(octets.shape, np.float32)
+    is_single = base < _NEARLY_ONE
+    scale = np.sqrt(base).astype(np.float32)[:, None]
+    noise[is_single] = _POISSON_OF_BYTE.take(octets[is_single]) * scale[is_single]
+    cutoff = np.rint(128 - 128 / np.sqrt(4 * base[~is_single, None] + 1)).astype(np.uint8)
+    chance = cutoff / np.float32(256)
+    step = scale[~is_single] / np.sqrt(chance * (1 - chance))
+    noise[~is_single] = ((octets[~is_single] < cutoff) - chance) * step
+    return noise
 
 
 def _signs(words: Array, size: int) -> Array:

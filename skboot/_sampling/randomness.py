@@ -18,6 +18,7 @@ class Stream(IntEnum):
     PARTITION = 5
     POINT_FIT = 6
     THINNING = 7
+    STABILITY = 8
 
 
 def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:

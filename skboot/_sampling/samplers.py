@@ -13,6 +13,7 @@ from skboot._typing import Array
 
 UNITS_PER_STRATUM = 200  # holding a stratum's total costs 1 / this of the variance
 _CANDIDATES_PER_DRAW = 3
+_FEW_RESAMPLES = 64  # up to this many, skewed counts for every unit cost no more than signs
 
 
 @dataclass(frozen=True)
@@ -96,13 +97,18 @@ class LeverageSampler:
 
     `scores` add up to 1. A draw looks only at the few high-scoring units and at a thin uniform
     set of candidates among the rest, so its cost follows `size`, not the data.
+    Units that score above `heavy_score` can skew an estimate, so their counts are skewed too.
     """
 
-    def __init__(self, units: Units, scores: Array, size: int) -> None:
+    def __init__(self, units: Units, scores: Array, size: int, heavy_score: float = 1.0) -> None:
         self.units, self._scores, self._total = units, scores, units.total
+        self._heavy_score = heavy_score
         self._rate = _rate_for_size(scores, size)
         self.folds = folds(units, size)
-        self.noise_rows = counts.SIGN_SEQUENCES if self.folds else size
+        self.noise_rows = size
+        if self.folds:
+            n_heavy = int(np.count_nonzero(scores > heavy_score))
+            self.noise_rows = min(counts.SIGN_SEQUENCES + n_heavy, size)
         if units.strata is not None:  # each stratum adds rows of its own
             self.noise_rows = min(
                 size + 2 * UNITS_PER_STRATUM * int(units.strata.max() + 1), units.count
@@ -149,7 +155,9 @@ class LeverageSampler:
         return ids[~self._is_likely[ids]]
 
     def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
-        shared = counts.uncorrelated_noise(rng, draw.ids, draw.base, size, self.folds)
+        scores = self._scores[draw.ids] / self.units.multiplicity_of(draw.ids)
+        is_heavy = (scores > self._heavy_score) | (size <= _FEW_RESAMPLES)
+        shared = counts.uncorrelated_noise(rng, draw.ids, draw.base, size, self.folds, is_heavy)
         if self.units.strata is None or self._floors is None:
             return shared
         noise = shared.of()

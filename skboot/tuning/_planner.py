@@ -82,24 +82,22 @@ def choose(
 
 
 def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
-    """The cheapest plan whose noise is `rtol` and whose bias is well below it."""
+    """The cheapest plan whose error is `rtol`, and whose bias is well below it."""
     plans = []
     for method in problem.errors:
         ladder = [_to_precision(problem, method, n, costs, rtol) for n in _sizes(problem, method)]
         enough = [plan for plan in ladder if _bias(problem, plan) <= _MOST_BIAS * rtol] or ladder[
             -1:
         ]
-        plan = enough[0]
+        plan = min(enough, key=lambda plan: plan.seconds(costs))
         if (
             method != "tb"
             and "tb" in problem.errors
-            and problem.n_units <= max(SMALL_DATA, 4 * plan.n)
+            and problem.n_units <= max(SMALL_DATA, 4 * enough[0].n)
         ):
             continue
-        for larger in enough[1:]:  # less bias is worth a little more time
-            is_cheap = larger.seconds(costs) <= max(
-                1.1 * enough[0].seconds(costs), _NEGLIGIBLE_SECONDS
-            )
+        for larger in enough[enough.index(plan) + 1 :]:  # less bias is worth a moment more
+            is_cheap = larger.seconds(costs) <= _NEGLIGIBLE_SECONDS
             if is_cheap and _bias(problem, plan) > _MOST_BIAS * rtol / 2:
                 plan = larger
         plans.append(plan)
@@ -108,6 +106,9 @@ def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
 
 def _to_precision(problem: Problem, method: str, n: int, costs: Costs, rtol: float) -> Sizes:
     errors, goal = problem.errors[method], (2 * rtol) ** 2
+    bias = 0 if method == "tb" or problem.paper_draws else errors.c3 / n**2
+    if bias < goal:  # less noise makes up for it, as far as is worthwhile
+        goal = max(goal - bias, goal / 4)
     most_resamples = errors.c1 / goal / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
     between = errors.c2_at(n) / n / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
     most_resamples *= goal / max(0.92 * goal - between, goal / 3)

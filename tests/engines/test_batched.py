@@ -28,6 +28,7 @@ MODELS = {
     "two-stage": (TwoStageLeastSquares([0], [1]), "real"),
     "moments": (MomentEstimator(lambda X, y: X**2, lambda mean: mean[0] / mean[1:]), "real"),
 }
+RECENTRED = ("tweedie, log normal", "two-stage", "moments")
 PLANS = {
     "tb": (300, {"method": "tb", "n_resamples": 12}),
     "blb": (20_000, {"method": "blb", "subsample_size": 2500, "n_subsamples": 2, "n_resamples": 6}),
@@ -67,6 +68,8 @@ def both_engines(estimator, X, y, **settings):
 def test_engines_agree(model, plan):
     (estimator, kind), (n_rows, settings) = MODELS[model], PLANS[plan]
     X, y, weights = data(n_rows, kind)
+    if model in RECENTRED:  # only the paper's recipe resamples these about a subsample's own fit
+        settings = {**settings, "sampling": "uniform"}
     assert_allclose(*both_engines(estimator, X, y, sample_weight=weights, **settings), rtol=1e-4)
 
 

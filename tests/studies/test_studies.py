@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from examples.paper import mse_formulas
-from examples.studies import coverage, sweep
+from examples.studies import coverage, instruments, real_data, sweep
 from examples.tables import print_table
 
 pytestmark = pytest.mark.slow
@@ -30,3 +30,17 @@ def test_no_estimator_is_off_in_silence():
         print_table([], [[name, *results]])
         silent += [name for result in results if result.is_off_in_silence]
     assert not silent
+
+
+def test_real_data_are_right_or_loud():
+    results = real_data.study()
+    print_table(real_data.HEADER, real_data.table_rows(results))
+    verdicts = [result.verdict for result in results]
+    assert "silently wrong" not in verdicts
+    assert verdicts.count("falsely warned") < 0.02 * len(verdicts)
+
+
+def test_strong_instruments():
+    for name, engine, _, gap, n_warned in instruments.study():
+        assert gap <= {"batched": 0.04, "refit": 0.08}[engine], name
+        assert not n_warned, name

@@ -17,6 +17,7 @@ from skboot._engines.glm import GLMEngine
 from skboot._engines.glm_loss import overshoots, refine_basis
 from skboot._engines.glm_model import GLM, balanced_factors
 from skboot._engines.moments import UserMoments
+from skboot._engines.two_stage import TwoStageMoments
 from skboot._estimators.moment import combined
 from skboot._estimators.two_stage import fit_from_moments
 from skboot._run.on_disk.scan import Scan, geometry_in_chunks
@@ -100,9 +101,10 @@ def set_coefficients(estimator: Any, engine: GLMEngine, theta: Array, n_passes: 
         estimator.n_iter_ = np.full_like(estimator.n_iter_, n_passes)[()]
 
 
-def fit_two_stage(estimator: Any, partitions: Partitions, scan: Scan) -> None:
+def fit_two_stage(estimator: Any, partitions: Partitions, scan: Scan) -> TwoStageMoments:
     joint = partitions.reduce(partial(_joint_geometry, estimator.fit_intercept), Geometry.merged)
     fit_from_moments(estimator, joint, max(scan.total_weight, scan.n_rows))
+    return TwoStageMoments(estimator, joint, scan.total_weight)
 
 
 def _joint_geometry(intercept: bool, partition: Partition) -> Geometry:
@@ -112,13 +114,14 @@ def _joint_geometry(intercept: bool, partition: Partition) -> Geometry:
 
 
 def fit_moments(
-    view: UserMoments, partitions: Partitions, as_given: Callable[[Rows], Rows]
-) -> None:
+    view: UserMoments, partitions: Partitions, head: Rows, as_given: Callable[[Rows], Rows]
+) -> UserMoments:
     sums = partitions.reduce(partial(_moment_sums, view, as_given), operator.add)
     if not np.isfinite(sums).all():
         raise ValueError("moments gave NaN or infinity for some rows.")
     view.estimator.means_ = sums[1:] / sums[0]
     view.estimator.coef_ = combined(view.estimator, view.estimator.means_)
+    return UserMoments(view.estimator, head, sums[0])
 
 
 def _moment_sums(

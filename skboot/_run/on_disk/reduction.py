@@ -17,7 +17,7 @@ from skboot._data.rows import Rows, Sample
 from skboot._engines import fitting
 from skboot._engines.base import Linearisation
 from skboot._engines.glm_model import GLM
-from skboot._engines.moments import UserMoments
+from skboot._engines.moments import MomentModel, UserMoments
 from skboot._engines.registry import linearise
 from skboot._engines.two_stage import TwoStageMoments
 from skboot._engines.unwrap import tunes_itself
@@ -163,6 +163,7 @@ class _Reduction:
         self.drawing_seconds = 0.0  # the pass that serves the SEs counts against the budget
         self.notes: list[str] = []
         self.pool: Pool | None = None
+        self.moments: MomentModel | None = None  # knows the full data's, which no pool gives
         self.sketch = replace(first.sketch(), rows=frames(first.sketch().rows))
         self.width = self.sketch.rows.X.shape[1]
         if partitions.has_clusters:
@@ -184,6 +185,9 @@ class _Reduction:
     def study(self) -> Study:
         picker = None if self.summarises else self._picker()  # refuses before the long passes
         bias = self._point_fit(picker)
+        if picker is not None and self.moments is not None:  # the sketch's Jacobian may be far off
+            self.view = self.moments
+            picker = self._picker()
         study = self._summarised_study() if picker is None else self._pooled_study(picker)
         if self.partitions.has_clusters and not self.scan.counts_clusters_exactly:
             self.notes.append("The number of clusters is estimated, to about 0.4%.")
@@ -194,9 +198,11 @@ class _Reduction:
         if isinstance(view, GLM):
             self._fit_glm(view, picker)
         elif isinstance(view, TwoStageMoments):
-            exact_fit.fit_two_stage(self.fitted, self.partitions, self.scan)
+            self.moments = exact_fit.fit_two_stage(self.fitted, self.partitions, self.scan)
         elif isinstance(view, UserMoments):
-            exact_fit.fit_moments(view, self.partitions, self.frames)
+            self.moments = exact_fit.fit_moments(
+                view, self.partitions, self.sketch.rows, self.frames
+            )
         elif self.settings.statistic is not None or not hasattr(self.fitted, "coef_"):
             raise ValueError(
                 f"On data on disk, {type(self.fitted).__name__} is fitted by averaging coef_ over "
@@ -286,7 +292,9 @@ class _Reduction:
             units = Units(len(rows), multiplicity=multiplicity)
         if needs_own_container(self.fitted, self.settings):
             rows = self.frames(rows)
-        study = describe(self.fitted, rows, units, self.frames.names, self.width, self.settings)
+        study = describe(
+            self.fitted, rows, units, self.frames.names, self.width, self.settings, self.moments
+        )
         return replace(study, units_on_disk=count)
 
     def _summarised_study(self) -> Study:
