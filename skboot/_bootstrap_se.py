@@ -87,7 +87,8 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
     param_names_ : ndarray of shape (n_params,)
         Their names.
     mc_error_ : ndarray
-        Shaped like `coef_`: each SE's estimated relative resampling error.
+        Shaped like `coef_`: each SE's estimated relative error from resampling, with any bias
+        from the size of the subsamples.
     plan_ : Plan
         What ran; `plan_.params` replays it.
     calibration_ : Calibration

@@ -4,7 +4,7 @@ import numpy as np
 
 from skboot._typing import Array
 
-_FEWEST = 20
+_FEWEST, _ENOUGH = 20, 2000  # replicates
 # The share of the variance that lies between the two sides of the best cut is 0.64 for a normal
 # distribution and 0.75 for a uniform one.
 _CLEAR_SPLIT, _LIKELY_SPLIT = 0.97, 0.8
@@ -12,6 +12,7 @@ _CLEAR_SPLIT, _LIKELY_SPLIT = 0.97, 0.8
 
 def has_two_modes(ordered: Array, params: Array, column: int) -> bool:
     """`ordered` holds the sorted replicates of `params[column]`."""
+    ordered = ordered[:: ordered.size // _ENOUGH + 1]
     count = ordered.size
     if count < _FEWEST or not ordered[-1] > ordered[0]:
         return False
