@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.callback import CallbackSupportMixin, with_callbacks
 
 from skboot._data.containers import column_names, is_on_disk
 from skboot._delegation import Delegating
@@ -16,9 +15,9 @@ from skboot._engines.target import as_numbers
 from skboot._inference.reporting import Reporting
 from skboot._run.arguments import is_integer, read_settings
 from skboot._run.bootstrap import Outcome, bootstrap
-from skboot._run.point_fit import FitInputs, study_in_memory
-from skboot._run.progress import STEPS, observing
-from skboot._run.study import Settings, Study
+from skboot._run.point_fit import study_in_memory
+from skboot._run.progress import STEPS, CallbackSupportMixin, observing, with_callbacks
+from skboot._run.study import FitInputs, Settings, Study
 from skboot._warnings import BootstrapWarning
 
 _FORMAT = 1  # of `_stored_`; raise it, with a migration, whenever its meaning changes
@@ -206,10 +205,12 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         self, X: Any, study: Study, settings: Settings, outcome: Outcome
     ) -> dict[str, Any]:
         fitted, model = study.target.wrapped, study.parts.model
-        unknown = np.asarray(outcome.blind.any(axis=0))
-        covariance = np.where(unknown[:, None] | unknown, np.nan, outcome.covariance)
-        errors = np.sqrt(np.diag(covariance))
-        coef = study.target.value(model)
+        shown = slice(study.params.size - len(study.target.nuisance(model)))
+        blind, resampled = outcome.blind[:, shown], outcome.covariance[shown, shown]
+        unknown = np.asarray(blind.any(axis=0))
+        covariance = np.where(unknown[:, None] | unknown, np.nan, resampled)
+        errors, mc_error = np.sqrt(np.diag(covariance)), outcome.mc_error[shown]
+        coef = study.target.value(fitted)
         shape = as_numbers(coef).shape
         first = study.target.intercepts(model).size
         attributes = {
@@ -217,10 +218,10 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             "coef_": coef if settings.statistic is None else as_numbers(coef),
             "coef_se_": errors[first:].reshape(shape),
             "coef_cov_": covariance[first:, first:].copy(),
-            "params_": study.params,
+            "params_": study.params[shown],
             "params_cov_": covariance,
-            "param_names_": np.array(study.names, dtype=object),
-            "mc_error_": outcome.mc_error[first:].reshape(shape),
+            "param_names_": np.array(study.names[shown], dtype=object),
+            "mc_error_": mc_error[first:].reshape(shape),
             "plan_": replace(
                 outcome.plan, seed=None if is_integer(self.random_state) else settings.seed
             ),
@@ -228,16 +229,22 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             "diagnostics_": outcome.diagnostics,
             "_stored_": {
                 "format": _FORMAT,
-                "labels": study.labels,
+                "labels": study.labels[shown],
                 "columns": study.column_names,
-                "covariance": outcome.covariance if unknown.any() else covariance,
-                "blind": outcome.blind,
-                "mc_error": outcome.mc_error,
+                "covariance": resampled if unknown.any() else covariance,
+                "blind": blind,
+                "mc_error": mc_error,
                 "distribution": outcome.distribution,
                 "trace": outcome.trace,
                 "predicts": settings.statistic is None and not study.refits_transformers,
             },
         }
+        if shown.stop < study.params.size:
+            attributes["_stored_"]["with_nuisance"] = {
+                "values": study.params,
+                "covariance": outcome.covariance,
+                "blind": outcome.blind,
+            }
         if settings.statistic is None and getattr(model, "intercept_", None) is not None:
             shape = np.shape(model.intercept_)
             attributes["intercept_"] = model.intercept_

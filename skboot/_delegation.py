@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.linear_model import LinearRegression
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
@@ -75,6 +75,14 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Any:
         """Call `fit`, then `transform`."""
         return self.fit(X, y, **params).transform(X)
+
+    @available_if(_has("set_output"))
+    def set_output(self, *, transform: str | None = None) -> Any:
+        """Call `set_output` on a clone of the estimator, and on the full-data fit."""
+        self.estimator = clone(self.estimator).set_output(transform=transform)
+        if hasattr(self, "estimator_"):
+            self.estimator_.set_output(transform=transform)
+        return self
 
     @available_if(_has("inverse_transform"))
     def inverse_transform(self, X: Any, **params: Any) -> Any:

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import sklearn
 import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.base import clone
@@ -10,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from skboot import BootstrapSE, BootstrapWarning
 
+SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2]))
 SIGMAS = 4.5  # two-sided 7e-6 for each comparison, so the suite rarely fails by chance
 
 

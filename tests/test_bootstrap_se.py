@@ -23,7 +23,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skboot
 from skboot import BootstrapSE
-from tests.support import classification, errors, fit, regression
+from tests.support import SKLEARN, classification, errors, fit, regression
 
 X, y = regression(300)
 
@@ -100,6 +100,8 @@ def test_a_transformer_without_y():
 
 @pytest.mark.parametrize("routing", [False, True])
 def test_in_a_pipeline_in_a_search(routing):
+    if routing and SKLEARN < (1, 7):
+        pytest.skip("its searches can't route weights to a pipeline's own score")
     features, labels = classification(600)
     clusters, weights = np.arange(600) // 2, np.linspace(1, 2, 600)
     with sklearn.config_context(enable_metadata_routing=routing):

@@ -133,9 +133,25 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
     return data[positions]
 
 
+def reordered_indexes(arguments: dict[str, Any]) -> list[str]:
+    """The pandas arguments with the same index labels as the first, in another order."""
+    indexes = {name: value.index for name, value in arguments.items() if is_pandas(value)}
+    first = next(iter(indexes.values()), None)
+    return [
+        name
+        for name, index in indexes.items()
+        if first is not None
+        and len(index) == len(first)
+        and not index.equals(first)
+        and index.nlevels == first.nlevels
+        and index.isin(first).all()
+        and first.isin(index).all()
+    ]
+
+
 def indexable(data: Any) -> Any:
     """The container itself if `take_rows` can read it, else an array of it."""
-    if is_frame(data):
+    if is_frame(data) or is_pandas(data):
         return data
     return data.tocsr() if sparse.issparse(data) else np.asarray(data)
 

@@ -16,6 +16,8 @@ from skboot._typing import Array
 try:
     import dask
     from dask.system import CPU_COUNT
+
+    from skboot._data.lazy import as_tasks, unordered_steps
 except ImportError as error:
     raise ImportError(
         "Memory maps are read in parts through Dask: install skboot with the extra 'dask', or "
@@ -46,33 +48,22 @@ class Partitions:
         if isinstance(X, np.memmap):
             step = max(_MEMMAP_PARTITION_BYTES // (8 * X.shape[1]), 1)
             self._lengths = [min(step, len(X) - start) for start in range(0, len(X), step)]
-        self._X = self._split("X", X)
-        others = zip(_ARGUMENTS[1:], (y, sample_weight, clusters), strict=True)
-        self._pieces = list(zip(self._X, *(self._split(*pair) for pair in others), strict=True))
-
-    def _split(self, name: str, data: Any) -> list[Any]:
-        if data is None:
-            return [None] * len(self._X)
-        if not dask.is_dask_collection(data):
-            return self._split_like_X(name, data)
-        if not hasattr(data, "to_delayed"):
-            raise ValueError(
-                f"{name} must be a Dask array or DataFrame, not {type(data).__name__}."
-            )
-        if getattr(data, "numblocks", (1,))[1:] not in ((), (1,)):
-            data = data.rechunk({1: -1})
-        # Tuning merges files into partitions by the columns read, differently for X and y.
-        with dask.config.set({"optimization.tune.active": False}):
-            pieces = data.to_delayed()
-        pieces = list(pieces.ravel()) if isinstance(pieces, np.ndarray) else pieces
-        if name != "X" and len(pieces) != len(self._X):
-            raise ValueError(
-                f"The partitions of X and {name} don't line up: there are {len(self._X)} and "
-                f"{len(pieces)}. Take both from one Dask DataFrame, or rechunk them alike."
-            )
-        return pieces
+        given = dict(zip(_ARGUMENTS, (X, y, sample_weight, clusters), strict=True))
+        lazy = as_tasks({name: v for name, v in given.items() if dask.is_dask_collection(v)})
+        is_unordered = _is_unordered(given, lazy)
+        self._X = lazy["X"] if "X" in lazy else self._split_like_X("X", X)
+        pieces = {name: lazy.get(name) or self._split_like_X(name, v) for name, v in given.items()}
+        self._reader = _Reader(_columns_of(X), _columns_of(y), is_unordered)
+        for name, tasks in pieces.items():
+            if len(tasks) != len(self._X):
+                raise ValueError(
+                    f"The partitions of X and {name} don't line up. Rechunk them alike."
+                )
+        self._pieces = list(zip(*pieces.values(), strict=True))
 
     def _split_like_X(self, name: str, data: Any) -> list[Any]:
+        if data is None:
+            return [None] * len(self._X)
         if self._lengths is None:
             self._lengths = self.compute([dask.delayed(len)(piece) for piece in self._X])
         if containers.count_rows(data) != sum(self._lengths):
@@ -93,7 +84,7 @@ class Partitions:
 
     def map(self, function: Callable[[Partition], Any]) -> list[Any]:
         """A delayed result for each partition; None for an empty one."""
-        shared = dask.delayed(_Opaque(function), traverse=False)
+        shared = dask.delayed(_Opaque(function, self._reader), traverse=False)
         apply = dask.delayed(_apply, pure=False)
         return [apply(shared, number, *pieces) for number, pieces in enumerate(self._pieces)]
 
@@ -137,8 +128,48 @@ def active_client() -> Any:
 class _Opaque:
     """Keeps Dask from looking inside a function's arguments for graph keys and collections."""
 
-    def __init__(self, function: Callable[[Partition], Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[[Partition], Any], reader: "_Reader") -> None:
+        self.function, self.reader = function, reader
+
+
+@dataclass(frozen=True)
+class _Reader:
+    columns: list[Any] | None
+    y_columns: list[Any] | None
+    is_unordered: bool  # whether a partition's rows come in another order each time
+
+
+def _columns_of(data: Any) -> list[Any] | None:
+    return list(data.columns) if hasattr(data, "columns") and data.ndim == 2 else None
+
+
+def _is_unordered(given: dict[str, Any], lazy: dict[str, list[Any]]) -> bool:
+    shuffles = {
+        name: unordered_steps(lazy.get(name, [])) for name, v in given.items() if v is not None
+    }
+    for name, steps in shuffles.items():
+        if steps != shuffles["X"]:
+            raise ValueError(
+                f"The rows of X and {name} can't be paired: a shuffle (as in merge, set_index or "
+                "sort_values) orders them anew each time, and the two don't share it. Pass both as "
+                "columns of one Dask DataFrame, or persist() the frame before you convert them."
+            )
+    return bool(shuffles["X"])
+
+
+def _by_name(number: int, frame: Any, columns: list[Any] | None) -> Any:
+    if columns is None or not containers.is_pandas(frame) or list(frame.columns) == columns:
+        return frame
+    if missing := [name for name in columns if name not in frame.columns]:
+        raise InputError(f"Partition {number} lacks the column {missing[0]!r}.")
+    return frame[columns]
+
+
+def _content_order(rows: Rows, hashes: Array | None) -> Array:
+    """An order that depends only on what the rows hold, so that a seed gives the same draws."""
+    parts = [part for part in (rows.X, rows.y, rows.weight, hashes) if part is not None]
+    frame = pd.concat([pd.DataFrame(part) for part in parts], axis=1, ignore_index=True)
+    return np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy(), kind="stable")
 
 
 def _merge_all(merge: Callable[[Any, Any], Any], *results: Any) -> Any:
@@ -152,7 +183,11 @@ def _apply(shared: _Opaque, number: int, X: Any, y: Any, weights: Any, clusters:
             _check_lined_up(number, X, name, other)
     if not X.shape[0]:
         return None
-    matrix = containers.as_matrix(X)
+    reader = shared.reader
+    matrix, y = (
+        containers.as_matrix(_by_name(number, X, reader.columns)),
+        _by_name(number, y, reader.y_columns),
+    )
     if not isinstance(matrix, np.ndarray):
         raise InputError(
             "Data on disk must be dense and numeric. Encode strings first, for example with "
@@ -166,6 +201,9 @@ def _apply(shared: _Opaque, number: int, X: Any, y: Any, weights: Any, clusters:
     if weights is not None and not weights.all():
         kept = np.flatnonzero(weights)
         rows, hashes = rows[kept], containers.take_rows(hashes, kept)
+    if reader.is_unordered:
+        order = _content_order(rows, hashes)
+        rows, hashes = rows[order], containers.take_rows(hashes, order)
     return shared.function(Partition(number, rows, hashes)) if len(rows) else None
 
 

@@ -22,6 +22,7 @@ class Rows:
     native: Any = None  # the caller's own container, for code that needs names or strings
     # For rows that summarise others: the weight that a penalty on the mean loss grows with.
     penalty_weight: Array | None = None
+    native_y: Any = None  # beside `native`, if y was a pandas object
 
     def __len__(self) -> int:
         return self.X.shape[0]
@@ -34,6 +35,7 @@ class Rows:
             {name: take_rows(value, positions) for name, value in self.fit_params.items()},
             take_rows(self.native, positions),
             take_rows(self.penalty_weight, positions),
+            take_rows(self.native_y, positions),
         )
 
     @property

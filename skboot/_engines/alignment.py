@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import FeatureUnion, Pipeline
 
 from skboot._engines import fitting
 from skboot._engines.unwrap import Unwrapped
@@ -88,18 +91,25 @@ class Components:
 
 
 def find_components(parts: Unwrapped, is_pipeline: bool, statistic: Any) -> tuple[Components, ...]:
-    """Paths are those of `refit_template` if the whole pipeline is refitted."""
-    found = [_components("model" if is_pipeline else "", parts.model, statistic)]
-    for i, (_, step) in enumerate(parts.transformers if is_pipeline else ()):
-        found += [_components(path, inner, None) for path, inner in _walk(f"step{i}", step)]
+    """Paths lead from `parts.whole` if that is refitted, and else from the model."""
+    root = parts.whole if is_pipeline else parts.model
+    found = (
+        _components(path.removeprefix("__"), part, statistic if part is parts.model else None)
+        for path, part in _walk("", root)
+    )
     return tuple(components for components in found if components is not None)
 
 
 def _walk(path: str, fitted: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(fitted, FrozenEstimator):
+        return
     yield path, fitted
-    for attribute in ("steps", "transformers_", "transformer_list"):
-        for name, inner, *_ in getattr(fitted, attribute, ()):
-            yield from _walk(f"{path}__{name}", inner)
+    if isinstance(fitted, TransformedTargetRegressor) and fitted.regressor is not None:
+        yield from _walk(f"{path}__regressor", fitted.regressor_)
+    if isinstance(fitted, Pipeline | ColumnTransformer | FeatureUnion):
+        for attribute in ("steps", "transformers_", "transformer_list"):
+            for name, inner, *_ in getattr(fitted, attribute, ()):
+                yield from _walk(f"{path}__{name}", inner)
 
 
 def _components(path: str, model: Any, statistic: Any) -> Components | None:

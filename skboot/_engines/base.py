@@ -46,6 +46,7 @@ class Linearisation:
     intercept = True
     index: Array | None = None  # (outputs, design columns): the position of each coefficient
     is_linear = False  # whether the fit is known to see X only through the coefficients
+    is_reordered = False  # whether `coef_` is known to follow another order than the columns
     is_exact = False  # whether these are the true influence values
     is_least_squares = False  # whether the residual is y minus the prediction
 

@@ -1,15 +1,17 @@
 """A guess at the influence values of an estimator of which only the coefficients are known."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
+from scipy.special import expit, logit
 
-from skboot._data.matrices import as_float
+from skboot._data.containers import column_names
+from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows
 from skboot._engines.base import Linearisation, coefficient_index, linear_predictor
+from skboot._engines.names import own_names
+from skboot._recording import recorded_warnings
 from skboot._typing import Array, Matrix
 
 
@@ -23,6 +25,11 @@ class BlackBox(Linearisation):
             self.intercept = self.blocks.shape[1] > rows.X.shape[1]
             self.index = coefficient_index(len(self.blocks), rows.X.shape[1], self.intercept)
             self._compare_with_predictions(estimator, head)
+            own, columns = own_names(estimator), column_names(head.native)
+            self.is_reordered |= bool(own and columns and own != columns and not self.is_linear)
+        if self.is_reordered:
+            self.blocks = self.index = None
+            self.intercept = True
         y = rows.y
         self.has_residual = False
         if y is None:
@@ -51,7 +58,7 @@ class BlackBox(Linearisation):
         if predict is None:
             return
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with recorded_warnings():
                 output = np.asarray(predict(head.X if head.native is None else head.native), float)
             output = output.reshape(predictor.shape)
         except Exception:  # nothing obliges a user's `predict` to work; it is only a hint
@@ -60,9 +67,25 @@ class BlackBox(Linearisation):
         rises = np.diff(np.take_along_axis(output, order, axis=0), axis=0)
         rounding = 1e-5 * (np.ptp(output, axis=0) + np.abs(output).max(axis=0))
         self.is_linear = bool((rises >= -rounding).all())
+        if not self.is_linear:
+            self.is_reordered = self._follows_other_columns(self.design(head), output)
         self.is_least_squares = bool((np.abs(output - predictor) <= rounding).all())
         with np.errstate(over="ignore"):
             self._is_log_linear = np.allclose(output, np.exp(predictor), rtol=1e-5, atol=0)
+
+    def _follows_other_columns(self, X: Matrix, output: Array) -> bool:
+        """Whether the predictions' own slopes are the coefficients, in another order."""
+        assert self.blocks is not None
+        if X.shape[1] >= X.shape[0] or not np.isfinite(output).all():
+            return False
+        design, coef = (
+            np.column_stack([np.ones(X.shape[0]), dense(X)]),
+            self.blocks[:, int(self.intercept) :],
+        )
+        with np.errstate(all="ignore"):
+            links = [output, np.log(output), logit(output)]
+        slopes = [np.linalg.lstsq(design, v)[0][1:].T for v in links if np.isfinite(v).all()]
+        return any(np.allclose(np.sort(found), np.sort(coef), rtol=1e-4) for found in slopes)
 
     def design(self, rows: Rows) -> Matrix:
         X = as_float(rows.X)

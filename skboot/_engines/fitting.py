@@ -1,12 +1,21 @@
 """Call an estimator's `fit`: copies, seeds, and the way to pass it weights."""
 
+import copy
 from typing import Any
 
+import numpy as np
 import sklearn
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
+
+THRESHOLDS = (FixedThresholdClassifier, TunedThresholdClassifierCV)
 
 
 def fresh_copy(estimator: Any) -> Any:
@@ -32,9 +41,26 @@ def apply_settings(estimator: Any, settings: dict[str, Any]) -> Any:
 
 
 def is_search(estimator: Any) -> bool:
-    return (
-        hasattr(estimator, "estimator") and hasattr(estimator, "refit") and hasattr(estimator, "cv")
+    """Of any library, so by its attributes; a tuned threshold has them, and chooses no model."""
+    has_attributes = all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
+    return has_attributes and not isinstance(estimator, (*THRESHOLDS, FrozenEstimator))
+
+
+def may_overwrite_input(estimator: Any) -> bool:
+    """Only scikit-learn's own classes are known not to, and only when they are told to copy."""
+    settings = all_settings(estimator)
+    flags = settings_named(estimator, "copy", "copy_X", "copy_x").values()
+    parts = [estimator, *(value for value in settings.values() if hasattr(value, "fit"))]
+    return not all(flags) or not all(
+        type(part).__module__.partition(".")[0] in ("sklearn", "skboot")
+        and not isinstance(part, FrozenEstimator | FunctionTransformer)
+        for part in parts
     )
+
+
+def spare(data: Any, estimator: Any) -> Any:
+    """`data`, or a copy if the estimator might write to it."""
+    return copy.deepcopy(data) if may_overwrite_input(estimator) else data
 
 
 def weight_keyword(estimator: Any) -> str | None:
@@ -45,29 +71,55 @@ def weight_keyword(estimator: Any) -> str | None:
         return inner and f"{name}__{inner}"
     if is_search(estimator):
         return weight_keyword(estimator.estimator)
+    if isinstance(estimator, TransformedTargetRegressor):
+        return weight_keyword(
+            LinearRegression() if estimator.regressor is None else estimator.regressor
+        )
     return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
+
+
+def is_routing() -> bool:
+    return bool(sklearn.get_config()["enable_metadata_routing"])
 
 
 def routes(estimator: Any, name: str) -> bool:
     """Whether metadata routing is on, and takes an argument of this name into the estimator."""
-    if not sklearn.get_config()["enable_metadata_routing"]:
+    return is_routing() and bool(get_routing_for_object(estimator).consumes("fit", [name]))
+
+
+def fit_requests(estimator: Any) -> dict[str, Any] | None:
+    """What the estimator asks for, by the argument of its `fit`; None if it routes to others."""
+    requests = getattr(get_routing_for_object(estimator), "fit", None)
+    return None if requests is None else dict(requests.requests)
+
+
+def declines_weights(estimator: Any) -> bool:
+    """Whether routing takes `sample_weight` nowhere, because the model has said so."""
+    if not is_routing() or routes(estimator, "sample_weight"):
         return False
-    return bool(get_routing_for_object(estimator).consumes("fit", [name]))
+    while (requests := fit_requests(estimator)) is None:
+        if isinstance(estimator, Pipeline):
+            estimator = estimator.steps[-1][1]
+        else:
+            estimator = getattr(estimator, "regressor", getattr(estimator, "estimator", None))
+    return requests.get("sample_weight") is not None
+
+
+def is_routed(estimator: Any, has_weights: bool) -> bool:
+    """Whether `fit` below leaves routing on."""
+    return routes(estimator, "sample_weight") if has_weights else is_routing()
 
 
 def fit(estimator: Any, X: Any, y: Any, weights: Any, fit_params: dict[str, Any]) -> Any:
     """Fit in place. Weights that nothing has requested go to the last step alone."""
     arguments = dict(fit_params)
-    routing = sklearn.get_config()["enable_metadata_routing"]
+    routing = is_routed(estimator, weights is not None)
     if weights is not None:
-        keyword = (
-            "sample_weight" if routes(estimator, "sample_weight") else weight_keyword(estimator)
-        )
+        keyword = "sample_weight" if routing else weight_keyword(estimator)
         if keyword is None:
             raise ValueError(
                 f"sample_weight was given, but {type(estimator).__name__}.fit doesn't take it."
             )
-        routing = routing and keyword == "sample_weight"
         arguments[keyword] = weights
     with sklearn.config_context(enable_metadata_routing=routing):
         if y is None and not has_fit_parameter(estimator, "y"):
@@ -75,3 +127,15 @@ def fit(estimator: Any, X: Any, y: Any, weights: Any, fit_params: dict[str, Any]
         else:
             estimator.fit(X, y, **arguments)
     return estimator
+
+
+def fit_copy(
+    estimator: Any, X: Any, y: Any, weights: Any, params: dict[str, Any], rng: np.random.Generator
+) -> Any:
+    """Fit a clone, leaving the caller's data and NumPy's global generator as they were."""
+    model = fresh_copy(estimator)
+    X, y, weights = spare((X, y, weights), model)
+    unseeded = {k: v for k, v in settings_named(model, "random_state").items() if v is None}
+    apply_settings(model, {name: int(rng.integers(2**31)) for name in unseeded})
+    fit(model, X, y, None if weights is None or declines_weights(model) else weights, params)
+    return apply_settings(model, unseeded)

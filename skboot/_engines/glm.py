@@ -48,10 +48,7 @@ class GLMEngine:
         return replace(engine, typical=linalg.block_diag(*bases))
 
     def penalty(self, total_weight: float) -> Array:
-        model = self.model
-        diagonal = np.outer(model.penalty, np.ones(model.theta.shape[1]))
-        diagonal[:, : int(model.intercept)] = 0
-        return diagonal.ravel() * (total_weight if model.penalty_per_weight else 1)
+        return self.model.penalties(total_weight)
 
     def loss(self, sample: Sample) -> tuple[Loss, Array]:
         """The loss at the base weights, and each row's weight for a count of one."""

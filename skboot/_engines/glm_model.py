@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import linear_model
+from sklearn.utils.class_weight import compute_class_weight
 
 from skboot._data.matrices import dense
 from skboot._data.rows import Rows
@@ -42,6 +43,12 @@ class GLM(Linearisation):
 
     def params(self, blocks: Array) -> Array:
         return by_position(self.published(blocks), self.positions)
+
+    def penalties(self, total_weight: float) -> Array:
+        """For each coefficient, flat."""
+        diagonal = np.outer(self.penalty, np.ones(self.theta.shape[1]))
+        diagonal[:, : int(self.intercept)] = 0
+        return diagonal.ravel() * (total_weight if self.penalty_per_weight else 1)
 
     def class_codes(self, rows: Rows) -> Array:
         assert self.classes is not None
@@ -115,7 +122,9 @@ def _logistic(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | N
             np.bincount(model.class_codes(rows), weights, classes.size)
         )
     elif estimator.class_weight:
-        model.class_factors = np.array([estimator.class_weight.get(c, 1.0) for c in classes], float)
+        model.class_factors = compute_class_weight(
+            estimator.class_weight, classes=classes, y=classes
+        )
     return model
 
 

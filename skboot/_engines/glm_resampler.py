@@ -62,9 +62,18 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     """Each row's leverage and its predictor's variance, over the most that may be linearised."""
     point, n_rows = fit.minimum.point, fit.weights.size
     n_outputs, width = point.theta.shape
-    stacked = fit.minimum.basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
-    reach = row_norms(fit.loss.design, stacked)
-    curvature = mean_curvature(point.curvature, n_outputs, n_rows)
+    curvature, basis = mean_curvature(point.curvature, n_outputs, n_rows), fit.minimum.basis
+
+    def reach_in(basis: Array) -> Array:
+        stacked = basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
+        return row_norms(fit.loss.design, stacked)
+
+    reach = reach_in(basis)
+    # Where a resample lacks the rows of high leverage, the others have more, and move further.
+    if (is_high := fit.weights * curvature * reach > _FRAGILE).any():
+        high = replace(fit.loss, weights=fit.loss.weights * is_high).hessian(point)
+        shares, directions = np.linalg.eigh(basis.T @ high @ basis)
+        reach = reach_in(basis @ directions / np.sqrt(np.maximum(1 - shares, 1e-6)))
     dispersion = 0.0
     if not fit.model.is_least_squares:
         squares = (point.residual**2).mean(axis=0) * fit.weights

@@ -1,6 +1,5 @@
 """The engine for any estimator: a fresh clone is fitted for each replicate."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +14,9 @@ from skboot._data.rows import Rows, Sample
 from skboot._engines import fitting
 from skboot._engines.alignment import Components, align_when_fitted
 from skboot._engines.base import FitLog, Linearisation, Resampler
+from skboot._engines.cluster_ids import IdSource, repeat_clusters
 from skboot._engines.target import Target
+from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
 _ABSENT = 1e-9  # of a direction's weight in the full data
@@ -63,34 +64,48 @@ class RefitEngine:
     is_pipeline: bool = False
     repeats_rows: bool = False  # rather than passing counts as weights
     directions: Directions | None = None
+    cluster_ids: tuple[IdSource, ...] = ()  # renumbered in each copy of a cluster
     components: tuple[Components, ...] = ()
     iteration_limits: dict[str, int] = field(default_factory=dict)  # ours, not the user's
     config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
 
-    def fit_counts(self, rows: Rows, counts: Array, log: FitLog) -> Array:
+    def fit_counts(
+        self, rows: Rows, counts: Array, log: FitLog, unit_of_row: Array | None = None
+    ) -> Array:
         """The parameters when each row counts so many times; all NaN if the fit fails."""
-        if self.repeats_rows:
-            rows = rows[np.repeat(np.arange(len(rows)), np.rint(counts).astype(np.intp))]
-            weights = rows.weight
-        else:
-            kept = np.flatnonzero(counts > _ZERO_COUNT)
-            rows = rows[kept]  # a copy, which the estimator is free to overwrite
-            weights = counts[kept] * rows.weight_or_ones
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        rows, weights = self._expand(rows, counts, unit_of_row)
+        with recorded_warnings() as caught:
             try:
                 params = self._fit(rows, weights, log)
             except Exception as error:
                 log.messages[_first_line(error)] += 1
                 params = np.full(self.n_params, np.nan)
-        noted = [w for w in caught if not issubclass(w.category, _SAID_BY_THE_FULL_FIT)]
-        is_unconverged = any(w.category.__name__ in _UNCONVERGED for w in noted)
+        noted = [w for w in caught if not isinstance(w, _SAID_BY_THE_FULL_FIT)]
+        is_unconverged = any(type(w).__name__ in _UNCONVERGED for w in noted)
         if is_unconverged and self.iteration_limits:  # the user asked for a finished fit
             limit = max(self.iteration_limits.values())
             log.messages[f"the solver was still going after {limit:,} iterations"] += 1
             return np.full(self.n_params, np.nan)
         log.n_unconverged += is_unconverged
-        log.messages.update({_first_line(w.message) for w in noted})
+        log.messages.update({_first_line(w) for w in noted})
         return params
+
+    def _expand(
+        self, rows: Rows, counts: Array, unit_of_row: Array | None
+    ) -> tuple[Rows, Array | None]:
+        """A copy of the rows, which the estimator is free to overwrite, and their weights."""
+        if rows.weight is not None and not self.is_pipeline:  # these only hold a place in a stratum
+            counts = counts * (rows.weight > 0)
+        if not self.repeats_rows:
+            kept = np.flatnonzero(counts > _ZERO_COUNT)
+            rows = rows[kept]
+            return rows, counts[kept] * rows.weight_or_ones
+        counts = np.rint(counts).astype(np.intp)
+        if self.cluster_ids and unit_of_row is not None:
+            rows = repeat_clusters(rows, unit_of_row, counts, self.cluster_ids)
+        else:
+            rows = rows[np.repeat(np.arange(len(rows)), counts)]
+        return rows, rows.weight
 
     def _fit(self, rows: Rows, weights: Array | None, log: FitLog) -> Array:
         model = fitting.fresh_copy(self.template)
@@ -99,25 +114,23 @@ class RefitEngine:
         fitting.apply_settings(model, self.iteration_limits)
         align_when_fitted(model, self.components)
         X = as_float(rows.X) if rows.native is None else rows.native
-        quick = {
-            "assume_finite": not self.is_pipeline,
-            "skip_parameter_validation": True,
-            "enable_metadata_routing": False,
-        }
+        y = rows.y if rows.native_y is None else rows.native_y
+        params = self.fit_params | rows.fit_params
+        if self.is_pipeline:  # `rows.weight` is the last step's; the pipeline gets the user's own
+            weights = params.pop("sample_weight", None)
+        quick = {"assume_finite": not self.is_pipeline, "skip_parameter_validation": True}
         with sklearn.config_context(**self.config | quick):
-            fitting.fit(model, X, rows.y, weights, self.fit_params | rows.fit_params)
+            fitting.fit(model, X, y, weights, params)
             if self.classes is not None and not np.array_equal(model.classes_, self.classes):
                 raise ValueError("a class was missing")
-            params = (
-                self.target.read_pipeline(model) if self.is_pipeline else self.target.read(model)
-            )
-        if params.size != self.n_params:
-            raise ValueError(f"it gave {params.size} parameters, not {self.n_params}")
-        return np.where(np.isfinite(params), params, np.nan)
+            values = self.target.read(model)
+        if values.size != self.n_params:
+            raise ValueError(f"it gave {values.size} parameters, not {self.n_params}")
+        return np.where(np.isfinite(values), values, np.nan)
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         counts = np.ones(len(sample.rows)) if self.repeats_rows else sample.per_row(sample.base)
-        params = self.fit_counts(sample.rows, counts, log)
+        params = self.fit_counts(sample.rows, counts, log, sample.unit_of_row)
         return params + self._lost(sample)
 
     def _lost(self, sample: Sample) -> Array:
@@ -148,7 +161,9 @@ class _RefitResampler:
         deviations = np.empty((noise.n_resamples, engine.n_params))
         for deviation, column in zip(deviations, noise.of().T, strict=True):
             counts = sample.per_row(sample.with_fixed_total(sample.base + column))
-            deviation[:] = engine.fit_counts(sample.rows, counts, log) - self.own_fit
+            deviation[:] = (
+                engine.fit_counts(sample.rows, counts, log, sample.unit_of_row) - self.own_fit
+            )
             if engine.directions is not None:
                 engine.directions.clean(deviation, sample.rows, counts * sample.rows.weight_or_ones)
         return deviations + self.lost

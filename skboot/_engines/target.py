@@ -1,4 +1,4 @@
-"""What is tracked: a fit's intercepts and coefficients, or a user's statistic, with names."""
+"""What is tracked: a fit's intercepts and coefficients, or a user's statistic."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,27 +8,34 @@ import numpy as np
 
 from skboot._data.containers import is_pandas
 from skboot._data.matrices import dense
+from skboot._engines import names
 from skboot._engines.black_box import has_intercept
-from skboot._engines.unwrap import unwrap, with_model
-from skboot._estimators.moment import MomentEstimator
-from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns
+from skboot._engines.unwrap import Unwrapped, rewrap, unwrap
+from skboot._estimators.statsmodels_model import StatsmodelsEstimator, nuisance_params
 from skboot._typing import Array
 
 
 @dataclass(frozen=True)
 class Target:
-    """Reads parameters from a refitted model, or from a refitted pipeline."""
+    """Reads a vector: the intercepts, the tracked values, and then any nuisance parameters."""
 
     wrapped: Any  # the full fit, with its wrappers
     statistic: str | Callable[[Any], Any] | None
-    features: list[str] | None = None  # set when refitted transformers may change the columns
+    has_steps: bool = False  # whether replicates refit the transformers too
     input_names: list[str] | None = None
+    features: list[str] | None = None  # of the full fit, where a refit's may differ
 
-    def value(self, model: Any) -> Any:
-        """The tracked attribute or statistic of `model`, a fit of the innermost estimator."""
+    def parts_of(self, fitted: Any) -> Unwrapped:
+        return unwrap(fitted, self.statistic is None)
+
+    def value(self, fitted: Any) -> Any:
+        """The tracked attribute or statistic of `wrapped`, or of a refit."""
         if callable(self.statistic):
-            return self.statistic(with_model(self.wrapped, model))
-        name = self.statistic or "coef_"
+            is_full_fit = fitted is self.wrapped
+            return self.statistic(
+                fitted if is_full_fit else rewrap(self.wrapped, fitted, self.has_steps)
+            )
+        model, name = self.parts_of(fitted).model, self.statistic or "coef_"
         if not hasattr(model, name):
             raise ValueError(
                 f"The fitted {type(model).__name__} has no attribute {name!r}, so there is nothing "
@@ -41,34 +48,46 @@ class Target:
             return np.ravel(model.intercept_).astype(np.float64)
         return np.empty(0)
 
-    def read(self, model: Any) -> Array:
-        return np.concatenate([self.intercepts(model), as_numbers(self.value(model)).ravel()])
+    def nuisance(self, model: Any) -> dict[str, float]:
+        """Parameters that aren't reported, but on which predictions depend."""
+        is_needed = self.statistic is None and isinstance(model, StatsmodelsEstimator)
+        return nuisance_params(model) if is_needed else {}
 
-    def read_pipeline(self, pipeline: Any) -> Array:
-        """Coefficients go by name; a column that this fit lacks is NaN."""
-        parts = unwrap(pipeline)
+    def features_of(self, parts: Unwrapped) -> list[str] | None:
+        own = names.own_names(parts.model)
+        return own or (parts.feature_names(self.input_names) if self.has_steps else None)
+
+    def read(self, fitted: Any) -> Array:
+        """Coefficients go by name where they have names; one that this fit lacks is NaN."""
+        values = as_numbers(self.value(fitted))
         if callable(self.statistic):
-            return as_numbers(self.statistic(_with_steps_of(self.wrapped, pipeline))).ravel()
-        values = as_numbers(self.value(parts.model))
-        names = parts.feature_names(self.input_names)
+            return values.ravel()
+        parts = self.parts_of(fitted)
+        found = self.features and self.features_of(parts)
         if (
             self.features
-            and names
-            and names != self.features
-            and values.shape[-1:] == (len(names),)
+            and found
+            and found != self.features
+            and values.shape[-1:] == (len(found),)
         ):
-            position = {name: i for i, name in enumerate(names)}
+            position = {name: i for i, name in enumerate(found)}
             padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
             values = padded[..., [position.get(name, -1) for name in self.features]]
-        return np.concatenate([self.intercepts(parts.model), values.ravel()])
+        nuisance = list(self.nuisance(parts.model).values())
+        return np.concatenate([self.intercepts(parts.model), values.ravel(), nuisance])
 
-
-def _with_steps_of(wrapped: Any, refitted: Any) -> Any:
-    """The refitted steps under the names that the user gave them."""
-    parts = unwrap(wrapped)
-    names = [name for name, _ in parts.transformers] + [parts.prefix.split("__")[-2]]
-    steps = [step for _, step in refitted.steps]
-    return type(refitted)(list(zip(names, steps, strict=True)))
+    def labels(self, model: Any, columns: list[str] | None) -> list[names.Label]:
+        """For the full fit. `columns` is None if `coef_` is known not to follow them."""
+        value = self.value(self.wrapped)
+        shape = as_numbers(value).shape
+        if self.statistic is None:
+            shown = names.coefficient_labels(model, shape, self.intercepts(model).size, columns)
+            return shown + [(name, -1) for name in self.nuisance(model)]
+        if is_pandas(value) and value.ndim == 1:
+            return [(str(label), -1) for label in value.index]
+        if callable(self.statistic):
+            return names.neutral_labels("stat", shape)
+        return names.attribute_labels(model, self.statistic, shape, columns)
 
 
 def as_numbers(value: Any) -> Array:
@@ -76,46 +95,3 @@ def as_numbers(value: Any) -> Array:
         return np.asarray(dense(value), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The tracked statistic must be numeric, but is {value!r:.80}.") from error
-
-
-def param_labels(target: Target, model: Any, n_columns: int) -> list[tuple[str, int]]:
-    """For each parameter a text, and the column whose name follows it (-1 for none).
-
-    Intercepts come first. With several outputs, each label starts with its class or output.
-    """
-    value = target.value(model)
-    shape = as_numbers(value).shape
-    if target.statistic is not None and is_pandas(value) and value.ndim == 1:
-        return [(str(label), -1) for label in value.index]
-    columns = list(range(n_columns))
-    if isinstance(model, TwoStageLeastSquares):
-        columns = regressor_columns(model).tolist()
-    is_free = callable(target.statistic) or isinstance(model, MomentEstimator)
-    n_intercepts = target.intercepts(model).size
-    intercepts = (
-        ["intercept"] if n_intercepts == 1 else [f"intercept{i}" for i in range(n_intercepts)]
-    )
-    if is_free or len(shape) not in (1, 2) or shape[-1] != len(columns):
-        stem = (
-            target.statistic if isinstance(target.statistic, str) else "stat" if is_free else "coef"
-        )
-        labels = [(stem + "_".join(map(str, position)), -1) for position in np.ndindex(shape)]
-    elif len(shape) == 1 or shape[0] == 1:
-        labels = [("", column) for column in columns]
-    else:
-        outputs = _output_labels(model, shape[0])
-        labels = [(f"{output}:", column) for output in outputs for column in columns]
-        if n_intercepts == len(outputs):
-            intercepts = [f"{output}:intercept" for output in outputs]
-    return [(name, -1) for name in intercepts] + labels
-
-
-def spell_labels(labels: list[tuple[str, int]], columns: list[str]) -> list[str]:
-    return [text if column < 0 else text + columns[column] for text, column in labels]
-
-
-def _output_labels(model: Any, n_outputs: int) -> list[str]:
-    classes = [str(label) for label in getattr(model, "classes_", [])]
-    if hasattr(model, "decision_function_shape"):  # libsvm fits each pair of classes
-        classes = [f"{a} vs {b}" for i, a in enumerate(classes) for b in classes[i + 1 :]]
-    return classes if len(classes) == n_outputs else [f"y{i}" for i in range(n_outputs)]

@@ -1,14 +1,23 @@
 """Find the model inside pipelines and searches, and freeze what was tuned."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from sklearn import linear_model
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from skboot._engines.fitting import fresh_copy, is_search
+from skboot._engines.fitting import (
+    THRESHOLDS,
+    apply_settings,
+    fresh_copy,
+    is_search,
+    may_overwrite_input,
+    settings_named,
+)
 
 _FIXED_TWINS = {
     linear_model.RidgeCV: linear_model.Ridge,
@@ -28,14 +37,32 @@ _FIXED_TWINS = {
 @dataclass(frozen=True)
 class Unwrapped:
     model: Any  # fitted, with its tuned settings fixed
+    whole: Any  # the fit with its wrappers, less those that only tune
+    receiver: Any  # the estimator that the wrappers called; `model` stands in for it
     transformers: list[tuple[str, Any]] = field(default_factory=list)  # fitted, in order
+    y_transformers: list[Any] = field(default_factory=list)
     prefix: str = ""  # of the model's fit parameters, when routing is off
     chosen: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def samplers(self) -> list[Any]:
+        """imbalanced-learn's steps, which change the rows in `fit` and are skipped after it."""
+        return [step for _, step in self.transformers if hasattr(step, "fit_resample")]
+
     def transform(self, X: Any) -> Any:
-        for _, step in self.transformers:
+        steps = [step for _, step in self.transformers if not hasattr(step, "fit_resample")]
+        if any(map(may_overwrite_input, steps)):
+            X = copy.deepcopy(X)
+        for step in steps:
             X = step.transform(X)
         return X
+
+    def transform_y(self, y: Any) -> Any:
+        for step in self.y_transformers:
+            shape = np.shape(y)
+            y = np.asarray(step.transform(np.array(y).reshape(shape[0], -1)))
+            y = y[:, 0] if len(shape) == 1 and y.shape[1:] == (1,) else y
+        return y
 
     def feature_names(self, input_names: list[str] | None) -> list[str] | None:
         names: Any = input_names
@@ -47,46 +74,61 @@ class Unwrapped:
         return None if names is None else [str(name) for name in names]
 
 
-def unwrap(fitted: Any) -> Unwrapped:
+def unwrap(fitted: Any, for_coefficients: bool = True) -> Unwrapped:
+    """A statistic may read a wrapper of y or of the threshold, which is then part of the model."""
+    if isinstance(fitted, FrozenEstimator):
+        raise ValueError(
+            "The model is a FrozenEstimator, which no resample can move, so it has no SE on these "
+            "rows. Pass its `estimator`, with the rows that it was trained on."
+        )
     if isinstance(fitted, Pipeline):
         name, last = fitted.steps[-1]
-        inner = unwrap(last)
+        inner, whole = unwrap(last, for_coefficients), copy.copy(fitted)
+        whole.steps, whole.memory = [*fitted.steps[:-1], (name, inner.whole)], None
         steps = [step for step in fitted.steps[:-1] if step[1] not in (None, "passthrough")]
-        nested = [(f"{name}.{inner_name}", step) for inner_name, step in inner.transformers]
-        return Unwrapped(inner.model, steps + nested, f"{name}__{inner.prefix}", inner.chosen)
+        steps += [(f"{name}.{inner_name}", step) for inner_name, step in inner.transformers]
+        return replace(inner, whole=whole, transformers=steps, prefix=f"{name}__{inner.prefix}")
     if is_search(fitted):
         if not hasattr(fitted, "best_estimator_"):
             raise ValueError("The search has no final model to bootstrap; give it refit=True.")
-        inner = unwrap(fitted.best_estimator_)
-        chosen = {**fitted.best_params_, **inner.chosen}
-        return Unwrapped(inner.model, inner.transformers, inner.prefix, chosen)
+        inner = unwrap(fitted.best_estimator_, for_coefficients)
+        return replace(inner, chosen={**fitted.best_params_, **inner.chosen})
+    if for_coefficients and isinstance(fitted, THRESHOLDS):
+        return unwrap(fitted.estimator_)
+    if for_coefficients and isinstance(fitted, TransformedTargetRegressor):
+        inner, whole = unwrap(fitted.regressor_), copy.copy(fitted)
+        whole.regressor = whole.regressor_ = inner.whole
+        return replace(
+            inner, whole=whole, y_transformers=[fitted.transformer_, *inner.y_transformers]
+        )
     if type(fitted) in _FIXED_TWINS:
         return _fixed_twin(fitted)
-    return Unwrapped(fitted)
+    return Unwrapped(fitted, fitted, fitted)
 
 
 def tunes_itself(estimator: Any) -> bool:
     return is_search(estimator) or type(estimator) in _FIXED_TWINS
 
 
-def with_model(fitted: Any, model: Any) -> Any:
-    """A shallow copy of the wrappers around another fit of the model."""
+def rewrap(fitted: Any, refitted: Any, has_steps: bool) -> Any:
+    """A shallow copy of the wrappers around a refit of the model or, if `has_steps`, of `whole`."""
     if isinstance(fitted, Pipeline):
-        wrapper = copy.copy(fitted)
-        name, last = fitted.steps[-1]
-        wrapper.steps = [*fitted.steps[:-1], (name, with_model(last, model))]
+        wrapper, (name, last) = copy.copy(refitted if has_steps else fitted), fitted.steps[-1]
+        inner = rewrap(last, refitted.steps[-1][1] if has_steps else refitted, has_steps)
+        wrapper.steps = [*wrapper.steps[:-1], (name, inner)]
         return wrapper
     if is_search(fitted):
         wrapper = copy.copy(fitted)
-        wrapper.best_estimator_ = with_model(fitted.best_estimator_, model)
+        wrapper.best_estimator_ = rewrap(fitted.best_estimator_, refitted, has_steps)
         return wrapper
-    return model
+    return refitted
 
 
-def refit_template(parts: Unwrapped) -> Pipeline:
-    """One flat, unfitted pipeline whose last step is named "model"."""
-    steps = [(f"step{i}", fresh_copy(step)) for i, (_, step) in enumerate(parts.transformers)]
-    return Pipeline([*steps, ("model", fresh_copy(parts.model))])
+def refit_template(fitted: Any) -> Any:
+    """An unfitted copy. A Gram matrix that the user computed belongs to the full data alone."""
+    template = fresh_copy(fitted)
+    given = settings_named(template, "precompute")
+    return apply_settings(template, {name: True for name, gram in given.items() if np.ndim(gram)})
 
 
 def _fixed_twin(searched: Any) -> Unwrapped:
@@ -101,9 +143,10 @@ def _fixed_twin(searched: Any) -> Unwrapped:
         chosen["n_nonzero_coefs"] = max(int(np.count_nonzero(searched.coef_)), 1)
     shared = twin.get_params().keys() & searched.get_params(deep=False).keys() - {"precompute"}
     twin.set_params(**{name: getattr(searched, name) for name in shared} | chosen)
-    for name in ("coef_", "intercept_", "n_features_in_", "feature_names_in_"):
-        if hasattr(searched, name):
-            setattr(twin, name, getattr(searched, name))
-    if hasattr(searched, "classes_"):
-        twin.classes_ = searched.classes_
-    return Unwrapped(twin, chosen=chosen)
+    # The private state holds what `predict` needs, and the metadata requests.
+    private = [name for name in vars(searched) if name.startswith("_")]
+    fitted = ("coef_", "intercept_", "n_features_in_", "feature_names_in_", "classes_")
+    vars(twin).update(
+        {name: getattr(searched, name) for name in (*private, *fitted) if hasattr(searched, name)}
+    )
+    return Unwrapped(twin, twin, searched, chosen=chosen)

@@ -1,5 +1,6 @@
 """A statsmodels model class behind scikit-learn's interface."""
 
+import copy
 import inspect
 from typing import Any, Self
 
@@ -10,7 +11,17 @@ from sklearn.utils.validation import validate_data
 
 from skboot._data.containers import as_weights, count_rows
 from skboot._estimators.inputs import prediction_input
+from skboot._recording import recorded_warnings
 from skboot._typing import Array
+
+# By name, so that statsmodels needn't be imported.
+_WITHOUT_CONSTANT = ("OrderedModel", "PHReg", "_ConditionalModel")
+_WITH_NUISANCE = ("OrderedModel", "HurdleCountModel", "GenericZeroInflated")
+_FIT_ARGUMENTS = {
+    "weights": "sample_weight",
+    "freq_weights": "sample_weight",
+    "var_weights": "sample_weight",
+}
 
 
 class _FitBySignature:
@@ -28,8 +39,10 @@ class _FitBySignature:
 class StatsmodelsEstimator(RegressorMixin, BaseEstimator):
     """A statsmodels model with one coefficient for each column, as an estimator.
 
-    `fit(X, y, sample_weight=None, offset=None, exposure=None)` takes weights for `OLS`, `WLS`
-    and `GLM`. The other classes ignore weights, so for them `fit` has no such argument.
+    `fit(X, y, sample_weight=None, offset=None, exposure=None, **by_row)` takes weights for `OLS`,
+    `WLS` and `GLM`. The other classes ignore weights, so for them `fit` has no such argument.
+    `by_row` are further arguments of the class with a value for each row, such as `groups`,
+    `status` or `exog_infl`.
 
     Parameters
     ----------
@@ -40,14 +53,15 @@ class StatsmodelsEstimator(RegressorMixin, BaseEstimator):
     fit_kwargs : dict, optional
         Arguments of its `fit` method, such as `q` for `QuantReg`.
     fit_intercept : bool, default=True
-        Whether to add a constant.
+        Whether to add a constant. Ordered, Cox and conditional models never get one.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,) or (n_equations, n_features)
-        The coefficients. Further parameters, such as a dispersion, are left out.
+        The coefficients; of the counts, in a zero-inflated or hurdle model. Further parameters,
+        such as a dispersion, are left out.
     intercept_ : float or ndarray of shape (n_equations,)
-        The constant, or 0.
+        The constant, or 0; None in a model that can't have one.
     params_ : ndarray
         All parameters, as statsmodels orders them.
 
@@ -79,9 +93,10 @@ class StatsmodelsEstimator(RegressorMixin, BaseEstimator):
         y: ArrayLike,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        **by_row: ArrayLike,
     ) -> Self:
         """Fit the model."""
-        return self._fit_weighted(X, y, None, offset, exposure)
+        return self._fit_weighted(X, y, None, offset, exposure, **by_row)
 
     def _fit_weighted(
         self,
@@ -90,6 +105,7 @@ class StatsmodelsEstimator(RegressorMixin, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        **by_row: ArrayLike,
     ) -> Self:
         """Fit the model, with weights that count as repeated rows."""
         import statsmodels.api as sm
@@ -99,60 +115,148 @@ class StatsmodelsEstimator(RegressorMixin, BaseEstimator):
         features, target = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
-        settings = dict(self.model_kwargs or {})
+        settings = copy.deepcopy(self.model_kwargs or {})  # GEE keeps its fit in `cov_struct`
         for name, value in settings.items():
             if count_rows(value) == len(target):
                 raise ValueError(
                     f"model_kwargs[{name!r}] has a value for each row, which would not follow its "
-                    "row when rows are resampled. Pass it to fit, as sample_weight, offset or "
-                    "exposure."
+                    "row when rows are resampled. Pass it to fit, as "
+                    f"{_FIT_ARGUMENTS.get(name, name)}=."
                 )
-        by_row = self._row_arguments(offset, exposure)
+        arguments = self._row_arguments({"offset": offset, "exposure": exposure, **by_row})
+        if "groups" in arguments:  # labels of any type
+            arguments["groups"] = np.unique(arguments["groups"], return_inverse=True)[1]
+        elif _is_required(self.model, "groups"):
+            raise ValueError(
+                f"{self.model.__name__} needs groups: call fit(X, y, groups=labels), and give "
+                "BootstrapSE the same labels as clusters."
+            )
+        self._shapes = {name: value.shape[1:] for name, value in arguments.items()}
         model_class: Any = self.model
         if (weights := as_weights(sample_weight, len(target))) is not None:
-            by_row[str(_weight_argument(model_class))] = weights
+            arguments[str(_weight_argument(model_class))] = weights
             model_class = sm.WLS if model_class is sm.OLS else model_class
         endog, exog = target.astype(np.float64), self._design(features)
-        model = model_class(endog, exog, **settings, **by_row)
-        quiet = {"disp": False} if "disp" in inspect.signature(model.fit).parameters else {}
-        results = model.fit(**{**quiet, **(self.fit_kwargs or {})})
+        model = model_class(endog, exog, **settings, **arguments)
+        defaults: dict[str, Any] = (
+            {"disp": False} if "disp" in inspect.signature(model.fit).parameters else {}
+        )
+        if _is_a(self.model, "OrderedModel"):  # Nelder-Mead stops short of the optimum
+            defaults["method"] = "bfgs"
+        results = model.fit(**{**defaults, **(self.fit_kwargs or {})})
 
         self.params_ = np.asarray(results.params)
-        linear = self.params_[_linear_part(model, exog.shape[1])].T
-        self.coef_ = linear[..., int(self.fit_intercept) :]
-        self.intercept_ = linear[..., 0][()] if self.fit_intercept else 0.0
-        # Only the model's `predict` is needed from here on, and pickles should hold no data.
-        if hasattr(results, "remove_data"):
-            results.remove_data()
-        self._emptied_model = model
+        self._start = _start_of_coefficients(model)
+        linear = self.params_[self._start : self._start + exog.shape[1]].T
+        self.coef_ = linear[..., int(self._has_constant) :]
+        self.intercept_: Any = linear[..., 0][()] if self._has_constant else 0.0
+        if _is_a(self.model, *_WITHOUT_CONSTANT):
+            self.intercept_ = None
+        self._has_nuisance = _is_a(self.model, *_WITH_NUISANCE)
+        is_discrete = _is_a(self.model, "OrderedModel", "MNLogit")
+        self._levels = (
+            np.unique(endog)
+            if is_discrete
+            else np.quantile(endog, np.linspace(0, 1, 9), method="nearest")
+        )
         return self
 
     def predict(
-        self, X: ArrayLike, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        **by_row: ArrayLike,
     ) -> Array:
         """The model's own prediction: the mean of y, for most classes."""
         exog = self._design(prediction_input(self, X))
-        return self._emptied_model.predict(
-            self.params_, exog, **self._row_arguments(offset, exposure)
-        )
+        arguments = self._row_arguments({"offset": offset, "exposure": exposure, **by_row})
+        if "exog_infl" in getattr(self, "_shapes", {}) and "exog_infl" not in arguments:
+            raise ValueError(
+                "The model was fitted with exog_infl, so predict needs it too. For the SEs of "
+                "predictions, use statistic=lambda model: model.predict(X, exog_infl=...)."
+            )
+        prediction = self._without_data().predict(self.params_, exog, **arguments)
+        return getattr(prediction, "predicted_values", prediction)
 
-    def _row_arguments(self, offset: Any, exposure: Any) -> dict[str, Array]:
-        given = {"offset": offset, "exposure": exposure}
+    def _without_data(self) -> Any:
+        """The class on a few made-up rows, which is all that its `predict` needs."""
+        if hasattr(self, "_emptied_model"):  # pickles of version 0.1 hold the model
+            return self._emptied_model
+        rng, width = np.random.default_rng(0), self.n_features_in_
+        endog = np.tile(self._levels, width + 2)
         arguments = {
-            name: np.asarray(v, dtype=np.float64) for name, v in given.items() if v is not None
+            name: rng.random((endog.size, *shape)) for name, shape in self._shapes.items() if shape
         }
-        for name in arguments.keys() - inspect.signature(self.model).parameters.keys():
+        if "groups" in self._shapes:
+            arguments["groups"] = np.arange(endog.size) // self._levels.size
+        exog = self._design(rng.random((endog.size, width)))
+        with recorded_warnings():
+            return self.model(endog, exog, **copy.deepcopy(self.model_kwargs or {}), **arguments)
+
+    def _row_arguments(self, given: dict[str, Any]) -> dict[str, Array]:
+        arguments = {
+            name: np.asarray(value, dtype=None if name in ("groups", "strata") else np.float64)
+            for name, value in given.items()
+            if value is not None
+        }
+        for name in arguments.keys() - _arguments_of(self.model):
             raise ValueError(f"{self.model.__name__} takes no {name}.")
         return arguments
 
+    @property
+    def _has_constant(self) -> bool:
+        return self.fit_intercept and not _is_a(self.model, *_WITHOUT_CONSTANT)
+
     def _design(self, X: Array) -> Array:
-        return np.column_stack([np.ones(len(X)), X]) if self.fit_intercept else X
+        return np.column_stack([np.ones(len(X)), X]) if self._has_constant else X
 
 
-def _linear_part(model: Any, width: int) -> slice:
-    """Where the columns' coefficients lie; zero-inflated models put their own first."""
-    start = getattr(model, "k_inflate", 0)
-    return slice(start, start + width)
+def tracked_positions(model: StatsmodelsEstimator) -> Array:
+    """Where in `params_.ravel()` lie the intercepts, the coefficients and the nuisance."""
+    positions = np.arange(model.params_.size).reshape(model.params_.shape)
+    start, shift = getattr(model, "_start", 0), int(model._has_constant)
+    linear = positions[start : start + shift + model.coef_.shape[-1]]
+    rest = (
+        np.setdiff1d(positions, linear)
+        if getattr(model, "_has_nuisance", False)
+        else linear.ravel()[:0]
+    )
+    return np.r_[linear[:shift].ravel(), linear[shift:].T.ravel(), rest]
+
+
+def nuisance_params(model: StatsmodelsEstimator) -> dict[str, float]:
+    """The parameters besides `intercept_` and `coef_` on which predictions depend."""
+    if not model._has_nuisance:
+        return {}
+    rest = tracked_positions(model)[model.coef_.size + model._has_constant :]
+    return {f"nuisance {number}": model.params_[i] for number, i in enumerate(rest)}
+
+
+def equation_names(model: StatsmodelsEstimator) -> list[str]:
+    """A multinomial model has an equation for each outcome but the first."""
+    return [f"y={level:g}" for level in model._levels[1:]]
+
+
+def _is_a(model_class: type, *names: str) -> bool:
+    return any(base.__name__ in names for base in model_class.__mro__)
+
+
+def _arguments_of(model_class: type) -> set[str]:
+    hidden = {"groups"} if _is_a(model_class, "_ConditionalModel") else set()  # in its **kwargs
+    return {*inspect.signature(model_class).parameters, *hidden}
+
+
+def _is_required(model_class: type, argument: str) -> bool:
+    parameter = inspect.signature(model_class).parameters.get(argument)
+    return parameter is not None and parameter.default is parameter.empty
+
+
+def _start_of_coefficients(model: Any) -> int:
+    """Zero-inflated and hurdle models list the equation of their zeros first."""
+    if _is_a(type(model), "HurdleCountModel"):
+        return sum(name.startswith("zm_") for name in model.exog_names)
+    return getattr(model, "k_inflate", 0)
 
 
 def _weight_argument(model_class: Any) -> str | None:

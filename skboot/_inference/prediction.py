@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, softmax
 
-from skboot._data.containers import as_matrix
+from skboot._data.containers import as_matrix, indexable, take_rows
 from skboot._data.matrices import as_float, chunks, dense
 from skboot._engines.base import by_position, coefficient_index
 from skboot._engines.black_box import has_intercept
+from skboot._engines.fitting import spare
 from skboot._engines.unwrap import unwrap
-from skboot._estimators.statsmodels_model import StatsmodelsEstimator
+from skboot._estimators.statsmodels_model import StatsmodelsEstimator, tracked_positions
 from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns
 from skboot._inference.estimates import Estimates, warn_of_unknown
 from skboot._typing import Array
@@ -22,11 +23,13 @@ _REFUSAL = "predict_se serves linear models and GLMs, and {} doesn't predict a m
 def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
     parts = unwrap(fitted)
     model, features = parts.model, parts.transform(X)
+    if isinstance(model, StatsmodelsEstimator) and not parts.y_transformers:
+        return _by_differences(estimates, model, features)
     method = "predict_proba" if hasattr(model, "classes_") else "predict"
     matrix = as_matrix(features)
     if not hasattr(fitted, method) or matrix is None:
         raise ValueError(_REFUSAL.format(type(model).__name__))
-    output = np.asarray(getattr(fitted, method)(X), dtype=np.float64)
+    output = np.asarray(getattr(fitted, method)(spare(X, fitted)), dtype=np.float64)
     if isinstance(model, TwoStageLeastSquares):
         matrix = matrix[:, regressor_columns(model)]
     intercept = has_intercept(model)
@@ -39,7 +42,13 @@ def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
     )
     if method == "predict_proba" and len(blocks) == 1:
         output = output[:, 1]
-    slopes = _slopes(model, features, predictor, output.reshape(len(output), -1))
+    inner = (
+        np.asarray(model.predict(features), dtype=np.float64) if parts.y_transformers else output
+    )
+    slopes = _slopes(model, predictor, inner.reshape(len(output), -1))
+    for step in reversed(parts.y_transformers):
+        inner, jacobian = _through_inverse(step, inner.reshape(len(output), -1))
+        slopes = jacobian @ slopes
 
     variances = np.empty(slopes.shape[:2])
     for chunk in chunks(len(output), index.size):
@@ -53,10 +62,8 @@ def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
     return np.sqrt(variances).reshape(output.shape)
 
 
-def _slopes(model: Any, features: Any, predictor: Array, output: Array) -> Array:
+def _slopes(model: Any, predictor: Array, output: Array) -> Array:
     """(rows, outputs, predictors): the derivatives of the means, for the link that fits them."""
-    if isinstance(model, StatsmodelsEstimator) and output.shape[1] == 1:
-        return _numerical_slopes(model, features)[:, None, None]
     if output.shape == predictor.shape:
         identity = np.eye(output.shape[1])
 
@@ -75,25 +82,42 @@ def _slopes(model: Any, features: Any, predictor: Array, output: Array) -> Array
     raise ValueError(_REFUSAL.format(type(model).__name__))
 
 
-def _numerical_slopes(model: StatsmodelsEstimator, features: Any) -> Array:
-    """Any link: nudge the first coefficient, and divide by the column that it multiplies."""
-    if model.params_.size > model.coef_.size + model.fit_intercept + 1:
-        raise ValueError(_REFUSAL.format(model.model.__name__))
-    design = as_float(as_matrix(features))
-    if model.fit_intercept:
-        design = np.ones((len(design), 1))
-    slopes = np.zeros(len(design))
-    largest = np.abs(design).argmax(axis=1)
-    for column in np.unique(largest):
-        step = 1e-6 / (np.abs(design[:, column]).max() or 1)
-        up, down = copy.copy(model), copy.copy(model)
-        nudge = step * (np.arange(model.params_.size) == column)
-        up.params_, down.params_ = model.params_ + nudge, model.params_ - nudge
-        change = (up.predict(features) - down.predict(features)) / (2 * step)
-        np.divide(
-            change,
-            design[:, column],
-            out=slopes,
-            where=(largest == column) & (design[:, column] != 0),
+def _through_inverse(transformer: Any, values: Array) -> tuple[Array, Array]:
+    """The inverse transform of predictions, and its Jacobian of shape (rows, out, in)."""
+
+    def inverse(values: Array) -> Array:
+        return np.asarray(transformer.inverse_transform(values.copy())).reshape(len(values), -1)
+
+    steps = np.diag(1e-6 * np.where(values.any(axis=0), np.abs(values).max(axis=0), 1))
+    slopes = [
+        (inverse(values + step) - inverse(values - step)) / (2 * step.sum()) for step in steps
+    ]
+    return inverse(values), np.stack(slopes, axis=-1)
+
+
+def _by_differences(estimates: Estimates, model: StatsmodelsEstimator, features: Any) -> Array:
+    """Any link, and any further parameters: nudge each parameter by a small part of its SE."""
+    positions, shape = tracked_positions(model), np.shape(model.predict(features))
+    spread = np.sqrt(np.nan_to_num(np.diag(estimates.covariance)))
+    steps = np.where(spread > 0, 1e-3 * spread, 1e-6)
+
+    def predict(rows: Any, position: int, step: float) -> Array:
+        nudged = copy.copy(model)
+        nudged.params_ = model.params_.copy()
+        nudged.params_.flat[position] += step
+        return np.ravel(nudged.predict(rows))
+
+    features, variances = indexable(features), []
+    for chunk in chunks(shape[0], positions.size // 16):
+        rows = take_rows(features, chunk)
+        gradients = np.column_stack(
+            [
+                (predict(rows, i, step) - predict(rows, i, -step)) / (2 * step)
+                for i, step in zip(positions, steps, strict=True)
+            ]
         )
-    return slopes
+        variances.append(
+            np.where(gradients.any(axis=1), estimates.variances_of(gradients, 1e-4), 0)
+        )
+    warn_of_unknown("predictions", np.concatenate(variances))
+    return np.sqrt(np.concatenate(variances)).reshape(shape)

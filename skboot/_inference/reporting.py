@@ -1,11 +1,12 @@
 """The reporting methods of a fitted `BootstrapSE`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skboot._engines.target import spell_labels
+from skboot._engines.names import spell_labels
 from skboot._inference import contrasts, derived, plots
 from skboot._inference.estimates import Estimates
 from skboot._inference.intervals import intervals
@@ -167,6 +168,7 @@ class Reporting:
                 "statistic= or preprocessing='refit' doesn't give. Track the predictions "
                 "themselves: statistic=lambda model: model.predict(X)."
             )
+        estimates = replace(estimates, **self._stored_.get("with_nuisance", {}))
         return prediction_errors(estimates, self.estimator_, X)
 
     def plot_coefficients(

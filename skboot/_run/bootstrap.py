@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
+from skboot._recording import warning_hook
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._run import checks
 from skboot._run.calibration import param_bias
@@ -37,7 +38,7 @@ class Outcome:
 
 
 def bootstrap(study: Study, settings: Settings, timeline: Timeline, observer: Observer) -> Outcome:
-    with single_threaded_blas() as blas_threads:
+    with single_threaded_blas() as blas_threads, warning_hook():
         threads = Workers.for_arrays(settings.n_jobs, blas_threads)
         equipment = Equipment(study, settings, threads.count, timeline.clock)
         workers = threads if equipment.is_batched else Workers.for_refits(settings.n_jobs)
@@ -79,8 +80,9 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
     noise = np.hypot(estimate.error, _sample_error(equipment, prospect))
     mc_error = np.where(diagnosis.unknown, np.nan, np.hypot(np.hypot(noise, bias), excess))
     if loop.stopped_by == "time_budget":
-        worst = float(np.nan_to_num(mc_error[tally.watched]).max(initial=0))
-        checks.check_budget(diagnosis, worst, settings, clock() - timeline.started, clock() - began)
+        checks.check_budget(
+            diagnosis, mc_error, settings, clock() - timeline.started, clock() - began
+        )
     else:
         stopped_by = str(loop.stopped_by)
         checks.check_precision(
@@ -89,9 +91,10 @@ def _run(equipment: Equipment, workers: Workers, timeline: Timeline, observer: O
 
     standard_errors = np.where(diagnosis.unknown, np.nan, estimate.standard_errors)
     skew_scale = math.sqrt(sizes.n / study.units.total) if sizes.method == "sb" else 1.0
-    distribution = distribution_of(tally, standard_errors, skew_scale)
+    shown = standard_errors[: study.params.size - len(study.target.nuisance(study.parts.model))]
+    distribution = distribution_of(tally, shown, skew_scale)
     if sizes.method == "sb" and not settings.paper_exact:
-        distribution = at_full_size(distribution, standard_errors, skew_scale)
+        distribution = at_full_size(distribution, shown, skew_scale)
     costs, errors = prospect.costs, prospect.problem.errors[sizes.method]
     calibration = Calibration(
         pilots=tuple(astuple(pilot) for pilot in prospect.pilots),

@@ -20,6 +20,7 @@ USABLE_ERROR = 0.05
 _FAR = 5  # times rtol
 _FALSE_ALARMS = 0.002  # the chance that noise alone fails the check of the rate
 _FEW_FAILURES = 0.01  # of the replicates
+_EXPLAIN_A_GAP = ("lost_rank", "refit_differs", "target_encoding")
 _LARGEST_GAP = 0.5  # in SEs
 _LARGEST_BIAS = 0.05
 _CLEAR_OF_ZERO = 4  # SEs; ARD's soft threshold inflates an SE by 1 / this squared
@@ -50,7 +51,7 @@ def check_replicates(diagnosis: Diagnosis, tally: Tally, estimate: Estimate, met
             "estimate sits on a bound or moves in steps, and its SE doesn't describe a normal "
             "error. Use method='tb' and percentile intervals, with caution.",
         )
-    is_split = _check_modes(diagnosis, tally, known & ~is_tied)
+    is_split = _check_modes(diagnosis, tally, known & ~diagnosis.doubted)
     _check_tails(diagnosis, tally, known & ~is_tied & ~is_split)
 
 
@@ -203,7 +204,7 @@ def check_point_fit(equipment: Equipment, errors: Array) -> None:
     gap, source = equipment.gap, ""
     if gap is None and behaviour is not None:
         gap, source = behaviour.solver_gap, ", to judge from a subsample"
-    if gap is None or any(finding.flag == "lost_rank" for finding in diagnosis.findings):
+    if gap is None or any(finding.flag in _EXPLAIN_A_GAP for finding in diagnosis.findings):
         return
     with np.errstate(all="ignore"):
         distance = np.where(diagnosis.unknown, 0, np.abs(gap) / errors)
@@ -312,16 +313,20 @@ def _tolerable_error(rtol: float | None) -> float:
 
 
 def check_budget(
-    diagnosis: Diagnosis, error: float, settings: Settings, spent: float, resampling: float
+    diagnosis: Diagnosis, errors: Array, settings: Settings, spent: float, resampling: float
 ) -> None:
     """For a run that the clock ended."""
     budget, goal = settings.time_budget or math.inf, _tolerable_error(settings.rtol)
+    errors = np.nan_to_num(errors)
+    # An SE that a warning has named may never settle, so it counts only if all are such.
+    error = errors[~diagnosis.doubted].max(initial=0) or errors.max()
     if error <= goal and spent <= 1.5 * budget:
         return
+    which = f" of {diagnosis.name_params(errors > goal)}" if error > goal else ""
     enough = 1.3 * (spent - resampling + resampling * max(error / (0.8 * goal), 1) ** 2)
     diagnosis.warn(
         "small_budget",
-        f"time_budget={budget:g} is too small: the run took {spent:.2g} s, and the SEs have a "
-        f"resampling error of up to {error:.1%}. A time_budget of about {enough:.2g} s would do "
-        f"for an error below {100 * goal:.2g}%.",
+        f"time_budget={budget:g} is too small: the run took {spent:.2g} s, and the SEs{which} "
+        f"have a resampling error of up to {error:.1%}. A time_budget of about {enough:.2g} s "
+        f"would do for an error below {100 * goal:.2g}%.",
     )

@@ -43,6 +43,16 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             "Without clusters or blocks, method='tb' gives every row the same chance, so "
             "sampling='leverage' doesn't apply. Use method='blb' or sampling='auto'."
         )
+    for name, value in (("clusters", clusters), ("strata", strata)):
+        if isinstance(value, str):
+            raise ValueError(
+                f"{name} takes a label for each row: pass the column, not its name {value!r}."
+            )
+    if np.ndim(clusters) == 2 and np.shape(clusters)[1] > 1:
+        raise ValueError(
+            f"clusters has {np.shape(clusters)[1]} columns, but clustering is one-way. Choose one, "
+            "or combine them into one label if each combination is independent of the others."
+        )
     labels = Labels(as_codes(clusters, n_rows, "clusters"), as_codes(strata, n_rows, "strata"))
     if labels.clusters is not None:  # before the fit, which may be long
         check_several(labels.clusters.max(initial=0) + 1, "cluster")

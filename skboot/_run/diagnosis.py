@@ -95,10 +95,18 @@ def is_ridge_penalised(glm: GLMEngine | None) -> bool:
     )
 
 
+def count_with_weight(study: Study) -> int:
+    """The units less those that only hold a place in a stratum."""
+    weight, units = study.rows.weight, study.units
+    if weight is None or units.strata is None or weight.all():
+        return units.total
+    return int(np.count_nonzero(units.add_up(weight)))
+
+
 def degrees_of_freedom(study: Study) -> int | None:
     units = study.units
     n_strata = 1 if units.strata is None else np.unique(units.strata).size
-    count = units.total - n_strata
+    count = count_with_weight(study) - n_strata
     return max(count, 1) if units.kind != "row" and count < FEW_CLUSTERS - 1 else None
 
 
@@ -107,9 +115,10 @@ def _check_units(diagnosis: Diagnosis) -> None:
     if (freedom := degrees_of_freedom(diagnosis.study)) is not None:
         diagnosis.warn(
             "few_clusters",
-            f"There are only {units.total} {units.kind}s, so every SE is noisy and tends to be "
-            f"too small. Tests and intervals use the t distribution with {freedom} degrees of "
-            f"freedom. Use more, smaller {units.kind}s if they are independent, or confirm the "
+            f"There are only {count_with_weight(diagnosis.study)} {units.kind}s, so every SE is "
+            "noisy and tends to be too small. Tests and intervals use the t distribution with "
+            f"{freedom} degrees of freedom. "
+            f"Use more, smaller {units.kind}s if they are independent, or confirm the "
             "result with a wild cluster bootstrap.",
         )
     if units.strata is not None:

@@ -5,18 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from skboot._engines import fitting
-from skboot._engines.alignment import find_components
 from skboot._engines.base import Engine, FitLog
 from skboot._engines.glm import GLMEngine
 from skboot._engines.glm_model import GLM
 from skboot._engines.moments import MomentEngine, MomentModel
 from skboot._engines.one_step import MOST_ROWS_WITH_PILOTS, OneStepEngine
 from skboot._engines.refit import Directions, RefitEngine
-from skboot._engines.solvers import iteration_limits
-from skboot._engines.unwrap import refit_template
 from skboot._estimators.one_step import OneStepLogisticRegression
 from skboot._run.diagnosis import diagnose, is_ridge_penalised
+from skboot._run.grouping import find_cluster_ids
 from skboot._run.influence import measure_influence
 from skboot._run.job import Job, block_size
 from skboot._run.leave_one_out import leave_one_out
@@ -56,7 +53,7 @@ class Equipment:
             self._glm, gap = examine_optimum(self.diagnosis, self.survey, self._glm)
             if not self._needs_recentring:
                 self._glm = replace(self._glm, centre=None)
-            if study.tracks_coefficients and not self._is_one_step:
+            if study.is_batchable and not self._is_one_step:
                 self.gap = gap
         started = clock()
         self.behaviour = None if self.is_batched else self._probe()
@@ -86,15 +83,21 @@ class Equipment:
 
     def _probe(self) -> Behaviour:
         study, seed = self.study, self.settings.seed
+        engine = self._refit_engine()
+        if ids := find_cluster_ids(engine, study, seed):
+            engine = replace(engine, repeats_rows=True, cluster_ids=ids)
+            return Behaviour(engine, weights_fault="groups rows by an id within the clusters")
         row_units = study.units.ungrouped()
         size = max(400, 20 * len(self.survey.geometry.gram))
         draw = self.survey.draw_rows(size, generator(seed, Stream.PROBE, 0))
-        sample = row_units.sample(study.rows, draw.ids, draw.base)
+        is_weighty = study.rows.weight_or_ones[draw.ids] > 0
+        sample = row_units.sample(study.rows, draw.ids[is_weighty], draw.base[is_weighty])
         watched = ~self.diagnosis.unknown & np.isfinite(study.params)
-        behaviour = probe(
-            self._refit_engine(), sample, study.params, watched, seed, row_units.total
-        )
-        if not study.is_batchable:
+        behaviour = probe(engine, sample, study.params, watched, seed, row_units.total)
+        # Before scikit-learn 1.7, balanced classes go by counts of rows and ignore the weights.
+        if not study.is_batchable or (
+            self._glm and self._glm.model.balanced and behaviour.weights_fault
+        ):
             return behaviour
         # These models are known to honour weights; only their solvers were in doubt.
         engine = replace(behaviour.engine, repeats_rows=False)
@@ -103,9 +106,6 @@ class Equipment:
 
     def _refit_engine(self) -> RefitEngine:
         study, geometry = self.study, self.survey.geometry
-        model = study.parts.model
-        is_pipeline = study.refits_transformers
-        template = refit_template(study.parts) if is_pipeline else fitting.fresh_copy(model)
         directions = None
         is_checked = study.tracks_coefficients and study.view.is_linear
         if (
@@ -117,18 +117,7 @@ class Equipment:
             directions = Directions(
                 study.view, geometry, study.view.index, self.influence.is_fragile
             )
-        return RefitEngine(
-            template,
-            study.target,
-            study.params.size,
-            getattr(model, "classes_", None),
-            study.shared_fit_params,
-            is_pipeline,
-            repeats_rows=is_pipeline or fitting.weight_keyword(template) is None,
-            directions=directions,
-            components=find_components(study.parts, is_pipeline, study.target.statistic),
-            iteration_limits=iteration_limits(template, model, study.units.ungrouped().total),
-        )
+        return replace(study.refit_engine(), directions=directions)
 
     def _engine(self) -> Engine:
         if self.behaviour is not None:

@@ -1,50 +1,40 @@
 """Fit the estimator on data in memory, and state the problem to resample."""
 
-import copy
-import inspect
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import sklearn
-from sklearn.preprocessing import TargetEncoder
+from sklearn.base import is_classifier
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 from sklearn.utils import get_tags
-from sklearn.utils.metadata_routing import get_routing_for_object
 
 from skboot._data import containers
 from skboot._data.rows import Rows
-from skboot._engines import fitting
+from skboot._engines import fit_params, fitting
 from skboot._engines.base import Linearisation
 from skboot._engines.registry import linearise
-from skboot._engines.target import Target, param_labels
+from skboot._engines.target import Target
 from skboot._engines.unwrap import Unwrapped, unwrap
 from skboot._estimators.one_step import OneStepLogisticRegression
 from skboot._estimators.two_stage import TwoStageLeastSquares
+from skboot._run.argument_checks import check_arguments, check_indexes
 from skboot._run.dependence import Labels, choose_units, read_labels
-from skboot._run.study import Clock, Settings, Study, Timeline
+from skboot._run.fidelity import check_fidelity
+from skboot._run.study import Clock, FitInputs, Settings, Study, Timeline
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
-from skboot._typing import Array
 from skboot._warnings import Finding
 
 MOST_PARAMS = 5000
 _WIDEST_FOR_A_STATISTIC = 1000  # beyond, a Gram matrix costs more than leverage is worth
 
 
-@dataclass(frozen=True)
-class FitInputs:
-    X: Any
-    y: Any
-    sample_weight: Any
-    clusters: Any
-    strata: Any
-    params: dict[str, Any]
-
-
 def study_in_memory(
     estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock
 ) -> tuple[Study, Timeline]:
-    n_rows = containers.count_rows(inputs.X)
+    given, n_rows = inputs, containers.count_rows(inputs.X)
     if n_rows is None:
         raise ValueError(
             f"X must be an array, a data frame or a list of rows, not {inputs.X!r:.80}."
@@ -57,16 +47,52 @@ def study_in_memory(
         estimator, np.shape(inputs.X)[1:] if hasattr(inputs.X, "shape") else (), settings
     )
 
+    inputs = replace(inputs, sample_weight=weights)
+    findings = check_indexes(given)
+
     before = clock()
-    fitted = fit_copy(estimator, inputs.X, inputs.y, weights, inputs.params, settings.seed)
+    fitted = fit_inputs(estimator, inputs, settings)
     started = clock()
-    study = _state_problem(fitted, inputs, weights, labels, settings)
+    study = state_problem(fitted, inputs, labels, settings)
+    findings += check_fidelity(
+        study, inputs, lambda few: _miniature(estimator, few, settings), settings.seed
+    )
+    study = replace(study, findings=(*findings, *study.findings))
     return study, Timeline(clock, started, started - before)
+
+
+def _miniature(estimator: Any, inputs: FitInputs, settings: Settings) -> Study:
+    plain = replace(settings, block_size=None, subsample_size=None, engine=None)
+    return state_problem(
+        fit_inputs(estimator, inputs, plain), inputs, Labels(None, None), plain, Linearisation()
+    )
+
+
+def fit_inputs(estimator: Any, inputs: FitInputs, settings: Settings) -> Any:
+    """A class whose rows all have weight zero is no class of the model's."""
+    weights = inputs.sample_weight
+    if weights is not None and not weights.all() and _loses_a_class(estimator, inputs):
+        inputs = inputs.take(np.flatnonzero(weights))
+    return fit_copy(
+        estimator, inputs.X, inputs.y, inputs.sample_weight, inputs.params, settings.seed
+    )
+
+
+def _loses_a_class(estimator: Any, inputs: FitInputs) -> bool:
+    if not hasattr(estimator, "__sklearn_tags__") or not is_classifier(estimator):
+        return False
+    y = np.asarray(inputs.y)
+    if y.size != inputs.sample_weight.size or fitting.declines_weights(estimator):
+        return False
+    return 1 < np.unique(y[inputs.sample_weight > 0]).size < np.unique(y).size
 
 
 def check_before_fit(estimator: Any, row_shape: tuple[int, ...], settings: Settings) -> None:
     if hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.pairwise:
         raise ValueError("The estimator takes a precomputed kernel, whose rows can't be resampled.")
+    last = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else estimator
+    if isinstance(last, FrozenEstimator):
+        unwrap(last)  # which refuses it
     inner = estimator.estimator if fitting.is_search(estimator) else estimator
     is_plain = type(inner).__module__.startswith(("sklearn.linear_model", "sklearn.svm"))
     if is_plain and settings.statistic is None and row_shape:
@@ -85,15 +111,7 @@ def check_size(n_params: int) -> None:
 def fit_copy(
     estimator: Any, X: Any, y: Any, weights: Any, params: dict[str, Any], seed: int
 ) -> Any:
-    """Fit a clone, leaving the caller's data and NumPy's global generator as they were."""
-    model = fitting.fresh_copy(estimator)
-    if not all(fitting.settings_named(model, "copy", "copy_X").values()):
-        X, y, weights = copy.deepcopy((X, y, weights))
-    unseeded = {k: v for k, v in fitting.settings_named(model, "random_state").items() if v is None}
-    rng = generator(seed, Stream.POINT_FIT)
-    fitting.apply_settings(model, {name: int(rng.integers(2**31)) for name in unseeded})
-    fitting.fit(model, X, y, weights, params)
-    return fitting.apply_settings(model, unseeded)
+    return fitting.fit_copy(estimator, X, y, weights, params, generator(seed, Stream.POINT_FIT))
 
 
 def describe(
@@ -106,23 +124,30 @@ def describe(
     view: Linearisation | None = None,
 ) -> Study:
     """The parts of a study that are the same wherever the data are."""
-    parts = unwrap(fitted)
+    parts = unwrap(fitted, settings.statistic is None)
     refits = settings.refits_transformers_of(parts)
     features = parts.feature_names(input_names)
-    target = Target(fitted, settings.statistic, features if refits else None, input_names)
-    params = target.read(parts.model)
+    target = Target(fitted, settings.statistic, refits, input_names)
+    target = replace(target, features=target.features_of(parts))
+    params = target.read(fitted)
     if not params.size or not np.isfinite(params).all():
         raise ValueError(
             "The full-data fit gave no parameters to track, or some that aren't finite."
         )
     check_size(params.size)
     columns = features if features and len(features) == width else [f"x{i}" for i in range(width)]
-    view = view or linearise(parts.model, rows, units.ungrouped().multiplicity)
+    view = view or linearise(
+        parts.model,
+        rows,
+        units.ungrouped().multiplicity,
+        settings.is_weighted(rows),
+        bool(parts.samplers),
+    )
     study = Study(
         parts,
         target,
         params,
-        param_labels(target, parts.model, width),
+        target.labels(parts.model, None if view.is_reordered else columns),
         columns,
         rows,
         units,
@@ -145,32 +170,19 @@ def describe(
     return study
 
 
-def _state_problem(
-    fitted: Any, inputs: FitInputs, weights: Array | None, labels: Labels, settings: Settings
+def state_problem(
+    fitted: Any,
+    inputs: FitInputs,
+    labels: Labels,
+    settings: Settings,
+    view: Linearisation | None = None,
 ) -> Study:
-    parts = unwrap(fitted)
-    refits = settings.refits_transformers_of(parts)
-    X = parts.transform(inputs.X)
-    matrix, n_rows = containers.as_matrix(X), containers.count_rows(X) or 0
-    width = getattr(parts.model, "n_features_in_", 0 if matrix is None else matrix.shape[1])
-    is_too_wide = width > (MOST_PARAMS if settings.statistic is None else _WIDEST_FOR_A_STATISTIC)
-    if matrix is None or is_too_wide:
-        matrix = np.empty((n_rows, 0))
-    native = None
-    if refits or not matrix.shape[1] or needs_own_container(parts.model, settings):
-        native = containers.indexable(inputs.X if refits else X)
-
-    by_row, shared = _model_params(parts, inputs.params, n_rows, refits)
-    if "sample_weight" in by_row:  # given by its step's name
-        weights = containers.as_weights(by_row.pop("sample_weight"), n_rows)
-    if refits:
-        by_row, shared = ({f"model__{k}": v for k, v in part.items()} for part in (by_row, shared))
-    rows = Rows(matrix, containers.as_target(inputs.y), weights, by_row, native)
-    if weights is not None and not weights.all():
-        kept = np.flatnonzero(weights)
-        rows, labels = rows[kept], labels.of_rows(kept)
+    parts = unwrap(fitted, settings.statistic is None)
+    rows, shared, width = _model_rows(fitted, parts, inputs, settings)
+    rows, labels = _without_weightless(rows, labels, parts, settings)
     if len(rows) < 2:
         raise ValueError("There is only 1 sample to resample; standard errors need at least 2.")
+    notes, findings = check_arguments(fitted, parts, inputs, rows, settings)
 
     rows, units, block_size = choose_units(rows, labels, parts.model, settings)
     if (settings.subsample_size or 0) > units.total:
@@ -178,8 +190,72 @@ def _state_problem(
             f"subsample_size={settings.subsample_size} is more than the {units.total} "
             f"{units.kind}s in the data."
         )
-    study = describe(fitted, rows, units, containers.column_names(inputs.X), width, settings)
-    return replace(study, shared_fit_params=shared, block_size=block_size)
+    study = describe(fitted, rows, units, containers.column_names(inputs.X), width, settings, view)
+    return replace(
+        study,
+        shared_fit_params=shared,
+        block_size=block_size,
+        notes=(*study.notes, *notes),
+        findings=(*study.findings, *findings),
+    )
+
+
+def _model_rows(
+    fitted: Any, parts: Unwrapped, inputs: FitInputs, settings: Settings
+) -> tuple[Rows, dict[str, Any], int]:
+    """The rows as the model got them, the fit parameters that all rows share, and X's width."""
+    refits, X = settings.refits_transformers_of(parts), parts.transform(inputs.X)
+    matrix, n_rows = containers.as_matrix(X), containers.count_rows(X) or 0
+    width = getattr(parts.model, "n_features_in_", 0 if matrix is None else matrix.shape[1])
+    is_too_wide = width > (MOST_PARAMS if settings.statistic is None else _WIDEST_FOR_A_STATISTIC)
+    if matrix is None or is_too_wide:
+        matrix = np.empty((n_rows, 0))
+    y, native, native_y = parts.transform_y(inputs.y), None, None
+    if refits or not matrix.shape[1] or needs_own_container(parts.model, settings):
+        native, own_y = containers.indexable(inputs.X if refits else X), inputs.y if refits else y
+        if own_y is not y or containers.is_pandas(own_y):
+            native_y = containers.indexable(own_y)
+
+    params = fit_params.reaching_model(fitted, parts, inputs.sample_weight, inputs.params)
+    weights = containers.as_weights(params.pop("sample_weight", None), n_rows)
+    if refits:
+        params = fit_params.reaching_whole(fitted, parts, inputs.sample_weight, inputs.params)
+        if settings.weight_type == "frequency" and weights is not None:  # the rows are repeated
+            params = {k: v for k, v in params.items() if not k.endswith("sample_weight")}
+    by_row = {
+        name: containers.indexable(value)
+        for name, value in params.items()
+        if containers.count_rows(value) == n_rows
+    }
+    shared = {name: value for name, value in params.items() if name not in by_row}
+    rows = Rows(matrix, containers.as_target(y), weights, by_row, native, native_y=native_y)
+    return rows, shared, width
+
+
+def _without_weightless(
+    rows: Rows, labels: Labels, parts: Unwrapped, settings: Settings
+) -> tuple[Rows, Labels]:
+    """Within strata, units of weight zero stay: how many are drawn is part of the design."""
+    if rows.weight is None or rows.weight.all():
+        return rows, labels
+    kept = np.flatnonzero(rows.weight)
+    if settings.weight_type == "frequency":
+        return rows[kept], labels.of_rows(kept)
+    classes = getattr(parts.model, "classes_", None)
+    if settings.refits_transformers_of(parts) and (
+        classes is None or np.isin(np.asarray(rows.y), classes).all()
+    ):
+        return rows, labels  # the transformers were fitted on them too
+    if labels.strata is None:
+        return rows[kept], labels.of_rows(kept)
+    unit_of_row = np.arange(len(rows)) if labels.clusters is None else labels.clusters
+    firsts = np.unique(unit_of_row, return_index=True)[1]
+    is_live = np.isin(labels.strata[firsts], labels.strata[kept])
+    empty = firsts[is_live & (np.bincount(unit_of_row, rows.weight) == 0)]
+    # Each holds its place with a weightless copy of a sound row, whatever its own rows held.
+    positions = np.sort(np.r_[kept, empty])
+    stand_ins = rows[np.where(rows.weight[positions] > 0, positions, kept[0])]
+    return replace(stand_ins, weight=rows.weight[positions]), labels.of_rows(positions)
 
 
 def needs_own_container(model: Any, settings: Settings) -> bool:
@@ -194,46 +270,17 @@ def needs_own_container(model: Any, settings: Settings) -> bool:
     )
 
 
-def _model_params(
-    parts: Unwrapped, params: dict[str, Any], n_rows: int, refits: bool
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fit parameters that reached the innermost model: those by row, and the others."""
-    model, reaching = parts.model, {}
-    is_wrapped = bool(parts.prefix or parts.chosen)
-    if is_wrapped and sklearn.get_config()["enable_metadata_routing"]:
-        requests = getattr(getattr(get_routing_for_object(model), "fit", None), "requests", {})
-        sources = {
-            name: name if alias is True else alias for name, alias in requests.items() if alias
-        }
-        reaching = {name: params[source] for name, source in sources.items() if source in params}
-    else:
-        signature = inspect.signature(model.fit).parameters
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.values())
-        for name, value in params.items():
-            own = name.removeprefix(parts.prefix)
-            is_for_splitter = bool(parts.chosen) and name == "groups"
-            if (
-                name.startswith(parts.prefix)
-                and not is_for_splitter
-                and (own in signature or takes_any)
-            ):
-                reaching[own] = value
-    if refits and len(reaching) < len(params.keys() - {"groups"}):
-        raise ValueError("preprocessing='refit' passes fit parameters to the last step only.")
-    by_row = {
-        k: containers.indexable(v)
-        for k, v in reaching.items()
-        if containers.count_rows(v) == n_rows
-    }
-    return by_row, {name: value for name, value in reaching.items() if name not in by_row}
-
-
 def _notes(parts: Unwrapped, refits: bool) -> tuple[str, ...]:
     notes = []
     if parts.chosen:
         chosen = ", ".join(f"{name}={value}" for name, value in parts.chosen.items())
         notes.append(f"The SEs are conditional on the setting that the search chose: {chosen}.")
-    if parts.transformers:
+    if parts.y_transformers:
+        notes.append("The coefficients are those of the model for the transformed target.")
+    is_fitted = [not isinstance(step, FunctionTransformer) for step in parts.y_transformers]
+    if parts.samplers:
+        notes.append("A step resamples the rows, so the whole pipeline was refitted each time.")
+    elif parts.transformers or any(is_fitted):
         notes.append(
             "The transformers were refitted in each replicate."
             if refits

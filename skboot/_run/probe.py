@@ -9,7 +9,6 @@ from skboot._engines import fitting
 from skboot._engines.base import FitLog
 from skboot._engines.refit import RefitEngine
 from skboot._engines.solvers import tightened
-from skboot._engines.unwrap import unwrap
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
@@ -105,7 +104,7 @@ class _Prober:
     def tighten(self, engine: RefitEngine) -> tuple[RefitEngine, Array] | None:
         """The most precise solver that finishes, and its fit, which is NaN if none does."""
         # Without `coef_`, as in boosting, `tol` and `max_iter` are part of the model.
-        if not hasattr(unwrap(engine.target.wrapped).model, "coef_"):
+        if not hasattr(engine.target.parts_of(engine.target.wrapped).model, "coef_"):
             return None
         for factor in _TIGHTENINGS:
             if (template := tightened(engine.template, factor)) is None:

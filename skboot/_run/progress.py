@@ -10,6 +10,30 @@ from skboot._run.loop import Observer
 STEPS = 50  # the callback tasks in a run; each is an equal share of its expected length
 
 
+class _Unobserved:
+    """Stands in for a callback context before scikit-learn 1.9."""
+
+    def subcontext(self, task_name: str) -> "_Unobserved":
+        return self
+
+    def call_on_fit_task_begin(self, **_: Any) -> bool:
+        return False
+
+    call_on_fit_task_end = call_on_fit_task_begin
+
+
+try:
+    from sklearn.callback import CallbackSupportMixin, with_callbacks
+except ImportError:
+
+    class CallbackSupportMixin:  # type: ignore[no-redef]
+        def _init_callback_context(self, max_subtasks: int) -> _Unobserved:
+            return _Unobserved()
+
+    def with_callbacks(fit: Any) -> Any:
+        return fit
+
+
 @contextmanager
 def observing(estimator: Any, context: Any, verbose: int) -> Iterator[Observer]:
     """`context` is the callback context of the estimator's fit."""

@@ -11,7 +11,7 @@ LEVELS = ndtr(np.linspace(-4, 4, 161))
 
 def distribution_of(tally: Tally, errors: Array, skew_scale: float) -> dict[str, Array]:
     """Quantiles of the deviations and of their largest t, and BCa's two constants."""
-    deviations = tally.kept()
+    deviations = tally.kept()[:, : errors.size]
     quantiles = np.full((LEVELS.size, errors.size), np.nan)
     below, acceleration, means, spreads = np.full((4, errors.size), np.nan)
     for column in np.flatnonzero(np.isfinite(errors)).tolist():

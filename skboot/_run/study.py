@@ -4,10 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from skboot._data.containers import count_rows, indexable, take_rows
 from skboot._data.rows import Rows
+from skboot._engines.alignment import find_components
 from skboot._engines.base import Linearisation
-from skboot._engines.target import Target, spell_labels
-from skboot._engines.unwrap import Unwrapped
+from skboot._engines.fitting import weight_keyword
+from skboot._engines.names import spell_labels
+from skboot._engines.refit import RefitEngine
+from skboot._engines.solvers import iteration_limits
+from skboot._engines.target import Target
+from skboot._engines.unwrap import Unwrapped, refit_template
 from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._warnings import Finding
@@ -20,6 +26,34 @@ class Timeline:
     clock: Clock
     started: float  # when the budget begins: the end of the point fit
     point_fit_seconds: float
+
+
+@dataclass(frozen=True)
+class FitInputs:
+    """The arguments of `fit`, in the caller's containers."""
+
+    X: Any
+    y: Any
+    sample_weight: Any
+    clusters: Any
+    strata: Any
+    params: dict[str, Any]
+
+    def take(self, positions: Array) -> "FitInputs":
+        """Some rows of what the estimator gets."""
+        n_rows = count_rows(self.X)
+
+        def taken(data: Any) -> Any:
+            if count_rows(data) != n_rows:
+                return data
+            if isinstance(data, list):
+                return [data[i] for i in positions]
+            return take_rows(indexable(data), positions)
+
+        params = {name: taken(value) for name, value in self.params.items()}
+        return FitInputs(
+            taken(self.X), taken(self.y), taken(self.sample_weight), None, None, params
+        )
 
 
 @dataclass(frozen=True)
@@ -54,8 +88,13 @@ class Settings:
         sizes = (self.subsample_size, self.n_subsamples, self.n_resamples)
         return not any((self.method, self.sampling, *sizes))
 
+    def is_weighted(self, rows: Rows) -> bool:
+        """Whether the user gave weights; frequencies leave the rows to become multiplicities."""
+        return rows.weight is not None or self.weight_type == "frequency"
+
     def refits_transformers_of(self, parts: Unwrapped) -> bool:
-        return self.preprocessing == "refit" and bool(parts.transformers)
+        has_steps = bool(parts.transformers or parts.y_transformers)
+        return bool(parts.samplers) or (self.preprocessing == "refit" and has_steps)
 
 
 @dataclass(frozen=True)
@@ -92,3 +131,18 @@ class Study:
     def is_batchable(self) -> bool:
         is_plain = self.target.statistic is None and not self.refits_transformers
         return self.view.is_exact and is_plain
+
+    def refit_engine(self) -> RefitEngine:
+        model, is_pipeline = self.parts.model, self.refits_transformers
+        template = refit_template(self.parts.whole if is_pipeline else model)
+        return RefitEngine(
+            template,
+            self.target,
+            self.params.size,
+            getattr(model, "classes_", None),
+            self.shared_fit_params,
+            is_pipeline,
+            repeats_rows=is_pipeline or weight_keyword(template) is None,
+            components=find_components(self.parts, is_pipeline, self.target.statistic),
+            iteration_limits=iteration_limits(template, model, self.units.ungrouped().total),
+        )

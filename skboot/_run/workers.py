@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
+from skboot._recording import Shared
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -21,32 +23,16 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SingleThreadedBlas:
-    """Counts its users, so that fits on several threads restore the setting exactly once."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users, self._threads = 0, 1
-
-    @contextmanager
-    def __call__(self) -> Iterator[int]:
-        """Yields the number of threads that BLAS had, which the caller may use instead."""
-        with self._lock:
-            if not self._users:
-                self._threads = max((pool["num_threads"] for pool in _blas().info()), default=1)
-                self._limit = _blas().limit(limits=1)
-            self._users += 1
-        try:
-            yield self._threads
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
+@contextmanager
+def _one_blas_thread() -> Iterator[int]:
+    """Yields the number of threads that BLAS had, which the caller may use instead."""
+    n_threads = max((pool["num_threads"] for pool in _blas().info()), default=1)
+    with _blas().limit(limits=1):
+        yield n_threads
 
 
 # One BLAS thread also keeps the order of sums, and so the digits, the same for any n_jobs.
-single_threaded_blas = _SingleThreadedBlas()
+single_threaded_blas = Shared(_one_blas_thread)
 
 
 def on_threads(
@@ -111,7 +97,11 @@ class Workers:
         yield from self._parallel()(delayed(function)(shared, task) for task in tasks)
 
     def _parallel(self) -> Any:
-        return Parallel(self.count, return_as="generator", batch_size=1, max_nbytes="256K")
+        options = {"return_as": "generator", "batch_size": 1, "max_nbytes": "256K"}
+        try:
+            return Parallel(self.count, **options)
+        except ValueError:  # "multiprocessing" can't hand back results as they come
+            return Parallel(self.count, backend="loky", **options)
 
 
 def _report_ready() -> None:

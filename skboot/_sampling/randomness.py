@@ -19,6 +19,7 @@ class Stream(IntEnum):
     POINT_FIT = 6
     THINNING = 7
     STABILITY = 8
+    FIDELITY = 9
 
 
 def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn import linear_model as lm
 
 from skboot import MomentEstimator, TwoStageLeastSquares
-from tests.support import errors, exact_logistic, fit
+from tests.support import SKLEARN, assert_matches, errors, exact_logistic, fit, params_of, spread
 
 TIGHT = {"solver": "newton-cholesky", "tol": 1e-12}
 MODELS = {
@@ -57,6 +57,8 @@ def data(n_rows, kind, width=3):
 
 
 def both_engines(estimator, X, y, **settings):
+    if SKLEARN < (1, 7) and getattr(estimator, "class_weight", None) == "balanced":
+        pytest.skip("its weights don't count as repeated rows")
     with warnings.catch_warnings(action="ignore"):  # so few replicates may look heavy-tailed
         return [
             errors(fit(estimator, X, y, engine=name, **settings)) for name in ("batched", "refit")
@@ -107,10 +109,26 @@ class Subclass(lm.Ridge):
     [
         Subclass(),
         lm.LinearRegression(positive=True),
-        lm.LogisticRegression(l1_ratio=1, solver="saga"),
+        lm.LogisticRegression(
+            solver="saga", **{"penalty": "l1"} if SKLEARN < (1, 8) else {"l1_ratio": 1}
+        ),
         lm.LogisticRegression(solver="liblinear"),
     ],
 )
 def test_what_is_not_modelled_goes_to_refit(estimator):
     X, y, _ = data(200, "binary")
     assert fit(estimator, X, y, n_resamples=5).plan_.engine == "refit"
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_balanced_classes_in_every_version(is_weighted):
+    """Before 1.7 they go by counts of rows, so that weighted fits must be refitted."""
+    X, y, weights = data(400, "binary")
+    weights, estimator = weights * (1 + 3 * y) if is_weighted else None, MODELS["balanced"][0]
+    model = fit(estimator, X, y, sample_weight=weights, n_resamples=400)
+    draws = np.random.default_rng(1).integers(400, size=(400, 400))
+    refits = [
+        params_of(estimator.fit(X[i], y[i], weights[i] if is_weighted else None)) for i in draws
+    ]
+    assert (model.plan_.engine == "refit") == (is_weighted and SKLEARN < (1, 7))
+    assert_matches(model, *spread(refits))

@@ -41,7 +41,10 @@ def filled(X, y):
 )
 def test_estimator_checks(estimator):
     results = check_estimator(estimator, on_fail=None)
-    assert not [result for result in results if result["status"] == "failed"]
+    failed = {result["check_name"] for result in results if result["status"] == "failed"}
+    if support.SKLEARN < (1, 7) and isinstance(estimator, OneStepLogisticRegression):
+        failed.discard("check_sample_weight_equivalence_on_dense_data")  # its data are separated
+    assert not failed
 
 
 def instrumented(n_rows):

@@ -1,6 +1,5 @@
 """Fit on data on disk, and reduce them to a study that fits in memory."""
 
-import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
@@ -22,20 +22,22 @@ from skboot._engines.registry import linearise
 from skboot._engines.two_stage import TwoStageMoments
 from skboot._engines.unwrap import tunes_itself
 from skboot._estimators.one_step import OneStepLogisticRegression
+from skboot._recording import recorded_warnings, warning_hook
+from skboot._run.argument_checks import check_proportions
 from skboot._run.on_disk import exact_fit
 from skboot._run.on_disk.averaged_fit import fit_by_averaging
 from skboot._run.on_disk.cluster_moments import can_summarise, summarise_clusters
 from skboot._run.on_disk.pool import ClusterPicker, Pool, RowPicker, pool_size, whole
 from skboot._run.on_disk.scan import SKETCH_ROWS, Scan, ScanOptions, scan
 from skboot._run.point_fit import (
-    FitInputs,
+    check_before_fit,
     check_size,
     describe,
     fit_copy,
     needs_own_container,
     study_in_memory,
 )
-from skboot._run.study import Clock, Settings, Study, Timeline
+from skboot._run.study import Clock, FitInputs, Settings, Study, Timeline
 from skboot._run.survey import Scorer
 from skboot._run.workers import single_threaded_blas
 from skboot._sampling.units import Units, check_several, grouped_units
@@ -53,6 +55,7 @@ def study_on_disk(
     estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock
 ) -> tuple[Study, Timeline]:
     _refuse_unsupported(estimator, inputs, settings)
+    check_before_fit(estimator, (), settings)
     partitions = Partitions(inputs.X, inputs.y, inputs.sample_weight, inputs.clusters)
     check_size(inputs.X.shape[1])
     tags = get_tags(estimator) if hasattr(estimator, "__sklearn_tags__") else None
@@ -64,7 +67,7 @@ def study_on_disk(
         seed=settings.seed,
     )
     before = clock()
-    with single_threaded_blas():
+    with single_threaded_blas(), warning_hook():
         first = scan(partitions, options)
         read_time = clock() - before
         frames = _Frames(partitions.names)
@@ -101,6 +104,10 @@ def _refuse_unsupported(estimator: Any, inputs: FitInputs, settings: Settings) -
             "A transformer fitted on part of the data could miss a category. Transform in Dask, "
             "for example with dask.dataframe.get_dummies(frame.categorize(), drop_first=True), "
             "and wrap only the last step.",
+        ),
+        "a wrapper of the target or the threshold": (
+            isinstance(estimator, (TransformedTargetRegressor, *fitting.THRESHOLDS)),
+            "Transform y in Dask, and wrap only the model.",
         ),
         "a search": (tunes_itself(estimator), "Search on a sample, and wrap the chosen model."),
         "strata": (inputs.strata is not None, "Leaving them out makes the SEs conservative."),
@@ -169,8 +176,9 @@ class _Reduction:
         if partitions.has_clusters:
             check_several(first.n_clusters, "cluster")
         self.fit_rows = partial(_fit_rows, estimator, frames, settings.seed)
-        with warnings.catch_warnings(action="ignore"):  # they would be about the sketch
+        with recorded_warnings():  # they would be about the sketch
             self.fitted = self.fit_rows(self.sketch.rows, self.sketch.base)
+        self._findings = check_proportions(self.fitted, self.sketch.rows, settings)
         self.view = self._view()
         self.summarises = (
             partitions.has_clusters
@@ -180,7 +188,12 @@ class _Reduction:
         )
 
     def _view(self) -> Linearisation:
-        return linearise(self.fitted, self.sketch.rows, self.sketch.base)
+        return linearise(
+            self.fitted,
+            self.sketch.rows,
+            self.sketch.base,
+            self.settings.is_weighted(self.sketch.rows),
+        )
 
     def study(self) -> Study:
         picker = None if self.summarises else self._picker()  # refuses before the long passes
@@ -191,7 +204,9 @@ class _Reduction:
         study = self._summarised_study() if picker is None else self._pooled_study(picker)
         if self.partitions.has_clusters and not self.scan.counts_clusters_exactly:
             self.notes.append("The number of clusters is estimated, to about 0.4%.")
-        return replace(study, notes=(*study.notes, *self.notes), findings=(), point_bias=bias)
+        return replace(
+            study, notes=(*study.notes, *self.notes), findings=self._findings, point_bias=bias
+        )
 
     def _point_fit(self, picker: Any) -> Array | None:
         view = self.view

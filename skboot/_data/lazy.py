@@ -1,0 +1,73 @@
+"""Turn Dask collections into tasks, so that all arguments share one computation of a partition.
+
+Dask optimises each collection for the columns that it needs. After a shuffle, X and y of one
+frame would then be shuffled apart, and a shuffle keeps no order among a partition's rows.
+"""
+
+from typing import Any
+
+import dask
+
+# In the names of tasks whose output order depends on timing.
+_UNORDERED = ("diskshuffle", "shuffle-partition", "p2p", "shuffle-barrier", "hash-join")
+
+
+def as_tasks(collections: dict[str, Any]) -> dict[str, list[Any]]:
+    """For each named collection, a delayed object for each of its partitions."""
+    for name, data in collections.items():
+        if not hasattr(data, "to_delayed"):
+            raise ValueError(
+                f"{name} must be a Dask array or DataFrame, not {type(data).__name__}."
+            )
+    frames = {name: data for name, data in collections.items() if hasattr(data, "map_partitions")}
+    tasks = _frame_tasks(frames) if frames else {}
+    for name in collections.keys() - frames.keys():
+        array = collections[name]
+        array = array.rechunk({1: -1}) if array.ndim > 1 else array
+        tasks[name] = list(array.to_delayed(optimize_graph=False).ravel())
+    _check_counts({name: len(tasks[name]) for name in collections})
+    return tasks
+
+
+def _check_counts(counts: dict[str, int]) -> None:
+    first = next(iter(counts), "")
+    for name, count in counts.items():
+        if count != counts[first]:
+            raise ValueError(
+                f"The partitions of {first} and {name} don't line up: there are {counts[first]} "
+                f"and {count}. Take both from one Dask DataFrame, or rechunk them alike."
+            )
+
+
+def _frame_tasks(frames: dict[str, Any]) -> dict[str, list[Any]]:
+    import dask.dataframe as dd
+
+    _check_counts({name: frame.npartitions for name, frame in frames.items()})
+    joint = dd.map_partitions(
+        _together,
+        *frames.values(),
+        align_dataframes=False,
+        enforce_metadata=False,
+        meta=(None, object),
+    )
+    # Tuning merges files into partitions by the columns read, differently for unrelated frames.
+    with dask.config.set({"optimization.tune.active": False}):
+        is_shared = _count_sources(joint.optimize(fuse=False)) <= _count_sources(joint, lower=True)
+        bundles = joint.to_delayed(optimize_graph=is_shared)
+    return {name: [bundle[i] for bundle in bundles] for i, name in enumerate(frames)}
+
+
+def _together(*partitions: Any) -> tuple[Any, ...]:
+    return partitions
+
+
+def _count_sources(frame: Any, lower: bool = False) -> int:
+    """The steps that decide an order of rows: reads and shuffles."""
+    steps = (frame.expr.lower_completely() if lower else frame.expr).walk()
+    return sum(not step.dependencies() or "Shuffle" in type(step).__name__ for step in steps)
+
+
+def unordered_steps(tasks: list[Any]) -> set[str]:
+    """The names of the shuffles behind some partitions."""
+    names = {key[0] if isinstance(key, tuple) else key for key in tasks[0].dask} if tasks else set()
+    return {name for name in names if any(word in str(name) for word in _UNORDERED)}

@@ -1,0 +1,85 @@
+"""Names for the parameters: the estimator's own, the columns' where they match, else neutral."""
+
+from typing import Any
+
+import numpy as np
+
+from skboot._data.containers import is_pandas, names_of
+from skboot._estimators.moment import MomentEstimator
+from skboot._estimators.statsmodels_model import StatsmodelsEstimator, equation_names
+from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns
+
+Label = tuple[str, int]  # a text, and the column whose name follows it (-1 for none)
+
+# scikit-learn's attributes with an entry for each column, besides those that say so by name.
+_BY_COLUMN = {
+    *("center_", "cluster_centers_", "components_", "covariance_", "data_max_", "data_min_"),
+    *("data_range_", "location_", "max_abs_", "mean_", "means_", "min_", "precision_", "pvalues_"),
+    *("scale_", "scores_", "statistics_", "theta_", "var_", "variances_", "xbar_", "centroids_"),
+}
+
+
+def own_names(model: Any) -> list[str] | None:
+    """What the estimator itself calls the entries of `coef_`, if it does."""
+    coef = getattr(model, "coef_", None)
+    if coef is None:
+        return None
+    names = coef.keys() if is_pandas(coef) else getattr(model, "feature_names_", None)
+    names = None if names is None else names_of(list(names))
+    return names if names and (len(names),) == np.shape(coef)[-1:] else None
+
+
+def coefficient_labels(
+    model: Any, shape: tuple[int, ...], n_intercepts: int, columns: list[str] | None
+) -> list[Label]:
+    """`columns` are the model's input columns, or None if `coef_` is known not to follow them."""
+    intercepts = (
+        ["intercept"] if n_intercepts == 1 else [f"intercept{i}" for i in range(n_intercepts)]
+    )
+    slopes: list[Label] = [("", i) for i in range(len(columns or ()))]
+    if isinstance(model, TwoStageLeastSquares):
+        slopes = [("", i) for i in regressor_columns(model).tolist()]
+    if (names := own_names(model)) and names != columns and not _are_placeholders(names, columns):
+        slopes = [(name, -1) for name in names]
+    is_free = isinstance(model, MomentEstimator)
+    if is_free or len(shape) not in (1, 2) or shape[-1] != len(slopes):
+        slopes = neutral_labels("stat" if is_free else "coef", shape)
+    elif len(shape) == 2 and (shape[0] > 1 or isinstance(model, StatsmodelsEstimator)):
+        outputs = _output_names(model, shape[0])
+        slopes = [(f"{output}:{text}", column) for output in outputs for text, column in slopes]
+        if n_intercepts == len(outputs):
+            intercepts = [f"{output}:intercept" for output in outputs]
+    return [(name, -1) for name in intercepts] + slopes
+
+
+def attribute_labels(
+    model: Any, name: str, shape: tuple[int, ...], columns: list[str] | None
+) -> list[Label]:
+    is_by_column = name in _BY_COLUMN or "coef" in name or name.startswith("feature_")
+    if is_by_column and len(shape) in (1, 2):
+        labels = coefficient_labels(model, shape, 0, columns)
+        if name == "coef_" or all(column >= 0 for _, column in labels):
+            return labels
+    return neutral_labels(name, shape)
+
+
+def neutral_labels(stem: str, shape: tuple[int, ...]) -> list[Label]:
+    return [(stem + "_".join(map(str, position)), -1) for position in np.ndindex(shape)]
+
+
+def spell_labels(labels: list[Label], columns: list[str]) -> list[str]:
+    return [text if column < 0 else text + columns[column] for text, column in labels]
+
+
+def _are_placeholders(names: list[str], columns: list[str] | None) -> bool:
+    """As glum gives to the columns of an array."""
+    return columns is not None and names == [f"_col_{i}" for i in range(len(columns))]
+
+
+def _output_names(model: Any, n_outputs: int) -> list[str]:
+    names = [str(label) for label in getattr(model, "classes_", [])]
+    if isinstance(model, StatsmodelsEstimator):
+        names = equation_names(model)
+    elif hasattr(model, "decision_function_shape"):  # libsvm fits each pair of classes
+        names = [f"{a} vs {b}" for i, a in enumerate(names) for b in names[i + 1 :]]
+    return names if len(names) == n_outputs else [f"y{i}" for i in range(n_outputs)]
