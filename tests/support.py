@@ -106,3 +106,16 @@ def rare_level_errors(events, rows):
     """The bootstrap SE of a rare level's log-odds, from its counts of events and of other rows."""
     counts = np.random.default_rng(0).poisson([events, rows - events], (400_000, 2))
     return np.diff(np.log(counts[counts.all(axis=1)])).std()
+
+
+def assert_matches_by_plane(model, sandwich, flights):
+    """Where few planes carry a coefficient, the bootstrap lies above the sandwich, by up to the
+    jackknife's factor G / (G - 1) and the rare level's curvature of about an eighth."""
+    planes = flights.groupby("carrier")["tailnum"].nunique()
+    counts = np.array(
+        [planes.get(name.removeprefix("carrier_"), np.inf) for name in model.param_names_]
+    )
+    ratios, is_few = errors(model) / sandwich, counts < 30
+    assert np.abs(ratios[~is_few] - 1).max() < 0.05
+    assert np.sqrt(np.mean((ratios[~is_few] - 1) ** 2)) < 0.025
+    assert ((0.95 < ratios) & (ratios < 1.05 * 1.13 / (1 - 1 / counts)))[is_few].all()

@@ -152,11 +152,11 @@ class _Prober:
         if _is_below(_ratios(double - single, single) * self.n_doublings, _MOST_COMPOUNDED):
             return False
         fourfold = self._movement(engine, self.fit(engine, np.full(self.base.size, 4)), 4)
-        # An effect of order 1/n halves each time, and adds up to twice its first step.
+        # An effect of order 1/n halves each time, and so fades as subsamples grow.
         first, second = (
             _rms(_ratios(step, single)[:, None]) for step in (double - single, fourfold - double)
         )
-        return not (second < 0.7 * first and 2 * first < _MOST_COMPOUNDED)
+        return not second < 0.7 * first
 
     def _movement(self, engine: RefitEngine, centre: Array, copies: int) -> Array:
         return _rms(

@@ -39,7 +39,7 @@ def sorted_flights(flights, tmp_path_factory):
 
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize("target", ["air_time", "late"])
-def test_flights_sorted_by_carrier(sorted_flights, target, clustered):
+def test_flights_sorted_by_carrier(flights, sorted_flights, target, clustered):
     table, on_disk, columns = sorted_flights
     estimator, peer = lm.LinearRegression(), sm.OLS
     if target == "late":
@@ -62,13 +62,16 @@ def test_flights_sorted_by_carrier(sorted_flights, target, clustered):
         kind = {"cov_type": "cluster", "cov_kwds": {"groups": pd.factorize(table["plane"])[0]}}
         assert model.diagnostics_.n_units == table["plane"].nunique()
     reference = peer(table[target].to_numpy(float), with_constant(table[columns])).fit(**kind).bse
-    if target == "late":  # a few late flights carry one coefficient, for which both are too small
+    if target == "late" and not clustered:  # HC0 is too small for a level with 7 events
         late = table["late"][table["carrier_OO"] == 1]
         reference[1 + columns.index("carrier_OO")] = support.rare_level_errors(
             late.sum(), len(late)
         )
-    assert support.rms(model, reference) <= 0.025
-    assert support.worst(model, reference) <= (0.05 if clustered else 0.08)
+    if target == "late" and clustered:
+        support.assert_matches_by_plane(model, reference, flights)
+    else:
+        assert support.rms(model, reference) <= 0.025
+        assert support.worst(model, reference) <= (0.05 if clustered else 0.08)
     assert list(model.param_names_[1:]) == columns
     assert model.diagnostics_.n_rows == 327_346
     assert model.calibration_.read_time > 0

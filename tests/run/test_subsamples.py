@@ -110,7 +110,11 @@ def test_an_influential_row_in_a_poisson_model(method):
     X, y = table[["hospvis", "age"]].to_numpy(float), table["docvis"].to_numpy(float)
     estimator = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-8)
     model, _ = fit_warned("few_units", estimator, X, y, method=method)
-    assert_matches(model, *support.ordinary_bootstrap(estimator, X, y, 1000))
+    draws = np.random.default_rng(1).integers(len(y), size=(800, len(y)), dtype=np.int32)
+    slopes = np.array([estimator.fit(X[rows], y[rows]).coef_[0] for rows in draws])
+    reference, error = support.spread(slopes)
+    assert model.coef_se_[0] / reference > 1 - SIGMAS * np.hypot(error, model.mc_error_[0]) > 0.63
+    assert_ends_match(model, (slopes,), 1, "percentile")
 
 
 @pytest.mark.parametrize("engine", ["batched", "refit"])

@@ -47,12 +47,7 @@ def test_flights_by_plane(flights):
     X, y = late_arrival_model(flights)
     model = fit(support.exact_logistic(), X, y, clusters=flights["tailnum"])
     reference = cluster_errors(sm.Logit(y.to_numpy(), with_constant(X)), codes, disp=0)
-    # A few late flights, on as many planes, carry one coefficient, for which that is too small.
-    late = y[X["carrier_OO"] == 1]
-    reference[1 + X.columns.get_loc("carrier_OO")] = support.rare_level_errors(
-        late.sum(), len(late)
-    )
-    assert worst(model, reference) < 0.05
+    support.assert_matches_by_plane(model, reference, flights)
 
 
 def test_the_spelling_of_labels_changes_nothing():
