@@ -118,4 +118,4 @@ def assert_matches_by_plane(model, sandwich, flights):
     ratios, is_few = errors(model) / sandwich, counts < 30
     assert np.abs(ratios[~is_few] - 1).max() < 0.05
     assert np.sqrt(np.mean((ratios[~is_few] - 1) ** 2)) < 0.025
-    assert ((0.95 < ratios) & (ratios < 1.05 * 1.13 / (1 - 1 / counts)))[is_few].all()
+    assert ((ratios > 0.95) & (ratios < 1.05 * 1.13 / (1 - 1 / counts)))[is_few].all()

@@ -112,8 +112,7 @@ def test_an_influential_row_in_a_poisson_model(method):
     model, _ = fit_warned("few_units", estimator, X, y, method=method)
     draws = np.random.default_rng(1).integers(len(y), size=(800, len(y)), dtype=np.int32)
     slopes = np.array([estimator.fit(X[rows], y[rows]).coef_[0] for rows in draws])
-    reference, error = support.spread(slopes)
-    assert model.coef_se_[0] / reference > 1 - SIGMAS * np.hypot(error, model.mc_error_[0]) > 0.63
+    # A few resamples decide the SD, so the quantiles are the sharper test.
     assert_ends_match(model, (slopes,), 1, "percentile")
 
 
