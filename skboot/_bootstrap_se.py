@@ -11,14 +11,14 @@ import numpy as np
 
 from skboot._data.containers import column_names, is_on_disk
 from skboot._delegation import Delegating
-from skboot._engines.target import as_numbers
 from skboot._inference.reporting import Reporting
-from skboot._run.arguments import is_integer, read_settings
-from skboot._run.bootstrap import Outcome, bootstrap
-from skboot._run.point_fit import study_in_memory
-from skboot._run.progress import STEPS, CallbackSupportMixin, observing, with_callbacks
-from skboot._run.study import FitInputs, Settings, Study
+from skboot._problem.in_memory import problem_in_memory
+from skboot._problem.problem import FitInputs, Problem, Settings
+from skboot._problem.settings import is_integer, read_settings
+from skboot._resampling.progress import STEPS, CallbackSupportMixin, observing, with_callbacks
+from skboot._stages import Outcome, bootstrap
 from skboot._warnings import BootstrapWarning
+from skboot._wrapped.target import as_numbers
 
 _FORMAT = 1  # of `_stored_`; raise it, with a migration, whenever its meaning changes
 
@@ -182,16 +182,18 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         with ExitStack() as stack:
             if is_on_disk(X):
-                from skboot._run.on_disk.reduction import refits_on_cluster, study_on_disk
+                from skboot._problem.on_disk.reduction import problem_on_disk, refits_on_cluster
 
-                study, timeline = study_on_disk(self._unfitted(), inputs, settings, self._clock)
+                problem, timeline = problem_on_disk(self._unfitted(), inputs, settings, self._clock)
                 stack.enter_context(refits_on_cluster())
             else:
-                study, timeline = study_in_memory(self._unfitted(), inputs, settings, self._clock)
+                problem, timeline = problem_in_memory(
+                    self._unfitted(), inputs, settings, self._clock
+                )
             observer = stack.enter_context(observing(self, context, self.verbose))
-            outcome = bootstrap(study, settings, timeline, observer)
+            outcome = bootstrap(problem, settings, timeline, observer)
 
-        attributes = self._attributes(X, study, settings, outcome)
+        attributes = self._attributes(X, problem, settings, outcome)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         for name, value in attributes.items():
@@ -202,25 +204,25 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         return self
 
     def _attributes(
-        self, X: Any, study: Study, settings: Settings, outcome: Outcome
+        self, X: Any, problem: Problem, settings: Settings, outcome: Outcome
     ) -> dict[str, Any]:
-        fitted, model = study.target.wrapped, study.parts.model
-        shown = slice(study.params.size - len(study.target.nuisance(model)))
-        blind, resampled = outcome.blind[:, shown], outcome.covariance[shown, shown]
-        unknown = np.asarray(blind.any(axis=0))
+        fitted, model = problem.target.wrapped, problem.parts.model
+        shown = slice(problem.params.size - len(problem.target.nuisance(model)))
+        unidentified, resampled = outcome.unidentified[:, shown], outcome.covariance[shown, shown]
+        unknown = np.asarray(unidentified.any(axis=0))
         covariance = np.where(unknown[:, None] | unknown, np.nan, resampled)
         errors, mc_error = np.sqrt(np.diag(covariance)), outcome.mc_error[shown]
-        coef = study.target.value(fitted)
+        coef = problem.target.value(fitted)
         shape = as_numbers(coef).shape
-        first = study.target.intercepts(model).size
+        first = problem.target.intercepts(model).size
         attributes = {
             "estimator_": fitted,
             "coef_": coef if settings.statistic is None else as_numbers(coef),
             "coef_se_": errors[first:].reshape(shape),
             "coef_cov_": covariance[first:, first:].copy(),
-            "params_": study.params[shown],
+            "params_": problem.params[shown],
             "params_cov_": covariance,
-            "param_names_": np.array(study.names[shown], dtype=object),
+            "param_names_": np.array(problem.names[shown], dtype=object),
             "mc_error_": mc_error[first:].reshape(shape),
             "plan_": replace(
                 outcome.plan, seed=None if is_integer(self.random_state) else settings.seed
@@ -229,21 +231,21 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             "diagnostics_": outcome.diagnostics,
             "_stored_": {
                 "format": _FORMAT,
-                "labels": study.labels[shown],
-                "columns": study.column_names,
+                "labels": problem.labels[shown],
+                "columns": problem.column_names,
                 "covariance": resampled if unknown.any() else covariance,
-                "blind": blind,
+                "blind": unidentified,
                 "mc_error": mc_error,
                 "distribution": outcome.distribution,
                 "trace": outcome.trace,
-                "predicts": settings.statistic is None and not study.refits_transformers,
+                "predicts": settings.statistic is None and not problem.refits_transformers,
             },
         }
-        if shown.stop < study.params.size:
+        if shown.stop < problem.params.size:
             attributes["_stored_"]["with_nuisance"] = {
-                "values": study.params,
+                "values": problem.params,
                 "covariance": outcome.covariance,
-                "blind": outcome.blind,
+                "unidentified": outcome.unidentified,
             }
         if settings.statistic is None and getattr(model, "intercept_", None) is not None:
             shape = np.shape(model.intercept_)

@@ -1,4 +1,4 @@
-"""What every engine offers, and the first-order view of an estimator that guides sampling."""
+"""What every engine offers, and the linearisation of an estimator that guides sampling."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -39,7 +39,7 @@ class Engine(Protocol):
 class Linearisation:
     """An estimate's influence values, as (X' curvature X)^-1 x times a residual.
 
-    This base class knows nothing of the estimator. A rough view costs precision, never
+    This base class knows nothing of the estimator. A rough one costs precision, never
     consistency: it only steers sampling, diagnoses and control variates.
     """
 

@@ -1,4 +1,4 @@
-"""Which first-order view, and which batched engine, an estimator gets."""
+"""Which linearisation, and so which batched engine, an estimator gets."""
 
 from typing import Any
 
@@ -8,10 +8,10 @@ from skboot._data.geometry import Geometry
 from skboot._data.matrices import as_float
 from skboot._data.rows import Rows
 from skboot._engines.base import Linearisation
-from skboot._engines.black_box import BlackBox
-from skboot._engines.glm_guard import is_reproduced
-from skboot._engines.glm_model import read_glm
+from skboot._engines.glm.guard import is_reproduced
+from skboot._engines.glm.model import read_glm
 from skboot._engines.moments import UserMoments
+from skboot._engines.refit.black_box import BlackBox
 from skboot._engines.two_stage import TwoStageMoments
 from skboot._estimators.moment import MomentEstimator
 from skboot._estimators.one_step import OneStepLogisticRegression
@@ -28,7 +28,7 @@ def linearise(
     is_weighted: bool = False,
     changes_rows: bool = False,
 ) -> Linearisation:
-    """A view with `is_exact` set belongs to a model that the batched engine serves.
+    """A linearisation with `is_exact` set belongs to a model that the batched engine serves.
 
     `is_weighted` says that the user gave weights, and `changes_rows` that a step before the model
     drops or adds some.

@@ -16,14 +16,14 @@ from skboot._warnings import BootstrapWarning
 class Estimates:
     values: Array
     names: list[str]
-    covariance: Array  # meaningless along the blind directions
-    blind: Array
+    covariance: Array  # meaningless along the unidentified directions
+    unidentified: Array
     mc_error: Array
     degrees_of_freedom: int | None
 
     @property
     def errors(self) -> Array:
-        return np.sqrt(np.where(self.blind.any(axis=0), np.nan, np.diag(self.covariance)))
+        return np.sqrt(np.where(self.unidentified.any(axis=0), np.nan, np.diag(self.covariance)))
 
     @property
     def reference(self) -> Any:
@@ -35,7 +35,9 @@ class Estimates:
         covariance = np.nan_to_num(self.covariance)
         variances = np.einsum("ij,ij->i", gradients @ covariance, gradients)
         sizes = np.abs(gradients)
-        leaks = np.abs(gradients @ self.blind.T) > precision * (sizes @ np.abs(self.blind.T))
+        leaks = np.abs(gradients @ self.unidentified.T) > precision * (
+            sizes @ np.abs(self.unidentified.T)
+        )
         is_lost = variances <= 1e-13 * (sizes @ np.sqrt(np.diag(covariance))) ** 2
         return np.where(leaks.any(axis=1) | is_lost, np.nan, variances)
 

@@ -9,13 +9,13 @@ from scipy.special import expit, softmax
 from skboot._data.containers import as_matrix, indexable, take_rows
 from skboot._data.matrices import as_float, chunks, dense
 from skboot._engines.base import by_position, coefficient_index
-from skboot._engines.black_box import has_intercept
-from skboot._engines.fitting import spare
-from skboot._engines.unwrap import unwrap
+from skboot._engines.refit.black_box import has_intercept
 from skboot._estimators.statsmodels_model import StatsmodelsEstimator, tracked_positions
 from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns
 from skboot._inference.estimates import Estimates, warn_of_unknown
 from skboot._typing import Array
+from skboot._wrapped.fitting import spare
+from skboot._wrapped.unwrap import unwrap
 
 _REFUSAL = "predict_se serves linear models and GLMs, and {} doesn't predict a mean as they do."
 

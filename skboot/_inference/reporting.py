@@ -6,7 +6,6 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skboot._engines.names import spell_labels
 from skboot._inference import contrasts, derived, plots
 from skboot._inference.estimates import Estimates
 from skboot._inference.intervals import intervals
@@ -14,6 +13,7 @@ from skboot._inference.prediction import prediction_errors
 from skboot._inference.summary import Summary, summarise
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
+from skboot._wrapped.names import spell_labels
 
 
 class Reporting:

@@ -11,7 +11,7 @@ class Stream(IntEnum):
     """Independent uses of one seed. The values fix the digits of saved plans."""
 
     RUN = 0
-    SURVEY = 1
+    OVERVIEW = 1
     PROBE = 2
     PILOT = 3
     PROXY = 4

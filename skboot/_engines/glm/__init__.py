@@ -1,0 +1,1 @@
+"""The batched engine for least squares, ridge and generalised linear models."""

@@ -1,0 +1,120 @@
+"""The batched engine for least squares, ridge and generalised linear models."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from skboot._data.geometry import Geometry, whiten
+from skboot._data.matrices import as_float
+from skboot._data.rows import Sample
+from skboot._engines.base import FitLog, Resampler
+from skboot._engines.glm.loss import Loss, Minimum, minimise, tilted_to
+from skboot._engines.glm.model import GLM, balanced_factors
+from skboot._engines.glm.resampler import (
+    BalancedResampler,
+    GLMResampler,
+    SampleFit,
+    is_straight,
+)
+from skboot._typing import Array
+
+_TIGHT, _LOOSE = 1e-7, 5e-2
+
+
+@dataclass(frozen=True)
+class GLMEngine:
+    model: GLM
+    geometry: Geometry
+    start: Array  # centred coefficients near the full data's optimum
+    typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
+    guess: Array | None = None  # whitens the full data's Hessian
+    is_light: bool = False  # whether no row of the data needs iterating on
+    centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
+
+    @classmethod
+    def build(cls, model: GLM, geometry: Geometry, pilot: Sample) -> "GLMEngine":
+        weights = pilot.row_weights
+        rows = pilot.rows
+        if model.classes is None:
+            curvature = np.average(model.terms(rows, as_float(rows.X))[1], weights=weights)
+        else:  # not the fitted curvature, which is zero under separation
+            shares = np.bincount(model.class_codes(rows), weights) / weights.sum()
+            curvature = max((shares * (1 - shares)).mean(), 1e-12)
+            curvature *= np.average(model.class_weights(rows) * np.ones(len(rows)), weights=weights)
+        engine = cls(model, geometry, geometry.to_centred(model.theta), np.empty(0))
+        penalties = engine.penalty(weights.sum()).reshape(model.theta.shape)
+        bases = [whiten(curvature * geometry.gram + np.diag(row))[0] for row in penalties]
+        return replace(engine, typical=linalg.block_diag(*bases))
+
+    def penalty(self, total_weight: float) -> Array:
+        return self.model.penalties(total_weight)
+
+    def loss(self, sample: Sample) -> tuple[Loss, Array]:
+        """The loss at the base weights, and each row's weight for a count of one."""
+        model, rows = self.model, sample.rows
+        factors = model.class_weights(rows)
+        if model.balanced and model.classes is not None:
+            codes = model.class_codes(rows)
+            totals = np.bincount(codes, sample.row_weights, model.classes.size)
+            factors = balanced_factors(totals)[codes]
+        weights = rows.weight_or_ones * factors
+        design = self.geometry.augment(rows.X)
+        base_weights = sample.per_row(sample.base) * weights
+        return Loss(model.family, design, model.response(rows), base_weights), weights
+
+    def minimum(self, loss: Loss, exact: bool = True) -> Minimum:
+        penalty = self.penalty(loss.weights.sum())
+        with np.errstate(all="ignore"):
+            tolerance = _TIGHT if exact else _LOOSE
+            return minimise(loss, penalty, self.start, self.typical, self.guess, tolerance)
+
+    def params(self, theta: Array) -> Array:
+        """Centred coefficients (..., outputs, design columns) as the estimator's parameters."""
+        return self.model.params(self.geometry.to_raw(theta))
+
+    def touched_by(self, directions: Array) -> Array:
+        """Which parameters move along any of the directions (columns)."""
+        if not directions.shape[1]:
+            return np.zeros(self.model.positions.size, dtype=bool)
+        moved = np.abs(self.params(directions.T.reshape(-1, *self.start.shape)))
+        spread = np.linalg.norm(self.params(self.typical.T.reshape(-1, *self.start.shape)), axis=0)
+        return (moved > 1e-3 * spread).any(axis=0)
+
+    def fit(self, sample: Sample, log: FitLog) -> Array:
+        minimum = self.minimum(self.loss(sample)[0])
+        return np.where(self.touched_by(minimum.flat), np.nan, self.params(minimum.theta))
+
+    def tuned_to(self, pilot: SampleFit) -> "GLMEngine":
+        """Learn from a pilot that holds the rows of highest leverage."""
+        if pilot.minimum.flat.size or not pilot.minimum.basis.size:
+            return self
+        return replace(self, guess=pilot.minimum.basis, is_light=is_straight(pilot))
+
+    def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
+        loss, weights = self.loss(sample)
+        penalty = self.penalty(loss.weights.sum())
+        if self.centre is None:
+            minimum = self.minimum(loss, exact)
+        else:
+            minimum = tilted_to(self.centre, loss, penalty, self.typical)
+        moves = self.params(minimum.basis.T.reshape(-1, *self.start.shape))
+        lost = self.touched_by(minimum.flat)
+        return SampleFit(
+            self.model,
+            sample,
+            loss,
+            weights,
+            penalty,
+            minimum,
+            moves,
+            lost,
+            self.geometry.is_well_conditioned,
+        )
+
+    def resampler(
+        self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
+    ) -> Resampler:
+        if self.model.balanced:
+            return BalancedResampler(self.sample_fit(sample, exact), exact)
+        return GLMResampler(self.sample_fit(sample, exact), exact, self.is_light)

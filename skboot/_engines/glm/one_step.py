@@ -1,0 +1,67 @@
+"""The batched engine for one-step logistic regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skboot._data.matrices import as_float
+from skboot._data.noise import Noise
+from skboot._data.rows import Sample
+from skboot._engines.base import FitLog, Resampler
+from skboot._engines.glm.engine import GLMEngine
+from skboot._engines.glm.resampler import GLMResampler
+from skboot._estimators.one_step import pilot_counts, pilot_order
+from skboot._typing import Array
+
+MOST_ROWS_WITH_PILOTS = 20_000  # beyond, the pilot's noise is negligible beside the SE
+
+
+@dataclass(frozen=True)
+class OneStepEngine:
+    """On small data each resample draws its own pilot; otherwise the step reaches the optimum."""
+
+    optimum: GLMEngine
+
+    def fit(self, sample: Sample, log: FitLog) -> Array:
+        return self.optimum.fit(sample, log)
+
+    def resampler(
+        self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
+    ) -> Resampler:
+        is_small = sample.base.sum() <= MOST_ROWS_WITH_PILOTS and sample.unit_of_row is None
+        if own_fit is None or not is_small:
+            return self.optimum.resampler(sample, log, exact)
+        fit = self.optimum.sample_fit(sample, exact=True)
+        order = pilot_order(as_float(sample.rows.X), fit.loss.response[0])
+        offset = self.optimum.params(fit.minimum.point.theta) - self.optimum.params(
+            self.optimum.start
+        )
+        return _PilotResampler(GLMResampler(fit, exact=True), order, offset)
+
+
+@dataclass(frozen=True)
+class _PilotResampler:
+    solver: GLMResampler
+    order: Array
+    offset: Array
+
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
+        fit = self.solver.fit
+        if not fit.minimum.basis.size:
+            return self.solver.deviations(noise, log)
+        base, row_weights = fit.sample.base[:, None], fit.weights[:, None]
+        weights = (base + noise.of()) * row_weights
+        pilots = np.empty_like(weights)
+        pilots[self.order] = pilot_counts(weights[self.order])
+        pilots *= weights.sum(axis=0) / pilots.sum(axis=0) / row_weights
+        with np.errstate(all="ignore"):
+            start, drift = self.solver.equations(Noise(pilots - base)).solve(3e-3)
+            start[:, drift.any(axis=0)] = 0
+            equations = self.solver.equations(noise)
+            moves = start + equations.newton_step(*equations.at(start), 1e-6)
+        deviations = moves.T @ fit.moves + self.offset
+        deviations[:, fit.lost] = np.nan
+        if drift.any():
+            deviations[drift.any(axis=0)] = np.nan
+            log.messages["the pilot's classes were separated"] += int(drift.any(axis=0).sum())
+        return deviations

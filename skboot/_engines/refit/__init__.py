@@ -1,0 +1,1 @@
+"""The engine for any estimator, and the probes that learn how it behaves."""

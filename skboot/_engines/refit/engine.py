@@ -1,0 +1,179 @@
+"""The engine for any estimator: a fresh clone is fitted for each replicate."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sklearn
+from sklearn.exceptions import ConvergenceWarning
+
+from skboot._data.geometry import Geometry, column_scales
+from skboot._data.matrices import as_float, weighted_gram
+from skboot._data.noise import Noise
+from skboot._data.rows import Rows, Sample
+from skboot._engines.base import FitLog, Linearisation, Resampler
+from skboot._recording import recorded_warnings
+from skboot._typing import Array
+from skboot._wrapped import fitting
+from skboot._wrapped.alignment import Components, align_when_fitted
+from skboot._wrapped.cluster_ids import IdSource, repeat_clusters
+from skboot._wrapped.target import Target
+
+_ABSENT = 1e-9  # of a direction's weight in the full data
+_ZERO_COUNT = 1e-4  # base + noise, in single precision
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Keeps arbitrary values, in directions that a fit's rows don't span, out of deviations."""
+
+    linearisation: Linearisation
+    geometry: Geometry
+    index: Array
+    are_fragile: bool  # whether a resample can lose one
+
+    def absent(self, rows: Rows, weights: Array) -> Array:
+        basis = self.geometry.whitener
+        gram = weighted_gram(self.geometry.augment(self.linearisation.design(rows)), weights)
+        values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
+        return basis @ vectors[:, values < _ABSENT]
+
+    def mask(self, params: Array, rows: Rows, weights: Array) -> None:
+        touched = self.geometry.raw_directions(self.absent(rows, weights)).any(axis=0)
+        params[self.index[:, touched]] = np.nan
+
+    def clean(self, deviation: Array, rows: Rows, weights: Array) -> None:
+        geometry = self.geometry
+        if not np.isfinite(deviation).all() or not (self.are_fragile or geometry.null.size):
+            return
+        blocks = geometry.to_centred(deviation[self.index])
+        blocks -= (blocks * column_scales(geometry.gram) ** 2) @ geometry.null @ geometry.null.T
+        if self.are_fragile:
+            absent = self.absent(rows, weights)
+            blocks -= blocks @ geometry.gram @ absent @ absent.T
+        deviation[self.index] = geometry.to_raw(blocks)
+
+
+@dataclass(frozen=True)
+class RefitEngine:
+    template: Any  # unfitted
+    target: Target
+    n_params: int
+    classes: Array | None
+    fit_params: dict[str, Any] = field(default_factory=dict)  # the same for every row
+    is_pipeline: bool = False
+    repeats_rows: bool = False  # rather than passing counts as weights
+    directions: Directions | None = None
+    cluster_ids: tuple[IdSource, ...] = ()  # renumbered in each copy of a cluster
+    components: tuple[Components, ...] = ()
+    iteration_limits: dict[str, int] = field(default_factory=dict)  # ours, not the user's
+    config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
+
+    def fit_counts(
+        self, rows: Rows, counts: Array, log: FitLog, unit_of_row: Array | None = None
+    ) -> Array:
+        """The parameters when each row counts so many times; all NaN if the fit fails."""
+        rows, weights = self._expand(rows, counts, unit_of_row)
+        with recorded_warnings() as caught:
+            try:
+                params = self._fit(rows, weights, log)
+            except Exception as error:
+                log.messages[_first_line(error)] += 1
+                params = np.full(self.n_params, np.nan)
+        noted = [w for w in caught if not isinstance(w, _SAID_BY_THE_FULL_FIT)]
+        is_unconverged = any(type(w).__name__ in _UNCONVERGED for w in noted)
+        if is_unconverged and self.iteration_limits:  # the user asked for a finished fit
+            limit = max(self.iteration_limits.values())
+            log.messages[f"the solver was still going after {limit:,} iterations"] += 1
+            return np.full(self.n_params, np.nan)
+        log.n_unconverged += is_unconverged
+        log.messages.update({_first_line(w) for w in noted})
+        return params
+
+    def _expand(
+        self, rows: Rows, counts: Array, unit_of_row: Array | None
+    ) -> tuple[Rows, Array | None]:
+        """A copy of the rows, which the estimator is free to overwrite, and their weights."""
+        if rows.weight is not None and not self.is_pipeline:  # these only hold a place in a stratum
+            counts = counts * (rows.weight > 0)
+        if not self.repeats_rows:
+            kept = np.flatnonzero(counts > _ZERO_COUNT)
+            rows = rows[kept]
+            return rows, counts[kept] * rows.weight_or_ones
+        counts = np.rint(counts).astype(np.intp)
+        if self.cluster_ids and unit_of_row is not None:
+            rows = repeat_clusters(rows, unit_of_row, counts, self.cluster_ids)
+        else:
+            rows = rows[np.repeat(np.arange(len(rows)), counts)]
+        return rows, rows.weight
+
+    def _fit(self, rows: Rows, weights: Array | None, log: FitLog) -> Array:
+        model = fitting.fresh_copy(self.template)
+        seeds = fitting.settings_named(model, "random_state")
+        fitting.apply_settings(model, {name: int(log.rng.integers(2**31)) for name in seeds})
+        fitting.apply_settings(model, self.iteration_limits)
+        align_when_fitted(model, self.components)
+        X = as_float(rows.X) if rows.native is None else rows.native
+        y = rows.y if rows.native_y is None else rows.native_y
+        params = self.fit_params | rows.fit_params
+        if self.is_pipeline:  # `rows.weight` is the last step's; the pipeline gets the user's own
+            weights = params.pop("sample_weight", None)
+        quick = {"assume_finite": not self.is_pipeline, "skip_parameter_validation": True}
+        with sklearn.config_context(**self.config | quick):
+            fitting.fit(model, X, y, weights, params)
+            if self.classes is not None and not np.array_equal(model.classes_, self.classes):
+                raise ValueError("a class was missing")
+            values = self.target.read(model)
+        if values.size != self.n_params:
+            raise ValueError(f"it gave {values.size} parameters, not {self.n_params}")
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def fit(self, sample: Sample, log: FitLog) -> Array:
+        counts = np.ones(len(sample.rows)) if self.repeats_rows else sample.per_row(sample.base)
+        params = self.fit_counts(sample.rows, counts, log, sample.unit_of_row)
+        return params + self._lost(sample)
+
+    def _lost(self, sample: Sample) -> Array:
+        """NaN for the parameters that the sample can't estimate, else zero."""
+        lost = np.zeros(self.n_params)
+        if self.directions is not None:
+            self.directions.mask(lost, sample.rows, sample.row_weights)
+        return lost
+
+    def resampler(
+        self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
+    ) -> Resampler:
+        if own_fit is not None:
+            return _RefitResampler(self, sample, own_fit, np.zeros(self.n_params))
+        own_fit = self.fit_counts(sample.rows, sample.per_row(sample.base), log)
+        return _RefitResampler(self, sample, own_fit, self._lost(sample))
+
+
+@dataclass(frozen=True)
+class _RefitResampler:
+    engine: RefitEngine
+    sample: Sample
+    own_fit: Array
+    lost: Array
+
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
+        engine, sample = self.engine, self.sample
+        deviations = np.empty((noise.n_resamples, engine.n_params))
+        for deviation, column in zip(deviations, noise.of().T, strict=True):
+            counts = sample.per_row(sample.with_fixed_total(sample.base + column))
+            deviation[:] = (
+                engine.fit_counts(sample.rows, counts, log, sample.unit_of_row) - self.own_fit
+            )
+            if engine.directions is not None:
+                engine.directions.clean(deviation, sample.rows, counts * sample.rows.weight_or_ones)
+        return deviations + self.lost
+
+
+_SAID_BY_THE_FULL_FIT = (FutureWarning, DeprecationWarning, PendingDeprecationWarning)
+# By name, since statsmodels has its own and needn't be imported for this.
+_UNCONVERGED = (ConvergenceWarning.__name__, "IterationLimitWarning")
+
+
+def _first_line(problem: BaseException | str) -> str:
+    text = str(problem).strip().partition("\n")[0][:160]
+    return f"{type(problem).__name__}: {text}"

@@ -1,0 +1,1 @@
+"""Stage 2: measure leverage, influence and the estimator's behaviour."""

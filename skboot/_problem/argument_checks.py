@@ -1,0 +1,96 @@
+"""What the arguments of `fit` show to be amiss, though the estimator accepts them."""
+
+from typing import Any
+
+import numpy as np
+
+from skboot._data import containers
+from skboot._data.rows import Rows
+from skboot._problem.problem import FitInputs, Settings
+from skboot._warnings import Finding
+from skboot._wrapped import fit_params, fitting
+from skboot._wrapped.unwrap import Unwrapped
+
+_FEWEST_TELLING_ROWS = 20  # with fewer, a setting may have one value for each row by chance
+
+
+def check_indexes(inputs: FitInputs) -> tuple[Finding, ...]:
+    arguments = {name: value for name, value in vars(inputs).items() if name != "params"}
+    if not (reordered := containers.reordered_indexes(arguments | inputs.params)):
+        return ()
+    first = next(
+        name for name, value in (arguments | inputs.params).items() if containers.is_pandas(value)
+    )
+    message = (
+        f"The index of {' and '.join(reordered)} has the labels of {first}'s in another order. "
+        "Rows are paired by position, so all coefficients and SEs may be wrong. Pass "
+        f"{reordered[0]}.loc[{first}.index], or {reordered[0]}.to_numpy() if the order is right."
+    )
+    return (Finding("index_order", message),)
+
+
+def check_arguments(
+    fitted: Any, parts: Unwrapped, inputs: FitInputs, rows: Rows, settings: Settings
+) -> tuple[tuple[str, ...], tuple[Finding, ...]]:
+    """Notes and findings. `rows` are the model's, with the weights that reached it."""
+    notes, name = [], type(parts.model).__name__
+    findings = [*check_proportions(parts.model, rows, settings), *_check_settings(parts, inputs)]
+    if inputs.sample_weight is not None and rows.weight is None:
+        if settings.weight_type == "frequency" or fitting.declines_weights(fitted):
+            message = (
+                f"Metadata routing keeps sample_weight from {name}, so all coefficients and SEs "
+                "are unweighted. Call its set_fit_request(sample_weight=True), or pass no weights."
+            )
+            findings.append(Finding("weights_ignored", message))
+        else:
+            notes.append(f"{name} declined sample_weight, so it was fitted without.")
+    if inputs.clusters is None and any(map(fit_params.is_groups, inputs.params)):
+        if any(map(fit_params.is_groups, rows.fit_params)):
+            message = (
+                f"{name} was given groups, but rows were resampled one by one, which breaks the "
+                "groups up and makes every SE wrong. Pass the same labels as clusters too."
+            )
+            findings.append(Finding("groups_without_clusters", message))
+        else:
+            notes.append(
+                "The search was given groups, but the bootstrap no clusters, so the SEs treat "
+                "the rows as independent. Pass the groups as clusters too if they are not."
+            )
+    return tuple(notes), tuple(findings)
+
+
+def check_proportions(model: Any, rows: Rows, settings: Settings) -> tuple[Finding, ...]:
+    """Successes over trials, weighted by the trials, as binomial models often take them."""
+    y, counts = rows.y, rows.weight
+    if settings.weight_type != "frequency" or y is None or counts is None or y.dtype.kind != "f":
+        return ()
+    y = y.ravel()
+    if y.size != counts.size or y.min() < 0 or y.max() > 1 or (y == np.rint(y)).all():
+        return ()
+    are_ratios = np.allclose(y * counts, np.rint(y * counts), rtol=0, atol=1e-3)
+    if not are_ratios and "binomial" not in str(fitting.all_settings(model)).lower():
+        return ()
+    message = (
+        "y holds proportions, and frequency weights would make each a row that is repeated, "
+        "not so many successes and failures. Every SE is then far too small. Use "
+        "weight_type='sampling', or one row for the successes and one for the failures."
+    )
+    return (Finding("proportions", message),)
+
+
+def _check_settings(parts: Unwrapped, inputs: FitInputs) -> tuple[Finding, ...]:
+    n_rows, model = containers.count_rows(inputs.X) or 0, parts.model
+    settings = model.get_params(deep=False) if hasattr(model, "get_params") else {}
+    by_row = [
+        name
+        for name, value in settings.items()
+        if hasattr(value, "shape") and containers.count_rows(value) == n_rows
+    ]
+    is_square = containers.count_rows(getattr(parts.model, "coef_", None)) == n_rows
+    if not by_row or n_rows < _FEWEST_TELLING_ROWS or is_square:
+        return ()
+    message = (
+        f"The setting {by_row[0]!r} of {type(model).__name__} has a value for each row, which "
+        "can't follow its row into a resample, so every SE may be wrong. Pass it to fit."
+    )
+    return (Finding("refit_differs", message),)

@@ -1,0 +1,101 @@
+"""Turn clusters, strata, blocks and frequency weights into units to resample."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skboot._data.containers import as_codes
+from skboot._data.geometry import Geometry
+from skboot._data.rows import Rows
+from skboot._engines.registry import linearise
+from skboot._problem.problem import Settings
+from skboot._sampling.blocks import block_units, optimal_block_size
+from skboot._sampling.units import Units, check_several, grouped_units
+from skboot._typing import Array
+
+_MOST_ROWS_FOR_BLOCK_RULE = 200_000
+_MOST_SERIES = 32
+
+
+@dataclass(frozen=True)
+class Labels:
+    clusters: Array | None
+    strata: Array | None
+
+    def of_rows(self, kept: Array) -> "Labels":
+        """Numbered again, as if the other rows had never been there."""
+        clusters, strata = (None if c is None else c[kept] for c in (self.clusters, self.strata))
+        return Labels(
+            as_codes(clusters, kept.size, "clusters"), as_codes(strata, kept.size, "strata")
+        )
+
+
+def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> Labels:
+    if settings.block_size is not None and (clusters is not None or strata is not None):
+        raise ValueError(
+            "block_size can't be combined with clusters or strata. For a panel, cluster by the "
+            "entity, which allows any dependence over time within it."
+        )
+    if settings.asks_for_thinning and clusters is None and settings.block_size is None:
+        raise ValueError(
+            "Without clusters or blocks, method='tb' gives every row the same chance, so "
+            "sampling='leverage' doesn't apply. Use method='blb' or sampling='auto'."
+        )
+    for name, value in (("clusters", clusters), ("strata", strata)):
+        if isinstance(value, str):
+            raise ValueError(
+                f"{name} takes a label for each row: pass the column, not its name {value!r}."
+            )
+    if np.ndim(clusters) == 2 and np.shape(clusters)[1] > 1:
+        raise ValueError(
+            f"clusters has {np.shape(clusters)[1]} columns, but clustering is one-way. Choose one, "
+            "or combine them into one label if each combination is independent of the others."
+        )
+    labels = Labels(as_codes(clusters, n_rows, "clusters"), as_codes(strata, n_rows, "strata"))
+    if labels.clusters is not None:  # before the fit, which may be long
+        check_several(labels.clusters.max(initial=0) + 1, "cluster")
+    return labels
+
+
+def choose_units(
+    rows: Rows, labels: Labels, model: Any, settings: Settings
+) -> tuple[Rows, Units, int | None]:
+    """The rows (without weights that became multiplicities), the units and the block size."""
+    if labels.clusters is not None:
+        return rows, grouped_units(labels.clusters, "cluster", labels.strata), None
+    if settings.block_size is not None:
+        size = (
+            _auto_block_size(rows, model)
+            if settings.block_size == "auto"
+            else int(settings.block_size)
+        )
+        if size > 1:
+            return rows, block_units(len(rows), size), size
+    multiplicity = None
+    if settings.weight_type == "frequency":
+        rows, multiplicity = replace(rows, weight=None), rows.weight
+    block_size = None if settings.block_size is None else 1
+    return rows, Units(len(rows), "row", multiplicity, labels.strata), block_size
+
+
+def _auto_block_size(rows: Rows, model: Any) -> int:
+    """The longest block that any coefficient's influence values, as a series, call for."""
+    linearisation = linearise(model, rows, None)
+    head = rows[:_MOST_ROWS_FOR_BLOCK_RULE]
+    X, weights = linearisation.design(head), head.weight_or_ones
+    geometry = Geometry.of(X, weights, linearisation.intercept)
+    residual = linearisation.influence_residual(head, X) * weights[:, None]
+    inverse = geometry.whitener @ geometry.whitener.T
+    step = math.ceil(len(inverse) * residual.shape[1] / _MOST_SERIES)
+    series = [
+        pull * output
+        for pull in (geometry.augment(X) @ inverse[:, ::step]).T
+        for output in residual.T[:_MOST_SERIES]
+    ]
+    if (
+        not linearisation.is_exact and linearisation.index is None
+    ):  # nothing is known: any column may matter
+        series += list((geometry.augment(X) @ np.eye(len(inverse))[:, ::step]).T)
+    return math.ceil(max(optimal_block_size(values, len(rows)) for values in series))

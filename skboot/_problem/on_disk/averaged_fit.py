@@ -1,0 +1,129 @@
+"""The point estimate of any other model: the mean of its fits on disjoint random parts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from skboot._data.containers import InputError
+from skboot._data.partitions import Partition, Partitions
+from skboot._data.rows import Rows
+from skboot._problem.on_disk.scan import Scan
+from skboot._sampling.randomness import Stream, generator
+from skboot._typing import Array
+from skboot._wrapped.target import Target
+
+_PART_CELLS = 5_000_000
+_FEWEST_PARTS = 4
+_PARTS_FOR_BIAS = 8
+_AVERAGED = ("coef_", "intercept_", "params_")
+
+FitRows = Callable[[Rows, float], Any]  # rows, and how many rows of the data each stands for
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Dask shuffles data frames, so rows travel as columns of floats."""
+
+    width: int
+    y_shape: tuple[int, ...] | None
+    classes: Array | None
+    has_weight: bool
+
+    def pack(self, rows: Rows, keys: Array) -> pd.DataFrame:
+        columns = [rows.X, rows.weight_or_ones]
+        if rows.y is not None:
+            columns.append(
+                rows.y if self.classes is None else np.searchsorted(self.classes, rows.y)
+            )
+        frame = pd.DataFrame(np.column_stack(columns).astype(np.float64)).rename(columns=str)
+        return frame.assign(key=keys)
+
+    def unpack(self, frame: pd.DataFrame) -> Rows:
+        values = frame.sort_values("key").drop(columns="key").to_numpy()
+        y = None
+        if self.y_shape is not None:
+            y = values[:, self.width + 1 :].reshape(-1, *self.y_shape)
+            y = y if self.classes is None else self.classes[y.astype(np.intp)]
+        return Rows(values[:, : self.width], y, values[:, self.width] if self.has_weight else None)
+
+
+def fit_by_averaging(
+    estimator: Any, fit_rows: FitRows, partitions: Partitions, scan: Scan, seed: int
+) -> tuple[int, Array]:
+    """Overwrite the fitted estimator's coefficients. Returns the number of parts and the bias."""
+    if isinstance(getattr(type(estimator), "coef_", None), property):
+        raise ValueError(
+            f"{type(estimator).__name__} derives coef_ from its training rows, so fits on parts of "
+            "data on disk can't be averaged. Use a linear model such as LinearSVC."
+        )
+    rows = scan.sketch().rows[:0]
+    classes = getattr(estimator, "classes_", None)
+    layout = Layout(
+        rows.X.shape[1],
+        None if rows.y is None else rows.y.shape[1:],
+        classes,
+        rows.weight is not None,
+    )
+    empty = layout.pack(rows, np.empty(0, np.int64))
+    frames = partitions.map(partial(_with_keys, layout, seed))
+    frames = [dask.delayed(_or_empty)(frame, empty) for frame in frames]
+    n_parts = max(math.ceil(scan.n_rows * layout.width / _PART_CELLS), _FEWEST_PARTS)
+    parts = dd.from_delayed(frames, meta=empty).shuffle("key", npartitions=n_parts).to_delayed()
+    fit_part = dask.delayed(partial(_fit_part, layout, fit_rows, scan.n_rows), pure=False)
+    results = partitions.compute(
+        [fit_part(part, i < _PARTS_FOR_BIAS) for i, part in enumerate(parts)]
+    )
+
+    sizes = [size for size, _, _ in results]
+    for name in results[0][1]:
+        setattr(
+            estimator,
+            name,
+            np.average([fit[name] for _, fit, _ in results], axis=0, weights=sizes)[()],
+        )
+    # A bias of b/n doubles in halves of a part, so the halves' excess is the parts' bias.
+    return n_parts, np.mean([excess for _, _, excess in results if excess is not None], axis=0)
+
+
+def _with_keys(layout: Layout, seed: int, partition: Partition) -> pd.DataFrame:
+    rng = generator(seed, Stream.PARTITION, 3, partition.number)
+    return layout.pack(partition.rows, rng.integers(2**63, size=len(partition.rows)))
+
+
+def _or_empty(frame: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
+    return empty if frame is None else frame
+
+
+def _fit_part(
+    layout: Layout, fit_rows: FitRows, n_rows: int, frame: pd.DataFrame, with_halves: bool
+) -> tuple[int, dict[str, Any], Array | None]:
+    def fit(rows: Rows) -> Any:
+        try:
+            model = fit_rows(rows, n_rows / len(rows))
+            if layout.classes is not None and len(model.classes_) < layout.classes.size:
+                raise ValueError("a class is missing from it")
+        except Exception as error:
+            raise InputError(
+                f"The fit on a random part of {len(rows):,} rows failed: {error}"
+            ) from error
+        return model
+
+    rows = layout.unpack(frame)
+    model = fit(rows)
+    excess = None
+    if with_halves:
+        target, middle = Target(model, None), len(rows) // 2
+        halves = [target.read(fit(half)) for half in (rows[:middle], rows[middle:])]
+        excess = np.mean(halves, axis=0) - target.read(model)
+    return (
+        len(rows),
+        {name: getattr(model, name) for name in _AVERAGED if hasattr(model, name)},
+        excess,
+    )

@@ -1,0 +1,1 @@
+"""Stage 4: run the plan, and add its replicates up to a covariance."""

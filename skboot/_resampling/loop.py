@@ -1,0 +1,175 @@
+"""Carry out a job: hand out tasks, merge their results in order, and decide when to stop."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from skboot._plan.job import Batch, Job, run_tasks
+from skboot._problem.problem import Clock
+from skboot._resampling.control import best_estimate
+from skboot._resampling.tally import Estimate, Tally
+from skboot._resampling.thinning_noise import remove_thinning_noise
+from skboot._typing import Array
+from skboot._workers import Workers
+from skboot.tuning._planner import FEWEST_REPLICATES
+
+
+class Observer(Protocol):
+    def __call__(self, share_done: float, seconds_left: float, error: float) -> bool:
+        """Told of progress now and then; True asks the run to stop."""
+
+
+@dataclass(frozen=True)
+class StopRule:
+    """Counts are of tasks. Only `deadline` depends on the clock."""
+
+    fewest: int  # whatever the clock says
+    fewest_for_rtol: int
+    most: float
+    rtol: float | None
+    deadline: float
+    is_fixed: bool
+    floor: Array  # for each SE, the error that no number of replicates lowers
+
+
+class Loop:
+    def __init__(
+        self,
+        job: Job,
+        tally: Tally,
+        rule: StopRule,
+        workers: Workers,
+        task_seconds: float,
+        clock: Clock,
+        observer: Observer,
+    ) -> None:
+        self.job, self.tally, self.rule = job, tally, rule
+        self.workers, self.clock, self.observer = workers, clock, observer
+        self.n_done = 0
+        self.stopped_by: str | None = None
+        self.trace: list[tuple[float, Array]] = []  # the time and the SEs at each checkpoint
+        self._pace = task_seconds / workers.count  # seconds of the clock for each task
+        self._first_result: tuple[float, int] | None = None
+        self._checkpoint = max(FEWEST_REPLICATES // 2 // job.n_resamples, 1)
+        self._needed: float = rule.most
+        self._error = math.nan
+        self._closing_seconds = 0.0
+        self._latest: tuple[int, Estimate] | None = None
+
+    def run(self, head: list[Batch]) -> Estimate:
+        """`head` holds the results of any first tasks that have run already."""
+        for batch in head:
+            self.tally.add(batch)
+        self.n_done = len(head)
+        self._started = self._last_told = self.clock()
+        hurry = math.isfinite(self.rule.deadline)
+        with closing(self.workers.map(run_tasks, self.job, self._bundles(), hurry)) as results:
+            for bundle in results:
+                for batch in bundle:
+                    if self.stopped_by is None:
+                        self._take(batch)
+                # Closing joblib's generator early would kill workers that later fits can reuse.
+                if self.stopped_by and not self.workers.uses_joblib:
+                    break
+                self._keep_pace()
+        if self.stopped_by is None:
+            ran_out = self.n_done < self.rule.most
+            self.stopped_by = (
+                "time_budget" if ran_out else "plan" if self.rule.is_fixed else "limit"
+            )
+        estimate = self._estimate(with_control=True)
+        self.observer(1.0, 0.0, self._worst(estimate))
+        return estimate
+
+    def settled(self) -> tuple[Tally, Array]:
+        """The tally to report from, and the most by which thinning overstates each SE."""
+        if not self.job.is_thinned:
+            return self.tally, np.zeros(self.tally.expected.size)
+        assert self.job.proxy is not None
+        return remove_thinning_noise(self.tally, self.job.proxy)
+
+    def _worst(self, estimate: Estimate, scale: Array | float = 1.0) -> float:
+        errors = (estimate.error / scale)[self.tally.held_to_rtol]
+        return float(errors[np.isfinite(errors)].max(initial=0))
+
+    def _bundles(self) -> Iterator[range]:
+        issued, first_size = self.n_done, self._bundle_size()
+        while self.stopped_by is None and issued < self.rule.most:
+            # Early results that arrive together suggest a pace near zero, so bundles grow slowly.
+            largest = max(first_size, self.n_done // (4 * self.workers.count))
+            size = int(min(self._bundle_size(), largest, self.rule.most - issued))
+            if issued >= self.rule.fewest and not self._has_time_for(issued, size):
+                return
+            yield range(issued, issued + size)
+            issued += size
+
+    def _bundle_size(self) -> int:
+        """Bundles hide the cost of handing out work, and don't affect the results."""
+        worthwhile = 0.25 if self.workers.uses_joblib else 0.002
+        seconds = min(worthwhile, (self.rule.deadline - self._started) / 40)
+        return int(np.clip(seconds / (self._pace * self.workers.count), 1, 256))
+
+    def _has_time_for(self, issued: int, size: int) -> bool:
+        now = self.clock()
+        if self.workers.uses_joblib and self._first_result is None and issued <= 4 * size:
+            return now < self.rule.deadline  # the true pace isn't known yet
+        finish = now + (issued - self.n_done + size / 2) * self._pace
+        return finish + self._closing_seconds <= self.rule.deadline
+
+    def _keep_pace(self) -> None:
+        now = self.clock()
+        if self._first_result is None:  # its wait includes the workers' start-up
+            self._first_result = (now, self.n_done)
+        elif (since := self.n_done - self._first_result[1]) >= self.workers.count:
+            self._pace = max((now - self._first_result[0]) / since, 1e-9)
+        if now - self._last_told > 0.2 and self.stopped_by is None:
+            self._tell()
+
+    def _take(self, batch: Batch) -> None:
+        self.tally.add(batch)
+        self.n_done += 1
+        if self.n_done < self._checkpoint:
+            return
+        rule = self.rule
+        may_stop = rule.rtol is not None and self.n_done >= rule.fewest_for_rtol
+        estimate = self._estimate(with_control=may_stop or rule.rtol is None)
+        self._error = self._worst(estimate)
+        self._checkpoint = math.ceil(self.n_done * (2 if rule.rtol is None else 1.5))
+        if rule.rtol is not None:
+            goal = np.sqrt(np.maximum(rule.rtol**2 - rule.floor**2, rule.rtol**2 / 4))
+            shortfall = self._worst(estimate, goal)
+            # Before the control variate has had its say, the plain error overstates the need.
+            is_telling = may_stop or self.job.proxy is None
+            needed = self.n_done * shortfall**2 if is_telling else 0
+            self._needed = max(needed, rule.fewest_for_rtol)
+            self._checkpoint = math.ceil(np.clip(self._needed, 1.04 * self.n_done, 2 * self.n_done))
+            if not may_stop:
+                self._checkpoint = min(self._checkpoint, rule.fewest_for_rtol)
+            if may_stop and shortfall <= 1:
+                self.stopped_by = "rtol"
+                return
+        self._tell()
+
+    def _tell(self) -> None:
+        now = self._last_told = self.clock()
+        left = max(min((self._needed - self.n_done) * self._pace, self.rule.deadline - now), 0)
+        spent = now - self._started
+        wants_stop = self.observer(spent / (spent + left) if left else 1.0, left, self._error)
+        if wants_stop and self.tally.n_replicates >= FEWEST_REPLICATES:
+            self.stopped_by = "callback"
+
+    def _estimate(self, with_control: bool) -> Estimate:
+        if self._latest is not None and self._latest[0] == self.n_done:
+            return self._latest[1]
+        before = self.clock()
+        estimate = best_estimate(self.settled()[0], self.job.proxy if with_control else None)
+        now = self.clock()
+        self._closing_seconds = 2 * (now - before)
+        if with_control:
+            self._latest = (self.n_done, estimate)
+        self.trace.append((now, estimate.standard_errors))
+        return estimate

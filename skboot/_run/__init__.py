@@ -1,1 +1,0 @@
-"""Time the pilots, carry out a plan, accumulate, stop."""

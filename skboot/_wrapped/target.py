@@ -1,0 +1,97 @@
+"""What is tracked: a fit's intercepts and coefficients, or a user's statistic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skboot._data.containers import is_pandas
+from skboot._data.matrices import dense
+from skboot._engines.refit.black_box import has_intercept
+from skboot._estimators.statsmodels_model import StatsmodelsEstimator, nuisance_params
+from skboot._typing import Array
+from skboot._wrapped import names
+from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
+
+
+@dataclass(frozen=True)
+class Target:
+    """Reads a vector: the intercepts, the tracked values, and then any nuisance parameters."""
+
+    wrapped: Any  # the full fit, with its wrappers
+    statistic: str | Callable[[Any], Any] | None
+    has_steps: bool = False  # whether replicates refit the transformers too
+    input_names: list[str] | None = None
+    features: list[str] | None = None  # of the full fit, where a refit's may differ
+
+    def parts_of(self, fitted: Any) -> Unwrapped:
+        return unwrap(fitted, self.statistic is None)
+
+    def value(self, fitted: Any) -> Any:
+        """The tracked attribute or statistic of `wrapped`, or of a refit."""
+        if callable(self.statistic):
+            is_full_fit = fitted is self.wrapped
+            return self.statistic(
+                fitted if is_full_fit else rewrap(self.wrapped, fitted, self.has_steps)
+            )
+        model, name = self.parts_of(fitted).model, self.statistic or "coef_"
+        if not hasattr(model, name):
+            raise ValueError(
+                f"The fitted {type(model).__name__} has no attribute {name!r}, so there is nothing "
+                "to track. Pass statistic=, as an attribute name or a function of the estimator."
+            )
+        return getattr(model, name)
+
+    def intercepts(self, model: Any) -> Array:
+        if self.statistic is None and has_intercept(model):
+            return np.ravel(model.intercept_).astype(np.float64)
+        return np.empty(0)
+
+    def nuisance(self, model: Any) -> dict[str, float]:
+        """Parameters that aren't reported, but on which predictions depend."""
+        is_needed = self.statistic is None and isinstance(model, StatsmodelsEstimator)
+        return nuisance_params(model) if is_needed else {}
+
+    def features_of(self, parts: Unwrapped) -> list[str] | None:
+        own = names.own_names(parts.model)
+        return own or (parts.feature_names(self.input_names) if self.has_steps else None)
+
+    def read(self, fitted: Any) -> Array:
+        """Coefficients go by name where they have names; one that this fit lacks is NaN."""
+        values = as_numbers(self.value(fitted))
+        if callable(self.statistic):
+            return values.ravel()
+        parts = self.parts_of(fitted)
+        found = self.features and self.features_of(parts)
+        if (
+            self.features
+            and found
+            and found != self.features
+            and values.shape[-1:] == (len(found),)
+        ):
+            position = {name: i for i, name in enumerate(found)}
+            padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
+            values = padded[..., [position.get(name, -1) for name in self.features]]
+        nuisance = list(self.nuisance(parts.model).values())
+        return np.concatenate([self.intercepts(parts.model), values.ravel(), nuisance])
+
+    def labels(self, model: Any, columns: list[str] | None) -> list[names.Label]:
+        """For the full fit. `columns` is None if `coef_` is known not to follow them."""
+        value = self.value(self.wrapped)
+        shape = as_numbers(value).shape
+        if self.statistic is None:
+            shown = names.coefficient_labels(model, shape, self.intercepts(model).size, columns)
+            return shown + [(name, -1) for name in self.nuisance(model)]
+        if is_pandas(value) and value.ndim == 1:
+            return [(str(label), -1) for label in value.index]
+        if callable(self.statistic):
+            return names.neutral_labels("stat", shape)
+        return names.attribute_labels(model, self.statistic, shape, columns)
+
+
+def as_numbers(value: Any) -> Array:
+    try:
+        return np.asarray(dense(value), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The tracked statistic must be numeric, but is {value!r:.80}.") from error
