@@ -3,24 +3,18 @@
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from skboot._data.containers import column_names, is_on_disk
+from skboot._attributes import fitted_attributes
 from skboot._delegation import Delegating
 from skboot._inference.reporting import Reporting
-from skboot._problem.in_memory import problem_in_memory
-from skboot._problem.problem import FitInputs, Problem, Settings
+from skboot._problem.problem import FitInputs
 from skboot._problem.settings import is_integer, read_settings
 from skboot._resampling.progress import STEPS, CallbackSupportMixin, observing, with_callbacks
-from skboot._stages import Outcome, bootstrap
+from skboot._stages import run_stages
 from skboot._warnings import BootstrapWarning
-from skboot._wrapped.target import as_numbers
-
-_FORMAT = 1  # of `_stored_`; raise it, with a migration, whenever its meaning changes
 
 
 class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
@@ -180,84 +174,15 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         inputs = FitInputs(X, y, sample_weight, clusters, strata, params)
         context = self._init_callback_context(max_subtasks=STEPS)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
-        with ExitStack() as stack:
-            if is_on_disk(X):
-                from skboot._problem.on_disk.reduction import problem_on_disk, refits_on_cluster
+        with observing(self, context, self.verbose) as observer:
+            run = run_stages(self._unfitted(), inputs, settings, self._clock, observer)
 
-                problem, timeline = problem_on_disk(self._unfitted(), inputs, settings, self._clock)
-                stack.enter_context(refits_on_cluster())
-            else:
-                problem, timeline = problem_in_memory(
-                    self._unfitted(), inputs, settings, self._clock
-                )
-            observer = stack.enter_context(observing(self, context, self.verbose))
-            outcome = bootstrap(problem, settings, timeline, observer)
-
-        attributes = self._attributes(X, problem, settings, outcome)
+        attributes = fitted_attributes(run, X, keeps_seed=not is_integer(self.random_state))
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         for name, value in attributes.items():
             setattr(self, name, value)
         context.call_on_fit_task_end(estimator=self, X=X, y=y, reconstruction_attributes={})
-        for message in outcome.diagnostics.warnings:
+        for message in self.diagnostics_.warnings:
             warnings.warn(message, BootstrapWarning, stacklevel=3)
         return self
-
-    def _attributes(
-        self, X: Any, problem: Problem, settings: Settings, outcome: Outcome
-    ) -> dict[str, Any]:
-        fitted, model = problem.target.wrapped, problem.parts.model
-        shown = slice(problem.params.size - len(problem.target.nuisance(model)))
-        unidentified, resampled = outcome.unidentified[:, shown], outcome.covariance[shown, shown]
-        unknown = np.asarray(unidentified.any(axis=0))
-        covariance = np.where(unknown[:, None] | unknown, np.nan, resampled)
-        errors, mc_error = np.sqrt(np.diag(covariance)), outcome.mc_error[shown]
-        coef = problem.target.value(fitted)
-        shape = as_numbers(coef).shape
-        first = problem.target.intercepts(model).size
-        attributes = {
-            "estimator_": fitted,
-            "coef_": coef if settings.statistic is None else as_numbers(coef),
-            "coef_se_": errors[first:].reshape(shape),
-            "coef_cov_": covariance[first:, first:].copy(),
-            "params_": problem.params[shown],
-            "params_cov_": covariance,
-            "param_names_": np.array(problem.names[shown], dtype=object),
-            "mc_error_": mc_error[first:].reshape(shape),
-            "plan_": replace(
-                outcome.plan, seed=None if is_integer(self.random_state) else settings.seed
-            ),
-            "calibration_": outcome.calibration,
-            "diagnostics_": outcome.diagnostics,
-            "_stored_": {
-                "format": _FORMAT,
-                "labels": problem.labels[shown],
-                "columns": problem.column_names,
-                "covariance": resampled if unknown.any() else covariance,
-                "blind": unidentified,
-                "mc_error": mc_error,
-                "distribution": outcome.distribution,
-                "trace": outcome.trace,
-                "predicts": settings.statistic is None and not problem.refits_transformers,
-            },
-        }
-        if shown.stop < problem.params.size:
-            attributes["_stored_"]["with_nuisance"] = {
-                "values": problem.params,
-                "covariance": outcome.covariance,
-                "unidentified": outcome.unidentified,
-            }
-        if settings.statistic is None and getattr(model, "intercept_", None) is not None:
-            shape = np.shape(model.intercept_)
-            attributes["intercept_"] = model.intercept_
-            attributes["intercept_se_"] = (
-                errors[:first].reshape(shape) if first else np.full(shape, np.nan)
-            )[()]
-        for name in ("classes_", "n_features_in_", "feature_names_in_"):
-            if hasattr(fitted, name):
-                attributes[name] = getattr(fitted, name)
-        if len(getattr(X, "shape", ())) == 2:
-            attributes.setdefault("n_features_in_", X.shape[1])
-        if names := column_names(X):
-            attributes.setdefault("feature_names_in_", np.array(names, dtype=object))
-        return attributes

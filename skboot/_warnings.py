@@ -1,8 +1,10 @@
 """The warning class, and the findings that become warnings."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import compress
-from typing import NamedTuple
+
+from skboot._typing import Array
 
 _MOST_NAMES_SHOWN = 20
 
@@ -11,11 +13,14 @@ class BootstrapWarning(UserWarning):
     """Base of every warning from skboot: a result is less sure than it looks."""
 
 
-class Finding(NamedTuple):
-    """One reason for doubt: a flag for programs and a message for people."""
+@dataclass(frozen=True)
+class Finding:
+    """One reason for doubt: a flag for programs and a message for people. A note has no flag."""
 
-    flag: str
+    flag: str | None
     message: str
+    named: Array | bool = False  # (params,): those that the message names
+    unknown: Array | bool = False  # (params,): those that it leaves without an SE
 
 
 def list_names(names: Iterable[str], selected: Iterable[object]) -> str:

@@ -51,7 +51,7 @@ def test_scripts(module, tmp_path):
 
 def test_every_flag_is_in_the_manual():
     source = "".join(path.read_text("utf-8") for path in ROOT.glob("skboot/**/*.py"))
-    flags = set(re.findall(r'(?:diagnosis\.warn|Finding)\(\s*"(\w+)"', source))
+    flags = set(re.findall(r'Finding\(\s*"(\w+)"', source))
     listed = re.findall(
         r"^\| `(\w+)` \|",
         (ROOT / "docs/warnings.md").read_text("utf-8").split("## Without")[0],

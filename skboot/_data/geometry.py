@@ -58,6 +58,12 @@ class Geometry:
             centre = weights @ X / weights.sum()
         return cls(centre, intercept, weighted_gram(augment(X, centre, intercept), weights))
 
+    @classmethod
+    def in_chunks(cls, X: Array, weights: Array, intercept: bool) -> "Geometry":
+        """About the centre of the first rows, which spares a pass and a copy."""
+        first = cls.of(as_float(X[:256]), weights[:256], intercept)
+        return cls(first.centre, intercept, first.gram_of(X, weights))
+
     def augment(self, X: Matrix) -> Matrix:
         return augment(X, self.centre, self.intercept)
 

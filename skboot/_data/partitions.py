@@ -1,10 +1,12 @@
 """Rows that stay on disk, as Dask partitions that are read only inside tasks."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeVar
 
+import joblib
 import numpy as np
 import pandas as pd
 
@@ -114,6 +116,10 @@ class Partitions:
                 f"A pass over the data failed; is a file missing or corrupt? "
                 f"{type(error).__name__}: {error}"
             ) from error
+
+
+def refits_on_cluster() -> AbstractContextManager[Any]:
+    return nullcontext() if active_client() is None else joblib.parallel_config(backend="dask")
 
 
 def active_client() -> Any:

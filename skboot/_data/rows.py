@@ -7,8 +7,17 @@ from typing import Any
 import numpy as np
 
 from skboot._data.containers import take_rows
-from skboot._data.matrices import chunks, dense, group_sums
+from skboot._data.matrices import (
+    chunks,
+    dense,
+    group_sums,
+    pair_products,
+    scale_rows,
+    weighted_gram,
+)
 from skboot._typing import Array, Matrix
+
+_ROWS_FOR_BLAS = 100  # in a unit; with more, a product for each unit beats the pairs of each row
 
 
 @dataclass(frozen=True)
@@ -88,9 +97,20 @@ class Sample:
 
     def unit_totals(self, row_values: Callable[[Rows], Matrix], width: int) -> Array:
         """`per_unit(row_values(rows))`, without holding the values of all rows at once."""
-        return self.add_up_chunks(lambda chunk: row_values(self.rows[chunk]), width)
+        return self._add_up_chunks(lambda chunk: row_values(self.rows[chunk]), width)
 
-    def add_up_chunks(self, chunk_values: Callable[[slice], Matrix], width: int) -> Array:
+    def unit_grams(self, design: Matrix, weights: Array) -> Array:
+        """(units, pairs): the upper triangle of each unit's weighted Gram matrix."""
+        upper = np.triu_indices(design.shape[1])
+        if self.unit_of_row is None or weights.size <= _ROWS_FOR_BLAS * self.base.size:
+            return self._add_up_chunks(
+                lambda rows: scale_rows(pair_products(design[rows]), weights[rows]), upper[0].size
+            )
+        bounds = np.searchsorted(self.unit_of_row, np.arange(self.base.size + 1))
+        units = map(slice, bounds[:-1], bounds[1:])
+        return np.array([weighted_gram(design[rows], weights[rows])[upper] for rows in units])
+
+    def _add_up_chunks(self, chunk_values: Callable[[slice], Matrix], width: int) -> Array:
         """Each unit's total, from the values of one slice of the rows at a time."""
         totals = np.zeros((self.base.size, width))
         for chunk in chunks(len(self.rows), width):

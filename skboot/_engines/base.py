@@ -1,4 +1,4 @@
-"""What every engine offers, and the linearisation of an estimator that guides sampling."""
+"""What every engine offers, and the order of the parameters."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,10 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from skboot._data.matrices import as_float
+from skboot._data.matrices import stored_width
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._typing import Array, Matrix
+from skboot.tuning._costs import Costs, nominal_batched_costs
 
 
 @dataclass
@@ -26,40 +27,52 @@ class Resampler(Protocol):
         """(resamples, params): each resample's fit minus the sample's own. NaN where it failed."""
 
 
-class Engine(Protocol):
+@dataclass(frozen=True)
+class Behaviour:
+    """How an estimator answers its weights. The defaults are those of a smooth, exact fit."""
+
+    weights_fault: str | None = None  # why weights can't stand for repeated rows
+    is_smooth: bool = True
+    needs_all_rows: str | None = None  # why a subsample can't stand for the data
+    is_tightened: bool = False  # whether replicates get a smaller tol than the user's
+    solver_gap: Array | None = None  # the tight fit minus the user's, on the probe's sample
+    is_solver_stuck: bool = False  # it finishes at no tighter tol, so its error is unknown
+
+    @property
+    def methods(self) -> list[str]:
+        """The valid schemes, the cheapest first."""
+        if self.needs_all_rows:
+            return ["tb"]
+        is_rough = self.weights_fault or not self.is_smooth
+        return ["sb", "tb"] if is_rough else ["blb", "sdb", "sb", "tb"]
+
+
+class Engine:
+    """Turns a sample and its counts into parameters. The defaults suit a batched engine."""
+
+    is_batched = True  # whether many replicates cost little more than one, on threads
+    repeats_rows = False  # rather than passing counts as weights
+    behaviour = Behaviour()
+
+    @property
+    def is_recentred(self) -> bool:
+        """Whether resamples are solved about the full data's fit, not the subsample's."""
+        return False
+
     def fit(self, sample: Sample, log: FitLog) -> Array:
         """The parameters at the sample's base weights."""
+        raise NotImplementedError
 
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
         """Unless `exact`, rows of negligible leverage may enter to first order only."""
+        raise NotImplementedError
 
-
-class Linearisation:
-    """An estimate's influence values, as (X' curvature X)^-1 x times a residual.
-
-    This base class knows nothing of the estimator. A rough one costs precision, never
-    consistency: it only steers sampling, diagnoses and control variates.
-    """
-
-    intercept = True
-    index: Array | None = None  # (outputs, design columns): the position of each coefficient
-    is_linear = False  # whether the fit is known to see X only through the coefficients
-    is_reordered = False  # whether `coef_` is known to follow another order than the columns
-    is_exact = False  # whether these are the true influence values
-    is_least_squares = False  # whether the residual is y minus the prediction
-
-    def design(self, rows: Rows) -> Matrix:
-        return as_float(rows.X)
-
-    def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
-        """Residuals (rows, outputs) and curvatures (rows,), before sample weights."""
-        return np.ones((len(rows), 1)), np.ones(len(rows))
-
-    def influence_residual(self, rows: Rows, X: Matrix) -> Array:
-        """Residuals with their signs, where `terms` may give only sizes."""
-        return self.terms(rows, X)[0]
+    def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
+        """From operation counts, so that the plan needn't depend on the clock."""
+        width = stored_width(rows.X) + 1
+        return nominal_batched_costs(n_units, len(rows) / n_units, width, n_params, paper_draws)
 
 
 def coefficient_index(n_outputs: int, n_columns: int, intercept: bool) -> Array:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.matrices import scale_rows
+from skboot._data.matrices import chunks, scale_rows
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import FitLog, Linearisation, Resampler
+from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.linearisation import Fitted, Linearisation, Optimum, Passes, PilotSample
 from skboot._estimators.moment import MomentEstimator, combined, row_moments
 from skboot._typing import Array, Matrix
 
@@ -17,7 +18,7 @@ from skboot._typing import Array, Matrix
 class MomentModel(Linearisation):
     """An estimate that is `combine` of the weighted means of `moments`."""
 
-    is_exact = True
+    is_exact = has_own_design = True
     n_moments: int
     means: Array  # over the full data
     total_weight: float
@@ -35,16 +36,33 @@ class MomentModel(Linearisation):
             np.column_stack([np.ones(len(rows)), self.moments(rows)]), rows.weight_or_ones
         )
 
+    def examine(self, pilot: PilotSample) -> Optimum:
+        return Optimum(MomentEngine(self, recentres=not pilot.paper_exact))
+
+    def sums_in_passes(self, passes: Passes) -> Array:
+        sums = passes.reduce(self._sums)
+        if not np.isfinite(sums).all():
+            raise ValueError("moments gave NaN or infinity for some rows.")
+        return sums
+
+    def _sums(self, rows: Rows) -> Array:
+        parts = (rows[chunk] for chunk in chunks(len(rows), self.n_moments))
+        return np.sum([self.weighted_moments(part).sum(axis=0) for part in parts], axis=0)
+
 
 @dataclass(frozen=True)
-class MomentEngine:
-    """With `is_recentred`, a subsample gives only noise, which is added to the full data's sums.
+class MomentEngine(Engine):
+    """If it `recentres`, a subsample gives only noise, which is added to the full data's sums.
 
     A denominator that is clear of zero in the data may not be so in a subsample's own sums.
     """
 
     model: MomentModel
-    is_recentred: bool
+    recentres: bool
+
+    @property
+    def is_recentred(self) -> bool:
+        return self.recentres
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         model = self.model
@@ -87,6 +105,8 @@ class _MeanResampler:
 class UserMoments(MomentModel):
     """A `MomentEstimator`, seen as a regression of its influence values on a constant."""
 
+    reads_container = True
+
     def __init__(self, estimator: MomentEstimator, head: Rows, total_weight: float) -> None:
         self.estimator, self.means, self.total_weight = estimator, estimator.means_, total_weight
         self.n_moments = estimator.means_.size
@@ -122,3 +142,15 @@ class UserMoments(MomentModel):
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
         return (self.moments(rows) - self.estimator.means_) @ self._jacobian, np.ones(len(rows))
+
+    def fit_in_passes(self, estimator: Any, passes: Passes) -> "UserMoments":
+        sums = self.sums_in_passes(passes)
+        estimator.means_ = sums[1:] / sums[0]
+        estimator.coef_ = combined(estimator, estimator.means_)
+        return UserMoments(estimator, passes.sketch.rows, sums[0])
+
+
+def read_moments(fitted: Fitted) -> UserMoments | None:
+    if type(fitted.estimator) is not MomentEstimator:
+        return None
+    return UserMoments(fitted.estimator, fitted.head, fitted.weights.sum())

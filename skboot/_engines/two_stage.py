@@ -1,13 +1,16 @@
 """The batched engine for two-stage least squares, a function of second moments."""
 
+from typing import Any
+
 import numpy as np
 
 from skboot._data.geometry import Geometry, augment, whiten
 from skboot._data.matrices import as_float, pair_products, unpack_pairs
 from skboot._data.rows import Rows
 from skboot._engines.base import FitLog, coefficient_index
+from skboot._engines.linearisation import Fitted, Passes
 from skboot._engines.moments import MomentModel
-from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns, roles_of
+from skboot._estimators.two_stage import TwoStageLeastSquares, fit_from_moments, roles_of
 from skboot._typing import Array, Matrix
 
 _RIDGE = 1e-11  # a replicate that lacks a level leaves that direction where it was
@@ -16,14 +19,14 @@ _RIDGE = 1e-11  # a replicate that lacks a level leaves that direction where it 
 class TwoStageMoments(MomentModel):
     """Moments of [1, X, residual], so that solving them gives the change from the full fit."""
 
-    is_linear = is_least_squares = True
+    is_linear = is_least_squares = can_summarise = True
 
     def __init__(
         self, estimator: TwoStageLeastSquares, joint: Geometry, total_weight: float
     ) -> None:
         """`joint` is the geometry of [X, y] over the full data."""
         self.estimator, self.intercept = estimator, bool(estimator.fit_intercept)
-        self._roles, self._columns = roles_of(estimator), regressor_columns(estimator)
+        self._roles, self._columns = roles_of(estimator), estimator._coefficient_columns()
         self.index = coefficient_index(1, self._columns.size, self.intercept)
         self._params = np.r_[[estimator.intercept_] * self.intercept, estimator.coef_]
         self._centre, self.total_weight = joint.centre[:-1], total_weight
@@ -80,6 +83,23 @@ class TwoStageMoments(MomentModel):
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
         return self._residual(rows, as_float(rows.X))[:, None], np.ones(len(rows))
+
+    def fit_in_passes(self, estimator: Any, passes: Passes) -> "TwoStageMoments":
+        joint = passes.reduce(self._joint_geometry, Geometry.merged)
+        fit_from_moments(estimator, joint, max(passes.total_weight, passes.n_rows))
+        return TwoStageMoments(estimator, joint, passes.total_weight)
+
+    def _joint_geometry(self, rows: Rows) -> Geometry:
+        return Geometry.in_chunks(*self.working_rows(rows), self.intercept)
+
+
+def read_two_stage(fitted: Fitted) -> TwoStageMoments | None:
+    estimator, rows, weights = fitted.estimator, fitted.rows, fitted.weights
+    if type(estimator) is not TwoStageLeastSquares or not rows.X.shape[1]:
+        return None
+    columns = as_float(np.column_stack([rows.X, np.asarray(rows.y)]))
+    joint = Geometry.of(columns, weights, bool(estimator.fit_intercept))
+    return TwoStageMoments(estimator, joint, weights.sum())
 
 
 def _solve(matrices: Array, right: Array) -> Array:

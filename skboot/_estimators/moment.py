@@ -41,6 +41,8 @@ class MomentEstimator(BaseEstimator):
     array([0.25])
     """
 
+    _has_free_coefficients = True  # they belong to no column
+
     def __init__(
         self,
         moments: Callable[[Any, Any], ArrayLike],

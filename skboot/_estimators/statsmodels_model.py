@@ -204,38 +204,35 @@ class StatsmodelsEstimator(RegressorMixin, BaseEstimator):
             raise ValueError(f"{self.model.__name__} takes no {name}.")
         return arguments
 
+    def _tracked_positions(self) -> Array:
+        """Where in `params_.ravel()` lie the intercepts, the coefficients and the nuisance."""
+        positions = np.arange(self.params_.size).reshape(self.params_.shape)
+        start, shift = getattr(self, "_start", 0), int(self._has_constant)
+        linear = positions[start : start + shift + self.coef_.shape[-1]]
+        rest = (
+            np.setdiff1d(positions, linear)
+            if getattr(self, "_has_nuisance", False)
+            else linear.ravel()[:0]
+        )
+        return np.r_[linear[:shift].ravel(), linear[shift:].T.ravel(), rest]
+
+    def _nuisance(self) -> dict[str, float]:
+        """The parameters besides `intercept_` and `coef_` on which predictions depend."""
+        if not self._has_nuisance:
+            return {}
+        rest = self._tracked_positions()[self.coef_.size + self._has_constant :]
+        return {f"nuisance {number}": self.params_[i] for number, i in enumerate(rest)}
+
+    def _equation_names(self) -> list[str]:
+        """A multinomial model has an equation for each outcome but the first."""
+        return [f"y={level:g}" for level in self._levels[1:]]
+
     @property
     def _has_constant(self) -> bool:
         return self.fit_intercept and not _is_a(self.model, *_WITHOUT_CONSTANT)
 
     def _design(self, X: Array) -> Array:
         return np.column_stack([np.ones(len(X)), X]) if self._has_constant else X
-
-
-def tracked_positions(model: StatsmodelsEstimator) -> Array:
-    """Where in `params_.ravel()` lie the intercepts, the coefficients and the nuisance."""
-    positions = np.arange(model.params_.size).reshape(model.params_.shape)
-    start, shift = getattr(model, "_start", 0), int(model._has_constant)
-    linear = positions[start : start + shift + model.coef_.shape[-1]]
-    rest = (
-        np.setdiff1d(positions, linear)
-        if getattr(model, "_has_nuisance", False)
-        else linear.ravel()[:0]
-    )
-    return np.r_[linear[:shift].ravel(), linear[shift:].T.ravel(), rest]
-
-
-def nuisance_params(model: StatsmodelsEstimator) -> dict[str, float]:
-    """The parameters besides `intercept_` and `coef_` on which predictions depend."""
-    if not model._has_nuisance:
-        return {}
-    rest = tracked_positions(model)[model.coef_.size + model._has_constant :]
-    return {f"nuisance {number}": model.params_[i] for number, i in enumerate(rest)}
-
-
-def equation_names(model: StatsmodelsEstimator) -> list[str]:
-    """A multinomial model has an equation for each outcome but the first."""
-    return [f"y={level:g}" for level in model._levels[1:]]
 
 
 def _is_a(model_class: type, *names: str) -> bool:

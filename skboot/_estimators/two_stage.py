@@ -89,11 +89,10 @@ class TwoStageLeastSquares(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Array:
         """The structural prediction. X has all the columns of `fit`; instruments are ignored."""
         features = prediction_input(self, X)
-        return features[:, regressor_columns(self)] @ self.coef_ + self.intercept_
+        return features[:, self._coefficient_columns()] @ self.coef_ + self.intercept_
 
-
-def regressor_columns(model: TwoStageLeastSquares) -> Array:
-    return np.setdiff1d(np.arange(model.n_features_in_), _positions(model, "instruments"))
+    def _coefficient_columns(self) -> Array:
+        return np.setdiff1d(np.arange(self.n_features_in_), _positions(self, "instruments"))
 
 
 def roles_of(model: TwoStageLeastSquares) -> Roles:

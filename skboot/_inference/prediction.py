@@ -9,12 +9,10 @@ from scipy.special import expit, softmax
 from skboot._data.containers import as_matrix, indexable, take_rows
 from skboot._data.matrices import as_float, chunks, dense
 from skboot._engines.base import by_position, coefficient_index
-from skboot._engines.refit.black_box import has_intercept
-from skboot._estimators.statsmodels_model import StatsmodelsEstimator, tracked_positions
-from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns
 from skboot._inference.estimates import Estimates, warn_of_unknown
 from skboot._typing import Array
 from skboot._wrapped.fitting import spare
+from skboot._wrapped.target import has_intercept
 from skboot._wrapped.unwrap import unwrap
 
 _REFUSAL = "predict_se serves linear models and GLMs, and {} doesn't predict a mean as they do."
@@ -23,15 +21,15 @@ _REFUSAL = "predict_se serves linear models and GLMs, and {} doesn't predict a m
 def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
     parts = unwrap(fitted)
     model, features = parts.model, parts.transform(X)
-    if isinstance(model, StatsmodelsEstimator) and not parts.y_transformers:
+    if hasattr(model, "_tracked_positions") and not parts.y_transformers:
         return _by_differences(estimates, model, features)
     method = "predict_proba" if hasattr(model, "classes_") else "predict"
     matrix = as_matrix(features)
     if not hasattr(fitted, method) or matrix is None:
         raise ValueError(_REFUSAL.format(type(model).__name__))
     output = np.asarray(getattr(fitted, method)(spare(X, fitted)), dtype=np.float64)
-    if isinstance(model, TwoStageLeastSquares):
-        matrix = matrix[:, regressor_columns(model)]
+    if hasattr(model, "_coefficient_columns"):
+        matrix = matrix[:, model._coefficient_columns()]
     intercept = has_intercept(model)
     index = coefficient_index(len(np.atleast_2d(dense(model.coef_))), matrix.shape[1], intercept)
     if index.size != estimates.values.size:
@@ -95,9 +93,9 @@ def _through_inverse(transformer: Any, values: Array) -> tuple[Array, Array]:
     return inverse(values), np.stack(slopes, axis=-1)
 
 
-def _by_differences(estimates: Estimates, model: StatsmodelsEstimator, features: Any) -> Array:
+def _by_differences(estimates: Estimates, model: Any, features: Any) -> Array:
     """Any link, and any further parameters: nudge each parameter by a small part of its SE."""
-    positions, shape = tracked_positions(model), np.shape(model.predict(features))
+    positions, shape = model._tracked_positions(), np.shape(model.predict(features))
     spread = np.sqrt(np.nan_to_num(np.diag(estimates.covariance)))
     steps = np.where(spread > 0, 1e-3 * spread, 1e-6)
 

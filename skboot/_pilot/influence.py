@@ -7,7 +7,8 @@ import numpy as np
 from skboot._data.geometry import Geometry
 from skboot._data.matrices import chunks, dense, row_norms, scale_rows
 from skboot._data.rows import Rows, Sample
-from skboot._pilot.overview import Overview, pilot_size
+from skboot._engines.scoring import pilot_size
+from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
@@ -29,7 +30,8 @@ class Influence:
     leverage_noise: Array  # n times the relative variance of its weight in a leverage subsample
 
 
-def measure_influence(problem: Problem, overview: Overview, seed: int) -> Influence:
+def measure_influence(problem: Problem, overview: Overview) -> Influence:
+    seed = problem.settings.seed
     units, linearisation, geometry = problem.units, problem.linearisation, overview.geometry
     sample, ids = overview.sample, overview.sample_ids
     if units.bounds is not None:

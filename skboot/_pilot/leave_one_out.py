@@ -11,6 +11,8 @@ from skboot._problem.problem import Problem
 from skboot._typing import Array
 
 _HIGH_LEVERAGE = 5  # times the mean; the planner's usual constants cover the rows below
+_ALWAYS_HIGH = 0.1
+_NEGLIGIBLE = 0.5  # N times the highest leverage squared; below, both effects are under a percent
 _LARGEST_LEVERAGE = 1 - 1e-7  # above, a row decides a direction alone and has no finite shift
 _TYPICAL_SIZE = 4000  # rows that a subsample of this size is sure to hold add no noise
 
@@ -40,12 +42,12 @@ def leave_one_out(problem: Problem, overview: Overview) -> LeaveOneOut:
     if not (curvature == 1).all():
         basis = whiten(weighted_gram(design, pilot.base * stiffness))[0]
     leverage = row_norms(design, basis) * stiffness
-    is_high = leverage > min(_HIGH_LEVERAGE * width / pilot.base.sum(), 0.1)
-    if leverage.max() ** 2 * pilot.base.sum() < 0.5:  # then both effects are below a percent
+    is_high = leverage > min(_HIGH_LEVERAGE * width / pilot.base.sum(), _ALWAYS_HIGH)
+    if leverage.max() ** 2 * pilot.base.sum() < _NEGLIGIBLE:
         return LeaveOneOut(np.full(width, np.inf), np.ones(width), np.zeros(width))
 
     inverse = basis @ basis.T
-    stands_for = 1 / overview.row_scores[overview.sample_ids]
+    stands_for = 1 / overview.row_scores().scores[overview.sample_ids]
     stands_for *= problem.units.ungrouped().multiplicity_of(overview.sample_ids)
     noise_weights = pilot.base * stiffness * weights * np.maximum(stands_for - _TYPICAL_SIZE, 0)
     own_error = inverse @ weighted_gram(design, noise_weights) @ inverse

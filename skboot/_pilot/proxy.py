@@ -9,8 +9,7 @@ from skboot._data.geometry import Geometry
 from skboot._data.matrices import chunks, group_sums
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import Linearisation
-from skboot._engines.refit.black_box import BlackBox
+from skboot._engines.linearisation import Linearisation
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
@@ -59,7 +58,6 @@ class Proxy:
         if self.knots is None:
             residual = self.linearisation.terms(rows, X)[0]
             return (residual * self.residual_scale * weights[:, None]).astype(np.float32), whitened
-        assert isinstance(self.linearisation, BlackBox)
         index, sign = self.linearisation.signed_index(rows, X)
         position = np.interp(index, self.knots, np.arange(self.knots.size))
         left = np.minimum(position.astype(np.intp), self.knots.size - 2)
@@ -108,7 +106,7 @@ def choose_proxy(problem: Problem, overview: Overview) -> Proxy | None:
     if linearisation.index is None or not rank:
         return None
     X, weight_scale = linearisation.design(rows), np.array([1 / rows.weight_or_ones.mean()])
-    if isinstance(linearisation, BlackBox) and linearisation.has_single_index and rank <= WIDEST:
+    if linearisation.has_single_index and rank <= WIDEST:
         index = linearisation.signed_index(rows, X)[0]
         knots = np.quantile(index, np.linspace(0, 1, 11))
         spread = (knots[8] - knots[2]) / 2
@@ -133,7 +131,7 @@ def choose_proxy(problem: Problem, overview: Overview) -> Proxy | None:
             knots,
             guess,
         )
-    if isinstance(linearisation, BlackBox) and not linearisation.has_residual:
+    if not linearisation.has_residual:
         return None
     spread = np.abs(linearisation.terms(rows, X)[0]).mean(axis=0)
     if spread.size * rank > WIDEST or not spread.all():
@@ -154,13 +152,13 @@ def _to_params(problem: Problem, overview: Overview) -> Array | None:
     return overview.geometry.to_raw(overview.geometry.whitener.T)
 
 
-def with_moments(proxy: Proxy, problem: Problem, overview: Overview, c2: float, seed: int) -> Proxy:
+def with_moments(proxy: Proxy, problem: Problem, overview: Overview, c2: float) -> Proxy:
     """Add the features' mean and covariance, from all units or from a large sample of them."""
     units = problem.units
     size = int(np.clip(_COVARIANCE_FLOPS / proxy.width**2, 40_000, 150_000))
     if units.strata is not None:
         size = units.count
-    draw = overview.draw_units(size, generator(seed, Stream.PROXY))
+    draw = overview.draw_units(size, generator(problem.settings.seed, Stream.PROXY))
     sample = units.sample(problem.rows, draw.ids, draw.base)
     strata = np.zeros(draw.ids.size, np.intp) if units.strata is None else units.strata[draw.ids]
     sizes = np.bincount(strata, draw.base)

@@ -1,149 +1,188 @@
-"""Run the pilots, and turn the planner's answer into a job."""
+"""Choose the scheme and its sizes, from the error model, the timings and any trials."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from skboot._pilot.pilot import Equipment
-from skboot._plan import timing as calibration
+from skboot._pilot.pilot import Pilot
+from skboot._plan import timing
+from skboot._plan.error_model import column_bias, has_large_units, options_of, param_bias
 from skboot._plan.job import Job
+from skboot._plan.schemes import make_job, make_sampler
 from skboot._plan.stability import Allowance, Stability, Trials, measure_stability
-from skboot._plan.timing import PILOT_SHARE, Pilot
-from skboot._problem.problem import Clock
+from skboot._plan.timing import PILOT_SHARE, Timing
 from skboot._sampling.randomness import Stream
 from skboot._typing import Array
-from skboot._workers import Workers
 from skboot.tuning._costs import Costs
-from skboot.tuning._planner import Problem as PlanningProblem
-from skboot.tuning._planner import Sizes, choose, for_budget, for_precision
+from skboot.tuning._planner import Errors, Sizes, choose, for_budget, for_precision
+from skboot.tuning._planner import Problem as Options
 
-_FIRST_TRIAL_SIZE = 1000
+_FIRST_TRIAL_ROWS, _FIRST_TRIAL_CLUSTERS = 1000, 100
 _MOST_ALLOWED = 0.04  # trials start where the design alone predicts no more instability than this
 # sqrt(n) times the instability, as simulated for a median and for quantile regression at 0.9.
 _ROUGH_QUANTILE, _ROUGH_REGRESSION = 3.0, 9.0
 _RATE_STEP = 8  # between the two sizes whose spreads reveal the rate of convergence
+_RATE_REPLICATES = (20, 400)  # the fewest and the most
 
 
 @dataclass(frozen=True)
-class Prospect:
-    options: PlanningProblem
-    sizes: Sizes
-    job: Job
-    costs: Costs
-    pilots: list[Pilot]
-    pilot_seconds: float
-    is_short_of_time: bool  # whether the budget, not rtol, set the sizes
-    stability: Stability | None  # if it was measured
-    floor: float = 0.0  # an error that no number of replicates lowers
+class SecondSize:
+    """SB replicates at another size, which only decide a warning."""
 
-
-@dataclass(frozen=True)
-class RatePilot:
     size: int
-    deviations: Array
-    seconds: float
+    deviations: Array  # (replicates, params)
 
 
-def plan_run(
-    equipment: Equipment, workers: Workers, clock: Clock, deadline: float, point_fit_seconds: float
-) -> Prospect:
-    problem, settings = equipment.problem, equipment.settings
-    options = calibration.state_problem(equipment)
-    nominal = calibration.nominal_costs(problem, settings, equipment.is_batched)
-    budget = settings.time_budget or math.inf
+@dataclass(frozen=True)
+class RunPlan:
+    sizes: Sizes  # to start from; the run then shortens or extends them
+    job: Job
+    options: Options
+    costs: Costs
+    timings: list[Timing]
+    pilot_seconds: float
+    deadline: float
+    is_short_of_time: bool  # whether the budget, not rtol, set the sizes
+    bias: Array  # (params,): each SE's predicted relative bias from the size of the subsamples
+    is_settled: bool  # whether subsamples of some size stand for the data
+    shared_error: float  # of a sample that all replicates share, as the pool of data on disk
+    second_size: SecondSize | None = None
+
+    @property
+    def errors(self) -> Errors:
+        return self.options.errors[self.sizes.method]
+
+
+def choose_plan(pilot: Pilot) -> RunPlan:
+    problem, engine, options = pilot.problem, pilot.engine, options_of(pilot)
+    settings, clock, budget = problem.settings, problem.timeline.clock, problem.settings.budget
+    # After a pass that ate the budget, a little more time for resampling costs next to nothing.
+    grace = min(budget, problem.on_disk.read_seconds / 4) if problem.on_disk else 0
+    deadline = max(problem.timeline.started + budget, clock() + grace)
+    nominal = engine.nominal_costs(
+        problem.rows, problem.units.count, problem.params.size, settings.paper_exact
+    )
     if settings.rtol is None:
         guess = for_budget(options, nominal, min(budget, 1e6))
     else:
         guess = for_precision(options, nominal, settings.rtol)
-    job = equipment.job(guess)
+    job = make_job(pilot, guess, with_control=True)
 
-    started = clock()
-    pilot_deadline = started + PILOT_SHARE * budget / 2 - equipment.probe_seconds
-    is_whole = equipment.is_batched and guess.method == "tb"
-    if is_whole:
-        pilots = [calibration.time_first_task(job, clock)]
-    else:
-        ladder = _pilot_sizes(equipment, options, guess)
-        pilots = calibration.run_pilots(equipment.pilot_job, ladder, clock, pilot_deadline)
-    if equipment.is_batched:
-        costs = calibration.batched_costs(pilots, nominal, is_whole)
-    else:
-        # A search or a pipeline's transformers make the point fit no guide to one refit.
-        is_plain = problem.target.wrapped is problem.parts.model and problem.rows_on_disk is None
-        costs = calibration.refit_costs(
-            pilots, problem.units.count, point_fit_seconds if is_plain else None
-        )
+    started = clock() - pilot.probe_seconds
+
+    def until(share: float) -> float:
+        return started + share * PILOT_SHARE * budget
 
     def seconds_left() -> float:
         # Workers seldom deliver their full number, and unused time goes into more subsamples.
-        return min(max(deadline - clock(), 1e-6) * max(workers.count / 2, 1), 1e12)
+        return min(max(deadline - clock(), 1e-6) * max(pilot.workers.count / 2, 1), 1e12)
 
+    timings, costs = _measure_costs(pilot, options, guess, job, nominal, until(0.5))
+    if job.first_batch is not None:  # its timing was the start of the run
+        started = clock()
     sizes, stability = choose(options, nominal, costs, settings.rtol, seconds_left()), None
-    if sizes.method != "tb" and equipment.needs_evidence:
-        stability = _stability(equipment, sizes, clock, pilot_deadline + PILOT_SHARE * budget / 4)
-        options = calibration.state_problem(equipment, stability)
+    is_known = problem.is_batchable and problem.linearisation.has_known_bias
+    if sizes.method != "tb" and not (is_known or engine.is_recentred):
+        stability = _stability(pilot, sizes, until(0.75))
+        options = options_of(pilot, stability)
         sizes = choose(options, nominal, costs, settings.rtol, seconds_left())
-    pilot_seconds = (0 if is_whole else clock() - started) + equipment.probe_seconds
     is_short = settings.rtol is None or guess.seconds(costs) > seconds_left()
     if (sizes.method, sizes.n) != (guess.method, guess.n):
-        job = equipment.job(sizes)
-    if sizes.method != "tb":
-        job.n_resamples = sizes.B
-    return Prospect(options, sizes, job, costs, pilots, pilot_seconds, is_short, stability)
-
-
-def _stability(equipment: Equipment, sizes: Sizes, clock: Clock, deadline: float) -> Stability:
-    problem, behaviour, diagnosis = equipment.problem, equipment.behaviour, equipment.diagnosis
-    held_to_rtol = ~diagnosis.unknown & ~diagnosis.doubted
-    if not held_to_rtol.any():
-        return Stability(np.zeros(held_to_rtol.size), is_settled=True)
-    rough = 0.0
-    if behaviour is not None and not behaviour.is_smooth and hasattr(problem.parts.model, "coef_"):
-        rough = _ROUGH_REGRESSION if problem.linearisation.is_linear else _ROUGH_QUANTILE
-    allowance = Allowance(calibration.column_bias(equipment, sizes.method).max(), rough)
-    is_small_unit = len(problem.rows) < 10 * problem.units.count
-    first = max(
-        _FIRST_TRIAL_SIZE if is_small_unit else 100, round(allowance.smooth / _MOST_ALLOWED)
+        job = make_job(pilot, sizes, with_control=True)
+    elif sizes.method != "tb":
+        job = replace(job, n_resamples=sizes.B)
+    second = (
+        _second_size(pilot, sizes, until(0.9)) if _doubts_rate(pilot, sizes, stability) else None
     )
-    last = max(equipment.settings.subsample_size or 0, problem.units.count // 3)
+    unsampled = max(1 - problem.units.count / problem.on_disk.n_units, 0) if problem.on_disk else 0
+    return RunPlan(
+        sizes,
+        job,
+        options,
+        costs,
+        timings,
+        clock() - started,
+        deadline,
+        is_short,
+        bias=param_bias(pilot, sizes.method, stability) / sizes.n / 2,
+        is_settled=stability is None or stability.is_settled,
+        shared_error=math.sqrt(options.errors[sizes.method].c2 * unsampled / problem.units.count)
+        / 2,
+        second_size=second,
+    )
+
+
+def _measure_costs(
+    pilot: Pilot, options: Options, guess: Sizes, job: Job, nominal: Costs, deadline: float
+) -> tuple[list[Timing], Costs]:
+    problem, clock = pilot.problem, pilot.problem.timeline.clock
+    time_sizes = partial(
+        timing.time_sizes, partial(make_job, pilot), clock=clock, deadline=deadline
+    )
+    if pilot.engine.is_batched and guess.method == "tb":
+        timings = [timing.time_first_task(job, clock)]
+        return timings, timing.batched_costs(timings, nominal, is_whole=True)
+    if pilot.engine.is_batched:
+        # Timings are per resample, so the batch must be large enough to hide fixed costs.
+        B = min(guess.B, 64 if problem.settings.paper_exact else 256)
+        timings = time_sizes(
+            [replace(guess, n=max(guess.n // k, min(guess.n, 200)), B=B) for k in (12, 3)]
+        )
+        return timings, timing.batched_costs(timings, nominal, is_whole=False)
+    method, B = ("blb", 2) if guess.method in ("blb", "sdb") else ("sb", 1)
+    first = min(max(options.smallest_size, 20 * pilot.influence.kurtosis.size), guess.n)
+    timings = time_sizes(
+        [Sizes(method, n, 1, B) for n in sorted({first, min(4 * first, problem.units.count)})]
+    )
+    # A search or a pipeline's transformers make the point fit no guide to one refit.
+    is_plain = problem.target.wrapped is problem.parts.model and problem.on_disk is None
+    full_fit_seconds = problem.timeline.point_fit_seconds if is_plain else None
+    return timings, timing.refit_costs(timings, problem.units.count, full_fit_seconds)
+
+
+def _stability(pilot: Pilot, sizes: Sizes, deadline: float) -> Stability:
+    problem, identification = pilot.problem, pilot.identification
+    sound = ~identification.unknown & ~identification.doubted
+    if not sound.any():
+        return Stability(np.zeros(sound.size), is_settled=True)
+    rough = 0.0
+    if not pilot.engine.behaviour.is_smooth and hasattr(problem.parts.model, "coef_"):
+        rough = _ROUGH_REGRESSION if problem.linearisation.is_linear else _ROUGH_QUANTILE
+    allowance = Allowance(column_bias(pilot, sizes.method).max(), rough)
+    first = _FIRST_TRIAL_CLUSTERS if has_large_units(pilot) else _FIRST_TRIAL_ROWS
+    first = max(first, round(allowance.smooth / _MOST_ALLOWED))
+    last = max(problem.settings.subsample_size or 0, problem.units.count // 3)
     trials = Trials(
-        equipment.engine,
+        pilot.engine,
         problem.rows,
         problem.units,
-        lambda size: equipment.sampler(replace(sizes, n=size)),
-        equipment.settings.seed,
+        partial(make_sampler, pilot, sizes.method),
+        problem.settings.seed,
         sizes.R * sizes.B,
-        lambda: clock() < deadline,
+        lambda: problem.timeline.clock() < deadline,
     )
-    return measure_stability(trials, allowance, held_to_rtol, max(min(first, last), 4), last)
+    return measure_stability(trials, allowance, sound, max(min(first, last), 4), last)
 
 
-def _pilot_sizes(equipment: Equipment, options: PlanningProblem, guess: Sizes) -> list[Sizes]:
-    if equipment.is_batched:
-        # Timings are per resample, so the batch must be large enough to hide fixed costs.
-        B = min(guess.B, 64 if equipment.settings.paper_exact else 256)
-        return [
-            replace(guess, n=max(guess.n // share, min(guess.n, 200)), B=B) for share in (12, 3)
-        ]
-    method = "blb" if guess.method in ("blb", "sdb") else "sb"
-    first = min(max(options.smallest_size, 20 * equipment.influence.kurtosis.size), guess.n)
-    sizes = sorted({first, min(4 * first, equipment.problem.units.count)})
-    return [Sizes(method, size, 1, 2 if method == "blb" else 1) for size in sizes]
+def _doubts_rate(pilot: Pilot, sizes: Sizes, stability: Stability | None) -> bool:
+    """An estimate that is smooth and stable, whatever the count of its rows, has the usual rate."""
+    behaviour = pilot.engine.behaviour
+    if sizes.method != "sb" or pilot.engine.is_batched or stability is None:
+        return False
+    return not (behaviour.is_smooth and stability.is_settled and not behaviour.needs_all_rows)
 
 
-def rate_pilot(equipment: Equipment, prospect: Prospect, clock: Clock) -> RatePilot:
-    """SB replicates at a second size. They only decide a warning, so the clock may limit them."""
-    n, width = prospect.sizes.n, equipment.influence.kurtosis.size
-    size = max(n // _RATE_STEP, 10 * width, 30)
-    if 2 * size > n:
-        size = 4 * n
-    job = replace(equipment.pilot_job(replace(prospect.sizes, n=size)), stream=Stream.PILOT)
-    budget = equipment.settings.time_budget or math.inf
-    started = clock()
-    deadline = started + 0.9 * PILOT_SHARE * budget - prospect.pilot_seconds
-    most = int(np.clip(prospect.sizes.R, 20, 400))
+def _second_size(pilot: Pilot, sizes: Sizes, deadline: float) -> SecondSize:
+    size = max(sizes.n // _RATE_STEP, 10 * pilot.influence.kurtosis.size, 30)
+    if 2 * size > sizes.n:
+        size = 4 * sizes.n
+    job = replace(make_job(pilot, replace(sizes, n=size)), stream=Stream.PILOT)
+    fewest, most = _RATE_REPLICATES[0], int(np.clip(sizes.R, *_RATE_REPLICATES))
     deviations: list[Array] = []
-    while len(deviations) < 20 or (len(deviations) < most and clock() < deadline):
+    while len(deviations) < fewest or (
+        len(deviations) < most and pilot.problem.timeline.clock() < deadline
+    ):
         deviations.append(job.run(len(deviations)).deviations[0])
-    return RatePilot(size, np.array(deviations), clock() - started)
+    return SecondSize(size, np.array(deviations))

@@ -1,12 +1,14 @@
 """What the arguments of `fit` show to be amiss, though the estimator accepts them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from skboot._data import containers
 from skboot._data.rows import Rows
-from skboot._problem.problem import FitInputs, Settings
+from skboot._problem.problem import FitInputs
+from skboot._problem.settings import Settings
 from skboot._warnings import Finding
 from skboot._wrapped import fit_params, fitting
 from skboot._wrapped.unwrap import Unwrapped
@@ -31,32 +33,33 @@ def check_indexes(inputs: FitInputs) -> tuple[Finding, ...]:
 
 def check_arguments(
     fitted: Any, parts: Unwrapped, inputs: FitInputs, rows: Rows, settings: Settings
-) -> tuple[tuple[str, ...], tuple[Finding, ...]]:
-    """Notes and findings. `rows` are the model's, with the weights that reached it."""
-    notes, name = [], type(parts.model).__name__
-    findings = [*check_proportions(parts.model, rows, settings), *_check_settings(parts, inputs)]
+) -> Iterator[Finding]:
+    """`rows` are the model's, with the weights that reached it."""
+    name = type(parts.model).__name__
+    yield from check_proportions(parts.model, rows, settings)
+    yield from _check_settings(parts, inputs)
     if inputs.sample_weight is not None and rows.weight is None:
         if settings.weight_type == "frequency" or fitting.declines_weights(fitted):
             message = (
                 f"Metadata routing keeps sample_weight from {name}, so all coefficients and SEs "
                 "are unweighted. Call its set_fit_request(sample_weight=True), or pass no weights."
             )
-            findings.append(Finding("weights_ignored", message))
+            yield (Finding("weights_ignored", message))
         else:
-            notes.append(f"{name} declined sample_weight, so it was fitted without.")
+            yield Finding(None, f"{name} declined sample_weight, so it was fitted without.")
     if inputs.clusters is None and any(map(fit_params.is_groups, inputs.params)):
         if any(map(fit_params.is_groups, rows.fit_params)):
             message = (
                 f"{name} was given groups, but rows were resampled one by one, which breaks the "
                 "groups up and makes every SE wrong. Pass the same labels as clusters too."
             )
-            findings.append(Finding("groups_without_clusters", message))
+            yield (Finding("groups_without_clusters", message))
         else:
-            notes.append(
+            yield Finding(
+                None,
                 "The search was given groups, but the bootstrap no clusters, so the SEs treat "
-                "the rows as independent. Pass the groups as clusters too if they are not."
+                "the rows as independent. Pass the groups as clusters too if they are not.",
             )
-    return tuple(notes), tuple(findings)
 
 
 def check_proportions(model: Any, rows: Rows, settings: Settings) -> tuple[Finding, ...]:

@@ -9,8 +9,9 @@ import numpy as np
 from skboot._data.containers import as_codes
 from skboot._data.geometry import Geometry
 from skboot._data.rows import Rows
+from skboot._engines.linearisation import Fitted
 from skboot._engines.registry import linearise
-from skboot._problem.problem import Settings
+from skboot._problem.settings import Settings
 from skboot._sampling.blocks import block_units, optimal_block_size
 from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._typing import Array
@@ -82,7 +83,7 @@ def choose_units(
 
 def _auto_block_size(rows: Rows, model: Any) -> int:
     """The longest block that any coefficient's influence values, as a series, call for."""
-    linearisation = linearise(model, rows, None)
+    linearisation = linearise(Fitted(model, rows))
     head = rows[:_MOST_ROWS_FOR_BLOCK_RULE]
     X, weights = linearisation.design(head), head.weight_or_ones
     geometry = Geometry.of(X, weights, linearisation.intercept)

@@ -23,13 +23,16 @@ _RESAMPLES = 4  # for those SEs, and only once there is a gap
 
 
 def check_fidelity(
-    problem: Problem, inputs: FitInputs, miniature_of: Callable[[FitInputs], Problem], seed: int
+    problem: Problem, inputs: FitInputs, miniature_of: Callable[[FitInputs], Problem]
 ) -> tuple[Finding, ...]:
     if problem.is_batchable and problem.target.wrapped is problem.parts.model:
         return ()  # there is no wrapper to misread, and the engine has been checked
-    if any(finding.flag == "target_encoding" for finding in problem.findings):
+    if problem.parts.encodes_target:  # which has a warning of its own
         return ()
-    rng, is_counted = generator(seed, Stream.FIDELITY), problem.units.multiplicity is not None
+    rng, is_counted = (
+        generator(problem.settings.seed, Stream.FIDELITY),
+        problem.units.multiplicity is not None,
+    )
     if problem.units.ungrouped().total > 2 * _MINIATURE_ROWS:
         try:
             with recorded_warnings():

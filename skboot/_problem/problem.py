@@ -1,19 +1,23 @@
-"""The inputs of a run: the user's settings, and the fitted problem to resample."""
+"""The inputs of a run: the arguments of `fit`, and the fitted problem to resample."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from skboot._data.containers import count_rows, indexable, take_rows
 from skboot._data.rows import Rows
-from skboot._engines.base import Linearisation
+from skboot._engines.linearisation import Linearisation
 from skboot._engines.refit.engine import RefitEngine
+from skboot._problem.settings import Settings
 from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.alignment import find_components
 from skboot._wrapped.fitting import weight_keyword
-from skboot._wrapped.names import spell_labels
+from skboot._wrapped.names import Label, spell_labels
 from skboot._wrapped.solvers import iteration_limits
 from skboot._wrapped.target import Target
 from skboot._wrapped.unwrap import Unwrapped, refit_template
@@ -23,9 +27,9 @@ Clock = Callable[[], float]
 
 @dataclass(frozen=True)
 class Timeline:
-    clock: Clock
-    started: float  # when the budget begins: the end of the point fit
-    point_fit_seconds: float
+    clock: Clock = time.perf_counter
+    started: float = 0.0  # when the budget begins: the end of the point fit
+    point_fit_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -57,71 +61,40 @@ class FitInputs:
 
 
 @dataclass(frozen=True)
-class Settings:
-    """`BootstrapSE`'s parameters, checked, with None for "auto"."""
+class OnDisk:
+    """The data for which a problem's rows stand, as a weighted sample or as a summary."""
 
-    time_budget: float | None
-    rtol: float | None
-    method: str | None
-    subsample_size: int | None
-    n_subsamples: int | None
-    n_resamples: int | None
-    sampling: str | None
-    engine: str | None
-    statistic: Any
-    weight_type: str
-    block_size: int | str | None
-    preprocessing: str
-    n_jobs: int | None
-    seed: int
-
-    @property
-    def paper_exact(self) -> bool:
-        return self.sampling == "uniform"
-
-    @property
-    def asks_for_thinning(self) -> bool:
-        return self.method == "tb" and self.sampling == "leverage"
-
-    @property
-    def leaves_plan_open(self) -> bool:
-        sizes = (self.subsample_size, self.n_subsamples, self.n_resamples)
-        return not any((self.method, self.sampling, *sizes))
-
-    def is_weighted(self, rows: Rows) -> bool:
-        """Whether the user gave weights; frequencies leave the rows to become multiplicities."""
-        return rows.weight is not None or self.weight_type == "frequency"
-
-    def refits_transformers_of(self, parts: Unwrapped) -> bool:
-        has_steps = bool(parts.transformers or parts.y_transformers)
-        return bool(parts.samplers) or (self.preprocessing == "refit" and has_steps)
+    n_rows: int
+    n_units: int
+    read_seconds: float  # of one pass
+    n_readers: int
+    point_bias: Array | None  # of an estimate that is averaged over parts
 
 
 @dataclass(frozen=True)
 class Problem:
+    settings: Settings
     parts: Unwrapped
     target: Target
-    params: Array
-    labels: list[tuple[str, int]]
+    params: Array  # of the point fit
+    labels: list[Label]
     column_names: list[str]  # of the model's input
     rows: Rows
     units: Units
     linearisation: Linearisation
     shared_fit_params: dict[str, Any] = field(default_factory=dict)
-    refits_transformers: bool = False
     block_size: int | None = None
-    notes: tuple[str, ...] = ()
-    findings: tuple[Finding, ...] = ()
-    # For data on disk, `rows` is a weighted sample of them, or a summary.
-    rows_on_disk: int | None = None
-    units_on_disk: int | None = None
-    point_bias: Array | None = None  # of an estimate that is averaged over parts
-    read_time: float = 0.0
-    n_readers: int = 1
+    findings: tuple[Finding, ...] = ()  # those that need the caller's own arguments
+    on_disk: OnDisk | None = None
+    timeline: Timeline = Timeline()
 
     @property
     def names(self) -> list[str]:
         return spell_labels(self.labels, self.column_names)
+
+    @property
+    def is_slope(self) -> Array:
+        return np.arange(self.params.size) >= self.target.intercepts(self.parts.model).size
 
     @property
     def tracks_coefficients(self) -> bool:
@@ -129,11 +102,22 @@ class Problem:
 
     @property
     def is_batchable(self) -> bool:
-        is_plain = self.target.statistic is None and not self.refits_transformers
+        is_plain = self.target.statistic is None and not self.target.has_steps
         return self.linearisation.is_exact and is_plain
 
+    @property
+    def is_batched(self) -> bool:
+        return self.is_batchable and self.settings.engine != "refit"
+
+    def params_of(self, columns: Array) -> Array:
+        """The coefficients of some design columns, if coefficients are what is tracked."""
+        selected = np.zeros(self.params.size, dtype=bool)
+        if self.tracks_coefficients and self.linearisation.index is not None:
+            selected[self.linearisation.index[:, columns]] = True
+        return selected
+
     def refit_engine(self) -> RefitEngine:
-        model, is_pipeline = self.parts.model, self.refits_transformers
+        model, is_pipeline = self.parts.model, self.target.has_steps
         template = refit_template(self.parts.whole if is_pipeline else model)
         return RefitEngine(
             template,

@@ -1,12 +1,14 @@
 """Check `BootstrapSE`'s parameters, alone and together, before any work is done."""
 
 import math
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from skboot._problem.problem import Settings
+from skboot._data.rows import Rows
+from skboot._wrapped.unwrap import Unwrapped
 
 _CHOICES = {
     "method": ("auto", "blb", "sdb", "sb", "tb"),
@@ -16,6 +18,51 @@ _CHOICES = {
     "preprocessing": ("frozen", "refit"),
 }
 _SIZES = {"subsample_size": 2, "n_subsamples": 1, "n_resamples": 1}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`BootstrapSE`'s parameters, checked, with None for "auto"."""
+
+    time_budget: float | None
+    rtol: float | None
+    method: str | None
+    subsample_size: int | None
+    n_subsamples: int | None
+    n_resamples: int | None
+    sampling: str | None
+    engine: str | None
+    statistic: Any
+    weight_type: str
+    block_size: int | str | None
+    preprocessing: str
+    n_jobs: int | None
+    seed: int
+
+    @property
+    def paper_exact(self) -> bool:
+        return self.sampling == "uniform"
+
+    @property
+    def budget(self) -> float:
+        return self.time_budget or math.inf
+
+    @property
+    def asks_for_thinning(self) -> bool:
+        return self.method == "tb" and self.sampling == "leverage"
+
+    @property
+    def leaves_plan_open(self) -> bool:
+        sizes = (self.subsample_size, self.n_subsamples, self.n_resamples)
+        return not any((self.method, self.sampling, *sizes))
+
+    def is_weighted(self, rows: Rows) -> bool:
+        """Whether the user gave weights; frequencies leave the rows to become multiplicities."""
+        return rows.weight is not None or self.weight_type == "frequency"
+
+    def refits_transformers_of(self, parts: Unwrapped) -> bool:
+        has_steps = bool(parts.transformers or parts.y_transformers)
+        return bool(parts.samplers) or (self.preprocessing == "refit" and has_steps)
 
 
 def read_settings(params: dict[str, Any]) -> Settings:

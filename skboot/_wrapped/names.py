@@ -1,13 +1,14 @@
-"""Names for the parameters: the estimator's own, the columns' where they match, else neutral."""
+"""Names for the parameters: the estimator's own, the columns' where they match, else neutral.
+
+skboot's estimators describe themselves through `_coefficient_columns()`, `_equation_names()`,
+`_nuisance()` and `_has_free_coefficients`.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from skboot._data.containers import is_pandas, names_of
-from skboot._estimators.moment import MomentEstimator
-from skboot._estimators.statsmodels_model import StatsmodelsEstimator, equation_names
-from skboot._estimators.two_stage import TwoStageLeastSquares, regressor_columns
 
 Label = tuple[str, int]  # a text, and the column whose name follows it (-1 for none)
 
@@ -37,14 +38,14 @@ def coefficient_labels(
         ["intercept"] if n_intercepts == 1 else [f"intercept{i}" for i in range(n_intercepts)]
     )
     slopes: list[Label] = [("", i) for i in range(len(columns or ()))]
-    if isinstance(model, TwoStageLeastSquares):
-        slopes = [("", i) for i in regressor_columns(model).tolist()]
+    if hasattr(model, "_coefficient_columns"):
+        slopes = [("", i) for i in model._coefficient_columns().tolist()]
     if (names := own_names(model)) and names != columns and not _are_placeholders(names, columns):
         slopes = [(name, -1) for name in names]
-    is_free = isinstance(model, MomentEstimator)
+    is_free = getattr(model, "_has_free_coefficients", False)
     if is_free or len(shape) not in (1, 2) or shape[-1] != len(slopes):
         slopes = neutral_labels("stat" if is_free else "coef", shape)
-    elif len(shape) == 2 and (shape[0] > 1 or isinstance(model, StatsmodelsEstimator)):
+    elif len(shape) == 2 and (shape[0] > 1 or hasattr(model, "_equation_names")):
         outputs = _output_names(model, shape[0])
         slopes = [(f"{output}:{text}", column) for output in outputs for text, column in slopes]
         if n_intercepts == len(outputs):
@@ -78,8 +79,8 @@ def _are_placeholders(names: list[str], columns: list[str] | None) -> bool:
 
 def _output_names(model: Any, n_outputs: int) -> list[str]:
     names = [str(label) for label in getattr(model, "classes_", [])]
-    if isinstance(model, StatsmodelsEstimator):
-        names = equation_names(model)
+    if hasattr(model, "_equation_names"):
+        names = model._equation_names()
     elif hasattr(model, "decision_function_shape"):  # libsvm fits each pair of classes
         names = [f"{a} vs {b}" for i, a in enumerate(names) for b in names[i + 1 :]]
     return names if len(names) == n_outputs else [f"y{i}" for i in range(n_outputs)]

@@ -8,8 +8,6 @@ import numpy as np
 
 from skboot._data.containers import is_pandas
 from skboot._data.matrices import dense
-from skboot._engines.refit.black_box import has_intercept
-from skboot._estimators.statsmodels_model import StatsmodelsEstimator, nuisance_params
 from skboot._typing import Array
 from skboot._wrapped import names
 from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
@@ -50,8 +48,8 @@ class Target:
 
     def nuisance(self, model: Any) -> dict[str, float]:
         """Parameters that aren't reported, but on which predictions depend."""
-        is_needed = self.statistic is None and isinstance(model, StatsmodelsEstimator)
-        return nuisance_params(model) if is_needed else {}
+        is_needed = self.statistic is None and hasattr(model, "_nuisance")
+        return model._nuisance() if is_needed else {}
 
     def features_of(self, parts: Unwrapped) -> list[str] | None:
         own = names.own_names(parts.model)
@@ -95,3 +93,8 @@ def as_numbers(value: Any) -> Array:
         return np.asarray(dense(value), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The tracked statistic must be numeric, but is {value!r:.80}.") from error
+
+
+def has_intercept(estimator: Any) -> bool:
+    is_present = getattr(estimator, "intercept_", None) is not None
+    return is_present and bool(getattr(estimator, "fit_intercept", True))

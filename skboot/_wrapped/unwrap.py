@@ -9,9 +9,11 @@ from sklearn import linear_model
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
 
 from skboot._wrapped.fitting import (
     THRESHOLDS,
+    all_settings,
     apply_settings,
     fresh_copy,
     is_search,
@@ -48,6 +50,12 @@ class Unwrapped:
     def samplers(self) -> list[Any]:
         """imbalanced-learn's steps, which change the rows in `fit` and are skipped after it."""
         return [step for _, step in self.transformers if hasattr(step, "fit_resample")]
+
+    @property
+    def encodes_target(self) -> bool:
+        steps = [outer for _, outer in self.transformers]
+        steps += [inner for outer in steps for inner in all_settings(outer).values()]
+        return any(isinstance(step, TargetEncoder) for step in steps)
 
     def transform(self, X: Any) -> Any:
         steps = [step for _, step in self.transformers if not hasattr(step, "fit_resample")]

@@ -215,7 +215,7 @@ class Spiky:
 
 
 def test_an_error_that_stops_falling_is_reported(monkeypatch):
-    monkeypatch.setattr("skboot._checks.replicates._check_tails", lambda *_: None)
+    monkeypatch.setattr("skboot._checks.replicates._HEAVY_TAILS", np.inf)
     X = stats.zscore(np.random.default_rng(0).normal(size=(200, 1)))
     model, message = fit_warned("imprecise", Spiky(), X, rtol=0.02)
     assert model.diagnostics_.stopped_by == "limit"

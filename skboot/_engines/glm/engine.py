@@ -8,11 +8,11 @@ from scipy import linalg
 from skboot._data.geometry import Geometry, whiten
 from skboot._data.matrices import as_float
 from skboot._data.rows import Sample
-from skboot._engines.base import FitLog, Resampler
+from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.glm.balanced import BalancedResampler
 from skboot._engines.glm.loss import Loss, Minimum, minimise, tilted_to
 from skboot._engines.glm.model import GLM, balanced_factors
 from skboot._engines.glm.resampler import (
-    BalancedResampler,
     GLMResampler,
     SampleFit,
     is_straight,
@@ -23,7 +23,7 @@ _TIGHT, _LOOSE = 1e-7, 5e-2
 
 
 @dataclass(frozen=True)
-class GLMEngine:
+class GLMEngine(Engine):
     model: GLM
     geometry: Geometry
     start: Array  # centred coefficients near the full data's optimum
@@ -42,13 +42,13 @@ class GLMEngine:
             shares = np.bincount(model.class_codes(rows), weights) / weights.sum()
             curvature = max((shares * (1 - shares)).mean(), 1e-12)
             curvature *= np.average(model.class_weights(rows) * np.ones(len(rows)), weights=weights)
-        engine = cls(model, geometry, geometry.to_centred(model.theta), np.empty(0))
-        penalties = engine.penalty(weights.sum()).reshape(model.theta.shape)
+        penalties = model.penalties(weights.sum()).reshape(model.theta.shape)
         bases = [whiten(curvature * geometry.gram + np.diag(row))[0] for row in penalties]
-        return replace(engine, typical=linalg.block_diag(*bases))
+        return cls(model, geometry, geometry.to_centred(model.theta), linalg.block_diag(*bases))
 
-    def penalty(self, total_weight: float) -> Array:
-        return self.model.penalties(total_weight)
+    @property
+    def is_recentred(self) -> bool:
+        return self.centre is not None
 
     def loss(self, sample: Sample) -> tuple[Loss, Array]:
         """The loss at the base weights, and each row's weight for a count of one."""
@@ -64,7 +64,7 @@ class GLMEngine:
         return Loss(model.family, design, model.response(rows), base_weights), weights
 
     def minimum(self, loss: Loss, exact: bool = True) -> Minimum:
-        penalty = self.penalty(loss.weights.sum())
+        penalty = self.model.penalties(loss.weights.sum())
         with np.errstate(all="ignore"):
             tolerance = _TIGHT if exact else _LOOSE
             return minimise(loss, penalty, self.start, self.typical, self.guess, tolerance)
@@ -93,7 +93,7 @@ class GLMEngine:
 
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
         loss, weights = self.loss(sample)
-        penalty = self.penalty(loss.weights.sum())
+        penalty = self.model.penalties(loss.weights.sum())
         if self.centre is None:
             minimum = self.minimum(loss, exact)
         else:

@@ -9,10 +9,11 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from skboot._data.matrices import dense
 from skboot._data.rows import Rows
-from skboot._engines.base import Linearisation, by_position, coefficient_index, linear_predictor
+from skboot._engines.base import by_position, coefficient_index, linear_predictor
 from skboot._engines.glm import families
-from skboot._estimators.one_step import OneStepLogisticRegression
+from skboot._engines.linearisation import Linearisation
 from skboot._typing import Array, Matrix
+from skboot._wrapped.penalties import logistic_penalty
 
 
 @dataclass
@@ -29,7 +30,7 @@ class GLM(Linearisation):
     balanced: bool = False  # whether each resample sets its own class factors
 
     def __post_init__(self) -> None:
-        self.is_linear = self.is_exact = True
+        self.is_linear = True
         self.is_least_squares = type(self.family) is families.Gaussian
         n_outputs, width = self.published(self.theta).shape
         self.positions = coefficient_index(n_outputs, width - self.intercept, self.intercept)
@@ -82,29 +83,16 @@ def read_glm(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | No
     """None for any class or setting that isn't modelled; a subclass may do anything."""
     kind = type(estimator)
     if kind in (linear_model.LinearRegression, linear_model.Ridge) and not estimator.positive:
-        return _model(estimator, families.Gaussian(), getattr(estimator, "alpha", 0.0))
+        return glm_of(estimator, families.Gaussian(), getattr(estimator, "alpha", 0.0))
     if kind is linear_model.PoissonRegressor:
         return _tweedie(estimator, 1.0, "log")
     if kind is linear_model.GammaRegressor:
         return _tweedie(estimator, 2.0, "log")
     if kind is linear_model.TweedieRegressor:
         return _tweedie(estimator, estimator.power, estimator.link)
-    if kind is OneStepLogisticRegression:
-        classes = estimator.classes_
-        return _model(estimator, families.Binomial(classes), 0.0, classes=classes)
     if kind is linear_model.LogisticRegression:
         return _logistic(estimator, rows, multiplicity)
     return None
-
-
-def logistic_penalty(estimator: Any) -> str | None:
-    """The deprecated `penalty` wins over `l1_ratio` when it is given."""
-    penalty = getattr(estimator, "penalty", "deprecated")
-    if penalty is None or np.inf == estimator.C:
-        return None
-    if penalty != "deprecated":
-        return penalty
-    return "l1" if estimator.l1_ratio else "l2"
 
 
 def _logistic(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | None:
@@ -114,7 +102,7 @@ def _logistic(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | N
         return None
     classes = estimator.classes_
     family = families.Binomial(classes) if classes.size == 2 else families.Multinomial(classes)
-    model = _model(estimator, family, 1 / estimator.C if penalty else 0.0, classes=classes)
+    model = glm_of(estimator, family, 1 / estimator.C if penalty else 0.0, classes=classes)
     if estimator.class_weight == "balanced":
         weights = rows.weight_or_ones * (1 if multiplicity is None else multiplicity)
         model.balanced = True
@@ -131,10 +119,10 @@ def _logistic(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | N
 def _tweedie(estimator: Any, power: float, link: str) -> GLM:
     log_link = link == "log" or (link == "auto" and power > 0)
     family = families.Tweedie(power, log_link) if log_link or power else families.Gaussian()
-    return _model(estimator, family, estimator.alpha, penalty_per_weight=True)
+    return glm_of(estimator, family, estimator.alpha, penalty_per_weight=True)
 
 
-def _model(estimator: Any, family: families.Family, penalty: Any, **settings: Any) -> GLM:
+def glm_of(estimator: Any, family: families.Family, penalty: Any, **settings: Any) -> GLM:
     theta = np.atleast_2d(dense(estimator.coef_)).astype(np.float64)
     if estimator.fit_intercept:
         theta = np.column_stack([np.ravel(estimator.intercept_), theta])

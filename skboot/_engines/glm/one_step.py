@@ -1,26 +1,51 @@
 """The batched engine for one-step logistic regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skboot._data.matrices import as_float
 from skboot._data.noise import Noise
 from skboot._data.rows import Sample
-from skboot._engines.base import FitLog, Resampler
+from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.glm.batched import BatchedGLM
 from skboot._engines.glm.engine import GLMEngine
+from skboot._engines.glm.families import Binomial
+from skboot._engines.glm.model import glm_of
 from skboot._engines.glm.resampler import GLMResampler
-from skboot._estimators.one_step import pilot_counts, pilot_order
+from skboot._engines.linearisation import Fitted, Optimum, PilotSample
+from skboot._estimators.one_step import OneStepLogisticRegression, pilot_counts, pilot_order
 from skboot._typing import Array
 
-MOST_ROWS_WITH_PILOTS = 20_000  # beyond, the pilot's noise is negligible beside the SE
+
+class OneStep(BatchedGLM):
+    is_always_smooth = True
+    most_units_for_tb = 20_000  # beyond, the pilot's noise is negligible beside the SE
+    note_on_disk = "On data on disk, Newton's steps run on to the optimum."
+
+    def examine(self, pilot: PilotSample) -> Optimum:
+        found = super().examine(pilot)
+        assert isinstance(found.engine, GLMEngine)
+        return replace(found, engine=OneStepEngine(found.engine), gap=None)  # short by design
+
+
+def read_one_step(fitted: Fitted) -> BatchedGLM | None:
+    estimator = fitted.estimator
+    if type(estimator) is not OneStepLogisticRegression or not fitted.rows.X.shape[1]:
+        return None
+    classes = estimator.classes_
+    return OneStep.of(glm_of(estimator, Binomial(classes), 0.0, classes=classes))
 
 
 @dataclass(frozen=True)
-class OneStepEngine:
+class OneStepEngine(Engine):
     """On small data each resample draws its own pilot; otherwise the step reaches the optimum."""
 
     optimum: GLMEngine
+
+    @property
+    def is_recentred(self) -> bool:
+        return self.optimum.is_recentred
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         return self.optimum.fit(sample, log)
@@ -28,7 +53,7 @@ class OneStepEngine:
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
-        is_small = sample.base.sum() <= MOST_ROWS_WITH_PILOTS and sample.unit_of_row is None
+        is_small = sample.base.sum() <= OneStep.most_units_for_tb and sample.unit_of_row is None
         if own_fit is None or not is_small:
             return self.optimum.resampler(sample, log, exact)
         fit = self.optimum.sample_fit(sample, exact=True)

@@ -4,65 +4,47 @@ from dataclasses import replace
 
 import numpy as np
 
-from skboot._checks.data import Diagnosis
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import mean_curvature
 from skboot._engines.glm.model import GLM
 from skboot._engines.glm.resampler import SampleFit
-from skboot._pilot.overview import Overview
-from skboot._problem.problem import Problem
+from skboot._engines.linearisation import Optimum, PilotSample
 from skboot._typing import Array
 
 _LONGEST_STEP = 50  # in SEs; with a pilot's Hessian it ends within a few SEs of the optimum
+_TELLING_PENALTY = 0.05  # of the Hessian; so large a share may be hiding separation
 
 
-def examine_optimum(
-    diagnosis: Diagnosis, overview: Overview, glm: GLMEngine
-) -> tuple[GLMEngine, Array]:
-    """Look for separation, and find how far the point fit is from the optimum.
-
-    Returns the engine with what it learnt of the optimum, and the optimum minus the point fit.
-    """
-    problem = diagnosis.problem
-    is_whole = len(overview.sample.rows) == len(problem.rows)
-    pilot = glm.sample_fit(overview.sample, exact=is_whole)
-    loss, minimum, separated, penalty = pilot.loss, pilot.minimum, pilot.lost, pilot.penalty
-    penalty_share = (minimum.basis**2).sum(axis=1) @ penalty
-    is_held_by_penalty = (
-        glm.model.classes is not None and penalty_share > 0.05 and not separated.any()
-    )
-    if is_held_by_penalty:
+def examine_optimum(model: GLM, pilot: PilotSample) -> Optimum:
+    engine = GLMEngine.build(model, pilot.geometry, pilot.sample)
+    fit = engine.sample_fit(pilot.sample, exact=pilot.descent is None)
+    minimum, separated = fit.minimum, fit.lost
+    share = (minimum.basis**2).sum(axis=1) @ fit.penalty
+    is_held = model.classes is not None and share > _TELLING_PENALTY and not separated.any()
+    if is_held:
         free = GLMEngine.build(
-            replace(glm.model, penalty=0 * glm.model.penalty), glm.geometry, overview.sample
+            replace(model, penalty=0 * model.penalty), pilot.geometry, pilot.sample
         )
-        separated = free.touched_by(free.minimum(loss).flat)
-    if separated.any():
-        names = (
-            diagnosis.name_params(separated) if problem.tracks_coefficients else "some coefficients"
-        )
-        outcome = "only the penalty keeps them finite" if is_held_by_penalty else "they have no SE"
-        diagnosis.warn(
-            "separation",
-            f"The data show separation: some outcomes are predicted perfectly, so the best fit "
-            f"sends {names} to infinity, and {outcome}. Merge or drop the levels or columns that "
-            "predict perfectly.",
-        )
-        if problem.tracks_coefficients and not is_held_by_penalty:
-            diagnosis.drop_params(separated)
+        separated = free.touched_by(free.minimum(fit.loss).flat)
 
-    optimum = glm.start
-    if is_whole and problem.rows_on_disk is None:
+    optimum, is_known = engine.start, not minimum.flat.size
+    if pilot.descent is None and not pilot.is_at_optimum:
         optimum = minimum.theta
-    elif problem.rows_on_disk is None:
-        descent, total_weight = _full_descent(problem, overview, glm.model)
-        penalty = glm.penalty(total_weight)
-        descent[:, 1:] -= np.outer(descent[:, 0], glm.geometry.centre)
-        slope = descent[:, int(not glm.model.intercept) :].ravel() - penalty * glm.start.ravel()
-        optimum = optimum + (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
-    gap = glm.params(optimum) - glm.params(glm.start)
-    is_exact = is_whole or problem.rows_on_disk is not None
-    is_known = not minimum.flat.size and (is_exact or _is_short(optimum - glm.start, pilot))
-    return replace(glm.tuned_to(pilot), centre=optimum if is_known else None), gap
+    elif pilot.descent is not None and not pilot.is_at_optimum:  # one Newton step on all rows
+        descent = pilot.descent.copy()
+        descent[:, 1:] -= np.outer(descent[:, 0], pilot.geometry.centre)
+        slope = descent[:, int(not model.intercept) :].ravel()
+        slope -= model.penalties(pilot.total_weight) * optimum.ravel()
+        step = (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
+        optimum, is_known = optimum + step, is_known and _is_short(step, fit)
+    recentres = is_known and pilot.is_own_fit_biased and not pilot.paper_exact
+    return Optimum(
+        replace(engine.tuned_to(fit), centre=optimum if recentres else None),
+        engine.params(optimum) - engine.params(engine.start),
+        separated,
+        bool(is_held),
+        bool(model.penalty.all()) and len(engine.typical) == engine.typical.shape[1],
+    )
 
 
 def _is_short(step: Array, pilot: SampleFit) -> bool:
@@ -72,14 +54,3 @@ def _is_short(step: Array, pilot: SampleFit) -> bool:
     squared_length = loss.weights * curvature @ ((loss.design @ step.T) ** 2).sum(axis=1)
     dispersion = loss.weights * pilot.weights @ (point.residual**2).mean(axis=0)
     return bool(squared_length * (loss.weights @ curvature) <= _LONGEST_STEP**2 * dispersion)
-
-
-def _full_descent(problem: Problem, overview: Overview, model: GLM) -> tuple[Array, float]:
-    """The unpenalised descent direction for [1, X] over all rows, and their total weight."""
-    rows = problem.rows
-    if overview.descent is not None:
-        return overview.descent.copy(), len(rows) if rows.weight is None else rows.weight.sum()
-    X = model.design(rows)
-    weights = problem.units.ungrouped().multiplicity_of(np.arange(len(rows))) * rows.weight_or_ones
-    residual = model.terms(rows, X)[0] * weights[:, None]
-    return np.column_stack([residual.sum(axis=0), (X.T @ residual).T]), weights.sum()

@@ -10,11 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from skboot._data.matrices import (
-    group_sums,
-    pair_products,
     row_norms,
-    scale_rows,
-    weighted_gram,
 )
 from skboot._data.noise import Noise
 from skboot._data.rows import Sample
@@ -22,7 +18,7 @@ from skboot._engines.base import FitLog
 from skboot._engines.glm.bend import Bend
 from skboot._engines.glm.families import mean_curvature
 from skboot._engines.glm.loss import Loss, Minimum, Point, row_gradients
-from skboot._engines.glm.model import GLM, balanced_factors
+from skboot._engines.glm.model import GLM
 from skboot._engines.glm.newton import (
     MOST_PRODUCT_CELLS,
     WIDEST_EXPLICIT,
@@ -101,7 +97,11 @@ class GLMResampler:
         self._exact_units = sample.per_row(np.arange(sample.base.size))[is_exact]
         self._all_exact = bool(is_exact.all())
         light_weights = np.where(is_exact, 0, fit.weights)
-        self._unit_hessians = self._add_up_hessians(light_weights) if by_unit else None
+        self._unit_hessians = {
+            pair: sample.unit_grams(loss.design, light_weights * values)
+            for pair, values in point.curvature.items()
+            if by_unit
+        }
         if not self._all_exact:
             is_precise = exact or bool(
                 is_exact.any() and self._need[0].max() > _FRAGILE / _LIGHT_LEVERAGE
@@ -197,7 +197,7 @@ class GLMResampler:
         sample, minimum = self.fit.sample, self.fit.minimum
         units = slice(None) if self._all_exact and sample.unit_of_row is None else self._exact_units
         extra = None
-        if self._unit_hessians is not None:
+        if self._unit_hessians:
             packed = {pair: noise.sums(sums).T for pair, sums in self._unit_hessians.items()}
             extra = whitened_hessians(packed, minimum.point.theta.shape, minimum.basis)
         change = (
@@ -242,53 +242,6 @@ class GLMResampler:
         cutoff = np.partition(need, -_MOST_CLUSTERED_ROWS)[-_MOST_CLUSTERED_ROWS] if is_bulky else 1
         return need > max(cutoff, 1), by_unit
 
-    def _add_up_hessians(self, weights: Array) -> dict[tuple[int, int], Array]:
-        curvatures = self.fit.minimum.point.curvature
-        return {pair: self._unit_grams(weights * values) for pair, values in curvatures.items()}
-
-    def _unit_grams(self, factors: Array) -> Array:
-        """The upper triangle of each unit's weighted Gram matrix."""
-        sample, design = self.fit.sample, self.fit.loss.design
-        assert sample.unit_of_row is not None
-        n_units, upper = sample.base.size, np.triu_indices(design.shape[1])
-        if factors.size <= 100 * n_units:
-            return sample.add_up_chunks(
-                lambda rows: scale_rows(pair_products(design[rows]), factors[rows]), upper[0].size
-            )
-        bounds = np.searchsorted(sample.unit_of_row, np.arange(n_units + 1))
-        units = map(slice, bounds[:-1], bounds[1:])
-        return np.array([weighted_gram(design[rows], factors[rows])[upper] for rows in units])
-
-
-class BalancedResampler:
-    """`class_weight="balanced"`: each resample reweights the classes by its own totals."""
-
-    def __init__(self, fit: SampleFit, exact: bool) -> None:
-        assert fit.model.classes is not None
-        sample, n_classes = fit.sample, fit.model.classes.size
-        units = sample.per_row(np.arange(sample.base.size))
-        codes = fit.model.class_codes(sample.rows)
-        # A cell holds one unit's rows of one class, so that a single count serves them all.
-        cells, cell_of_row = np.unique(units * n_classes + codes, return_inverse=True)
-        self._unit, self._class = np.divmod(cells, n_classes)
-        self._cell_weights = np.bincount(cell_of_row, sample.rows.weight_or_ones)
-        self._base, self._n_classes = sample.base[self._unit, None], n_classes
-        self._base_factors, self._sample = self._factors(self._base), sample
-        if sample.unit_of_row is not None:
-            fit = _regrouped(fit, cell_of_row, self._base[:, 0])
-        self._inner = GLMResampler(fit, exact, is_total_fixed=True)
-
-    def _factors(self, counts: Array) -> Array:
-        weighted = counts * self._cell_weights[:, None]
-        return balanced_factors(group_sums(weighted, self._class, self._n_classes))
-
-    def deviations(self, noise: Noise, log: FitLog) -> Array:
-        sample = self._sample
-        counts = sample.with_fixed_total(sample.base[:, None] + noise.of())[self._unit]
-        with np.errstate(invalid="ignore"):
-            counts *= (self._factors(counts) / self._base_factors)[self._class]
-        return self._inner.deviations(Noise(counts - self._base), log)
-
 
 def _penalty_shares(fit: SampleFit, is_total_fixed: bool) -> Array | None:
     """A resample's penalty grows, in proportion, by its noise summed with these."""
@@ -314,19 +267,6 @@ def _unit_scores(fit: SampleFit, residual: Array, exact: bool) -> tuple[Matrix, 
         single = row_gradients(design.astype(np.float32), (residual / size).astype(np.float32))
         return single, size * basis
     return fit.sample.per_unit(row_gradients(design, residual)), basis
-
-
-def _regrouped(fit: SampleFit, unit_of_row: Array, base: Array) -> SampleFit:
-    order = np.argsort(unit_of_row, kind="stable")
-    loss = fit.loss
-    loss = Loss(loss.family, loss.design[order], loss.response[:, order], loss.weights[order])
-    return replace(
-        fit,
-        sample=Sample(fit.sample.rows[order], base, unit_of_row[order]),
-        loss=loss,
-        weights=fit.weights[order],
-        minimum=replace(fit.minimum, point=loss.at(fit.minimum.point.theta)),
-    )
 
 
 def _rare_class_members(model: GLM, sample: Sample) -> list[Array]:

@@ -9,16 +9,19 @@ from scipy.special import expit, logit
 from skboot._data.containers import column_names
 from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows
-from skboot._engines.base import Linearisation, coefficient_index, linear_predictor
+from skboot._engines.base import coefficient_index, linear_predictor
+from skboot._engines.linearisation import Linearisation
 from skboot._recording import recorded_warnings
 from skboot._typing import Array, Matrix
 from skboot._wrapped.names import own_names
+from skboot._wrapped.target import has_intercept
 
 
 class BlackBox(Linearisation):
+    reads_container = True
+
     def __init__(self, estimator: Any, rows: Rows, head: Rows) -> None:
         self.blocks = _coefficient_blocks(estimator, rows.X.shape[1])
-        self.classes: Array | None = None
         self._is_log_linear = False
         self._typical_y: Array | None = None  # stands in for a prediction where there is none
         if self.blocks is not None:
@@ -49,6 +52,9 @@ class BlackBox(Linearisation):
             and y.size == len(y) * len(self.blocks)
         )
         self.is_least_squares &= self.has_residual
+        has_margin = self.classes is not None and self.classes.size == 2
+        has_one_output = self.blocks is not None and len(self.blocks) == 1
+        self.has_single_index = has_one_output and (self.has_residual or has_margin)
         if is_numeric and self.classes is None and not self.has_residual:
             self._typical_y = _finite(np.asarray(head.y, float)).reshape(len(head), -1).mean(axis=0)
 
@@ -120,24 +126,12 @@ class BlackBox(Linearisation):
         values = y.reshape(len(y), -1) if self.classes is None else y.reshape(-1, 1) == self.classes
         return values - values.mean(axis=0) if values.dtype.kind in "fiub" else np.ones((len(y), 1))
 
-    @property
-    def has_single_index(self) -> bool:
-        is_binary = self.classes is not None and self.classes.size == 2
-        return (
-            self.blocks is not None and len(self.blocks) == 1 and (self.has_residual or is_binary)
-        )
-
     def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
         """Most losses depend on one number a row: the residual, or a classifier's margin."""
         if self.classes is None or rows.y is None:
             return self.terms(rows, X)[0][:, 0], 1.0
         sign = np.where(rows.y.ravel() == self.classes[1], 1.0, -1.0)
         return sign * self.predictor(X)[0], sign
-
-
-def has_intercept(estimator: Any) -> bool:
-    is_present = getattr(estimator, "intercept_", None) is not None
-    return is_present and bool(getattr(estimator, "fit_intercept", True))
 
 
 def _coefficient_blocks(estimator: Any, n_columns: int) -> Array | None:

@@ -1,6 +1,6 @@
 """The engine for any estimator: a fresh clone is fitted for each replicate."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,16 +8,18 @@ import sklearn
 from sklearn.exceptions import ConvergenceWarning
 
 from skboot._data.geometry import Geometry, column_scales
-from skboot._data.matrices import as_float, weighted_gram
+from skboot._data.matrices import as_float, stored_width, weighted_gram
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import FitLog, Linearisation, Resampler
+from skboot._engines.base import Behaviour, Engine, FitLog, Resampler
+from skboot._engines.linearisation import Linearisation
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 from skboot._wrapped import fitting
 from skboot._wrapped.alignment import Components, align_when_fitted
 from skboot._wrapped.cluster_ids import IdSource, repeat_clusters
 from skboot._wrapped.target import Target
+from skboot.tuning._costs import Costs, nominal_refit_costs
 
 _ABSENT = 1e-9  # of a direction's weight in the full data
 _ZERO_COUNT = 1e-4  # base + noise, in single precision
@@ -55,7 +57,9 @@ class Directions:
 
 
 @dataclass(frozen=True)
-class RefitEngine:
+class RefitEngine(Engine):
+    is_batched = False
+
     template: Any  # unfitted
     target: Target
     n_params: int
@@ -63,11 +67,18 @@ class RefitEngine:
     fit_params: dict[str, Any] = field(default_factory=dict)  # the same for every row
     is_pipeline: bool = False
     repeats_rows: bool = False  # rather than passing counts as weights
+    behaviour: Behaviour = Engine.behaviour
     directions: Directions | None = None
     cluster_ids: tuple[IdSource, ...] = ()  # renumbered in each copy of a cluster
     components: tuple[Components, ...] = ()
     iteration_limits: dict[str, int] = field(default_factory=dict)  # ours, not the user's
     config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
+
+    def behaving(self, **traits: Any) -> "RefitEngine":
+        return replace(self, behaviour=replace(self.behaviour, **traits))
+
+    def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
+        return nominal_refit_costs(n_units, len(rows) / n_units * (stored_width(rows.X) + 1))
 
     def fit_counts(
         self, rows: Rows, counts: Array, log: FitLog, unit_of_row: Array | None = None

@@ -8,8 +8,8 @@ from skboot._data.containers import is_frame
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import FitLog
 from skboot._engines.refit.engine import RefitEngine
-from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
+from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._wrapped.cluster_ids import IdSource, as_codes
 
@@ -18,14 +18,16 @@ _MOST_CANDIDATES = 6
 _SAME = 0.02  # of the move that a resample causes
 
 
-def find_cluster_ids(engine: RefitEngine, problem: Problem, seed: int) -> tuple[IdSource, ...]:
+def find_cluster_ids(
+    engine: RefitEngine, rows: Rows, units: Units, seed: int
+) -> tuple[IdSource, ...]:
     """Inputs whose values can be swapped for others at no change, unless that parts two copies."""
-    units, rng = problem.units, generator(seed, Stream.PROBE, 4)
-    if units.kind != "cluster" or not (problem.rows.fit_params or problem.rows.native is not None):
+    rng = generator(seed, Stream.PROBE, 4)
+    if units.kind != "cluster" or not (rows.fit_params or rows.native is not None):
         return ()
-    size = int(np.clip(_ROWS_TRIED * units.count // len(problem.rows), 10, _CLUSTERS_TRIED))
+    size = int(np.clip(_ROWS_TRIED * units.count // len(rows), 10, _CLUSTERS_TRIED))
     ids = rng.permutation(units.count)[:size]
-    sample = units.sample(problem.rows, ids, np.ones(ids.size))
+    sample = units.sample(rows, ids, np.ones(ids.size))
     if not (candidates := _nested_inputs(sample)):
         return ()
     counts = sample.per_row(1 + np.arange(ids.size) % 3)

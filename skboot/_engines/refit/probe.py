@@ -1,11 +1,11 @@
 """Learn from a few little fits which schemes are valid for an estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from skboot._data.rows import Sample
-from skboot._engines.base import FitLog
+from skboot._engines.base import Behaviour, FitLog
 from skboot._engines.refit.engine import RefitEngine
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
@@ -16,29 +16,16 @@ _PAIRS = 3
 _LARGEST_NUDGE = 0.05  # of a weight: enough to see steps, too little to see curvature
 _MOST_LOPSIDED = 0.15  # the mean of two opposite moves, over their size
 _COPIES = 4
+# Limits on a gap between two fits, as shares of the move that a change of the counts causes.
+_LOOSE_SOLVER = 0.1  # the tight fit and the user's; it adds half a percent to an SE
+_UNLIKE_ROWS = 0.05  # weights and repeated rows
+_OWN_RANDOMNESS = 0.01  # two seeds
+_SHIFT_BY_DOUBLING = 0.5  # each row once and twice
+_FADING = 0.7  # between 1/2 for an effect of order 1/n and 1 for one that lasts
 _MOST_COMPOUNDED = 0.1  # the change in an SE, between the probe's size and the data's
 _TIGHTENINGS = (1e-6, 1e-2)  # of tol; the second for solvers that can't reach the first
 _COUNTS_VARIANCE = 1 / 6  # of counts from 1 to 3, over their squared mean
 _LARGEST_SOLVER_ERROR = 0.25  # in SEs; it then adds 3% to one
-
-
-@dataclass(frozen=True)
-class Behaviour:
-    engine: RefitEngine
-    is_tightened: bool = False
-    solver_gap: Array | None = None  # the tight fit minus the user's, on the probe's sample
-    is_solver_stuck: bool = False  # it finishes at no tighter tol, so its error is unknown
-    weights_fault: str | None = None  # why weights can't stand for repeated rows
-    is_smooth: bool = True
-    needs_all_rows: str | None = None  # why a subsample can't stand for the data
-
-    @property
-    def methods(self) -> list[str]:
-        if self.needs_all_rows:
-            return ["tb"]
-        return (
-            ["sb", "tb"] if self.weights_fault or not self.is_smooth else ["blb", "sdb", "sb", "tb"]
-        )
 
 
 class _Prober:
@@ -124,7 +111,7 @@ class _Prober:
         weighted = np.array([self.fit(engine, counts) for counts in self.counts])
         repeating = replace(engine, repeats_rows=True)
         repeated = np.array([self.fit(repeating, counts) for counts in self.counts])
-        if _is_below(_ratios(weighted - repeated, _rms(repeated - plain)), 0.05):
+        if _is_below(_ratios(weighted - repeated, _rms(repeated - plain)), _UNLIKE_ROWS):
             return None
         if (weighted == plain).all():
             return "accepts sample_weight but ignores it"
@@ -137,12 +124,14 @@ class _Prober:
         movement = self._movement(engine, plain, 1)
         is_random = bool(fitting.settings_named(engine.template, "random_state"))
         # Such noise shrinks more slowly than sampling error, so even a little of it here counts.
-        if is_random and not _is_below(_ratios(self.fit(engine, ones, 1) - plain, movement), 0.01):
+        if is_random and not _is_below(
+            _ratios(self.fit(engine, ones, 1) - plain, movement), _OWN_RANDOMNESS
+        ):
             return "has randomness of its own, which doesn't shrink as sampling error does"
         if not engine.repeats_rows:
             return None
         doubled = self.fit(engine, 2 * ones)
-        is_in_place = _is_below(_ratios(doubled - plain, movement), 0.5)
+        is_in_place = _is_below(_ratios(doubled - plain, movement), _SHIFT_BY_DOUBLING)
         if not is_in_place or self._compounds(engine, movement, self._movement(engine, doubled, 2)):
             return "gives another answer when every row is doubled, as a penalty on the sum does"
         return None
@@ -156,7 +145,7 @@ class _Prober:
         first, second = (
             _rms(_ratios(step, single)[:, None]) for step in (double - single, fourfold - double)
         )
-        return not second < 0.7 * first
+        return not second < _FADING * first
 
     def _movement(self, engine: RefitEngine, centre: Array, copies: int) -> Array:
         return _rms(
@@ -166,60 +155,62 @@ class _Prober:
 
 def probe(
     engine: RefitEngine, sample: Sample, point: Array, identified: Array, seed: int, n_rows: int
-) -> Behaviour:
-    """The fits depend on the data and the seed alone, so that a saved plan replays."""
+) -> RefitEngine:
+    """The engine with its behaviour. The fits depend on the data and the seed alone."""
     prober = _Prober(sample, identified, seed, n_rows)
-    selects = "sets coefficients to exactly zero, and a subsample would zero different ones"
     if engine.repeats_rows:
         centre = prober.fit(engine, np.ones(len(sample.rows)))
-        behaviour = Behaviour(
-            engine,
-            weights_fault="doesn't take sample_weight",
-            is_smooth=prober.is_smooth_in_rows(engine),
-        )
+        is_smooth = prober.is_smooth_in_rows(engine)
+        engine = engine.behaving(weights_fault="doesn't take sample_weight", is_smooth=is_smooth)
     else:
-        behaviour, centre = _probe_weighted(prober, engine)
-    if (point[identified] == 0).any():
-        behaviour = replace(behaviour, needs_all_rows=selects)
-    if (centre == 0).any():
-        return replace(behaviour, needs_all_rows=selects)
-    if behaviour.methods[0] == "sb":
-        return replace(behaviour, needs_all_rows=prober.needs_all_rows(behaviour.engine))
-    return behaviour
+        engine, centre = _probe_weighted(prober, engine)
+    if (point[identified] == 0).any() or (centre == 0).any():
+        selects = "sets coefficients to exactly zero, and a subsample would zero different ones"
+        return engine.behaving(needs_all_rows=selects)
+    if engine.behaviour.methods[0] == "sb":
+        return engine.behaving(needs_all_rows=prober.needs_all_rows(engine))
+    return engine
 
 
-def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[Behaviour, Array]:
+def trusting(engine: RefitEngine, is_smooth: bool) -> RefitEngine:
+    """For a model that is known to honour weights, and of which only the solver was in doubt."""
+    found = engine.behaviour
+    behaviour = Behaviour(
+        None, found.is_smooth or is_smooth, None, found.is_tightened, found.solver_gap
+    )
+    return replace(engine, repeats_rows=False, behaviour=behaviour)
+
+
+def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[RefitEngine, Array]:
     """For an estimator that takes weights. Also returns its fit on the probe's sample."""
     is_smooth, centre, movement = prober.smoothness(engine)
-    loose = Behaviour(engine, is_smooth=is_smooth)
+    loose = engine.behaving(is_smooth=is_smooth)
     tight, optimum = prober.tighten(engine) or (None, centre)
     if tight is None or _has_failed(optimum):
         is_stuck = tight is not None and bool(engine.iteration_limits)
-        return _with_weights_checked(prober, replace(loose, is_solver_stuck=is_stuck)), centre
+        return _with_weights_checked(prober, loose.behaving(is_solver_stuck=is_stuck)), centre
 
     gap = np.zeros(prober.identified.size)
     gap[prober.identified] = np.nan_to_num(optimum - centre)
-    precise = Behaviour(tight, is_tightened=True, solver_gap=gap, is_smooth=is_smooth)
-    if not (is_smooth and _is_below(_ratios(optimum - centre, movement), 0.1)):
+    tight = tight.behaving(is_tightened=True, solver_gap=gap, is_smooth=is_smooth)
+    if not (is_smooth and _is_below(_ratios(optimum - centre, movement), _LOOSE_SOLVER)):
         n_unconverged = prober.n_unconverged
         if prober.smoothness(tight)[0]:
-            return _with_weights_checked(prober, replace(precise, is_smooth=True)), centre
+            return _with_weights_checked(prober, tight.behaving(is_smooth=True)), centre
         if prober.n_unconverged > n_unconverged:  # no better a guide than the user's solver
             return _with_weights_checked(prober, loose), centre
         # A tighter tol doesn't end SGD's noise, which TB measures as part of the estimator.
         is_near = _is_near(centre, optimum, prober.rough_errors(tight))
         if not is_near and not prober.needs_all_rows(tight):
-            return _with_weights_checked(prober, replace(precise, is_smooth=False)), centre
+            return _with_weights_checked(prober, tight.behaving(is_smooth=False)), centre
     loose = _with_weights_checked(prober, loose)
-    is_solver_at_fault = loose.weights_fault and not prober.weights_fault(tight)
-    return precise if is_solver_at_fault else loose, centre
+    is_solver_at_fault = loose.behaviour.weights_fault and not prober.weights_fault(tight)
+    return tight if is_solver_at_fault else loose, centre
 
 
-def _with_weights_checked(prober: _Prober, behaviour: Behaviour) -> Behaviour:
-    if not (fault := prober.weights_fault(behaviour.engine)):
-        return behaviour
-    repeating = replace(behaviour.engine, repeats_rows=True)
-    return replace(behaviour, engine=repeating, weights_fault=fault)
+def _with_weights_checked(prober: _Prober, engine: RefitEngine) -> RefitEngine:
+    fault = prober.weights_fault(engine)
+    return replace(engine.behaving(weights_fault=fault), repeats_rows=True) if fault else engine
 
 
 def _is_near(params: Array, optimum: Array, errors: Array) -> bool:

@@ -15,6 +15,7 @@ from skboot._data.containers import InputError
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
 from skboot._problem.on_disk.scan import Scan
+from skboot._problem.settings import Settings
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 from skboot._wrapped.target import Target
@@ -55,9 +56,14 @@ class Layout:
 
 
 def fit_by_averaging(
-    estimator: Any, fit_rows: FitRows, partitions: Partitions, scan: Scan, seed: int
+    estimator: Any, fit_rows: FitRows, partitions: Partitions, scan: Scan, settings: Settings
 ) -> tuple[int, Array]:
     """Overwrite the fitted estimator's coefficients. Returns the number of parts and the bias."""
+    if settings.statistic is not None or not hasattr(estimator, "coef_"):
+        raise ValueError(
+            f"On data on disk, {type(estimator).__name__} is fitted by averaging coef_ over "
+            "parts, so it must have coef_, and statistic= isn't supported. Use derive()."
+        )
     if isinstance(getattr(type(estimator), "coef_", None), property):
         raise ValueError(
             f"{type(estimator).__name__} derives coef_ from its training rows, so fits on parts of "
@@ -72,7 +78,7 @@ def fit_by_averaging(
         rows.weight is not None,
     )
     empty = layout.pack(rows, np.empty(0, np.int64))
-    frames = partitions.map(partial(_with_keys, layout, seed))
+    frames = partitions.map(partial(_with_keys, layout, settings.seed))
     frames = [dask.delayed(_or_empty)(frame, empty) for frame in frames]
     n_parts = max(math.ceil(scan.n_rows * layout.width / _PART_CELLS), _FEWEST_PARTS)
     parts = dd.from_delayed(frames, meta=empty).shuffle("key", npartitions=n_parts).to_delayed()

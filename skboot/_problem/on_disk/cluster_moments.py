@@ -10,13 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skboot._data.geometry import augment, column_scales
-from skboot._data.matrices import as_float, chunks, group_sums, pair_products, unpack_pairs
+from skboot._data.matrices import chunks, group_sums, pair_products, unpack_pairs
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
-from skboot._engines.base import Linearisation, linear_predictor
-from skboot._engines.glm.families import Gaussian, Multinomial, Tweedie
-from skboot._engines.glm.model import GLM
-from skboot._engines.two_stage import TwoStageMoments
+from skboot._engines.linearisation import Linearisation
 from skboot._problem.on_disk.scan import Scan
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
 from skboot._typing import Array
@@ -30,19 +27,14 @@ def most_groups(width: int) -> int:
     return min(_MOST_GROUPS, _MOST_CELLS // (width + 2) ** 2)
 
 
-def can_summarise(linearisation: Linearisation, scan: Scan) -> bool:
-    if most_groups(len(scan.geometry.gram)) < min(_FEWEST_GROUPS, scan.n_clusters):
-        return False
-    if not isinstance(linearisation, GLM):
-        return isinstance(linearisation, TwoStageMoments)
-    family = linearisation.family
-    is_convex = not isinstance(family, Tweedie) or (family.log_link and 1 <= family.power <= 2)
-    return is_convex and not linearisation.balanced and not isinstance(family, Multinomial)
+def can_summarise(model: Linearisation, scan: Scan) -> bool:
+    has_room = most_groups(len(scan.geometry.gram)) >= min(_FEWEST_GROUPS, scan.n_clusters)
+    return model.can_summarise and has_room
 
 
 @dataclass(frozen=True)
 class _Summariser:
-    model: GLM | None  # None: keep y as it is
+    model: Linearisation
     centre: Array  # of [X, response]
     hashes: Array | None  # of all clusters, if each gets a group of its own
     n_groups: int
@@ -59,7 +51,7 @@ class _Summariser:
         side = self.centre.size + 1
         sums = np.zeros((self.n_groups, side * (side + 1) // 2))
         for chunk in chunks(len(groups), side**2 // 16):
-            columns, weights = working_rows(self.model, partition.rows[chunk])
+            columns, weights = self.model.working_rows(partition.rows[chunk])
             rooted = augment(columns, self.centre, True) * np.sqrt(weights)[:, None]
             sums += group_sums(pair_products(rooted), groups[chunk], self.n_groups)
         return np.column_stack(
@@ -67,25 +59,12 @@ class _Summariser:
         )
 
 
-def working_rows(model: GLM | None, rows: Rows) -> tuple[Array, Array]:
-    """[X, response] and weights of the least-squares problem."""
-    X = as_float(rows.X)
-    assert rows.y is not None
-    if model is None or model.is_least_squares:
-        return np.column_stack([X, rows.y]), rows.weight_or_ones
-    residual, curvature = model.terms(rows, X)
-    curvature = np.maximum(curvature, 1e-14)
-    response = linear_predictor(X, model.theta, model.intercept)[0] + residual[:, 0] / curvature
-    return np.column_stack([X, response]), rows.weight_or_ones * curvature
-
-
 def summarise_clusters(
-    linearisation: Linearisation, partitions: Partitions, scan: Scan, seed: int
-) -> tuple[Rows, Array, GLM | None]:
-    """The stand-in rows, their clusters' codes and, for a GLM, the model that applies to them."""
-    model = linearisation if isinstance(linearisation, GLM) else None
+    model: Linearisation, partitions: Partitions, scan: Scan, seed: int
+) -> tuple[Rows, Array]:
+    """The stand-in rows, and their clusters' codes."""
     width = scan.geometry.centre.size
-    columns, weights = working_rows(model, scan.sketch().rows)
+    columns, weights = model.working_rows(scan.sketch().rows)
     centre = np.average(columns, axis=0, weights=weights)
     n_groups = min(most_groups(len(scan.geometry.gram)), scan.n_clusters)
     hashes = scan.cluster_hashes if n_groups == scan.n_clusters else None
@@ -104,9 +83,6 @@ def summarise_clusters(
     per_cluster = points.shape[1]
     points = points.reshape(-1, centre.size)
     rows = Rows(points[:, :width], points[:, width:], np.repeat(totals / per_cluster, per_cluster))
-    if model is not None:
-        if model.penalty_per_weight:
-            rows = replace(rows, penalty_weight=np.repeat(sums[:, -1] / per_cluster, per_cluster))
-        penalty = model.penalty * (scan.total_weight if model.penalty_per_weight else 1)
-        model = GLM(Gaussian(), model.theta, penalty, model.intercept)
-    return rows, np.repeat(np.arange(totals.size), per_cluster), model
+    if model.penalty_per_weight:
+        rows = replace(rows, penalty_weight=np.repeat(sums[:, -1] / per_cluster, per_cluster))
+    return rows, np.repeat(np.arange(totals.size), per_cluster)

@@ -1,6 +1,6 @@
 """One pass draws a weighted pool of rows, from which all subsamples then come."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from skboot._data.containers import as_codes
 from skboot._data.matrices import chunks
 from skboot._data.partitions import Partition
 from skboot._data.rows import Rows, concatenate
-from skboot._pilot.overview import Scorer
+from skboot._engines.scoring import Scorer
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
 from skboot._typing import Array
 
@@ -60,7 +60,7 @@ class RowPicker:
         chance = np.minimum((self.share + self.rate * leverage + influence) / 3, 1)
         rng = generator(self.seed, Stream.PARTITION, 1, partition.number)
         kept = np.flatnonzero(rng.random(len(rows)) < chance)
-        return Pool(rows[kept], chance[kept])
+        return Pool(replace(rows, native=None)[kept], chance[kept])
 
 
 @dataclass(frozen=True)

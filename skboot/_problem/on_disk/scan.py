@@ -8,7 +8,6 @@ import pandas as pd
 
 from skboot._data.containers import InputError, check_frequencies
 from skboot._data.geometry import Geometry
-from skboot._data.matrices import as_float
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows, Sample, concatenate
 from skboot._sampling.randomness import Stream, generator
@@ -95,18 +94,13 @@ def scan(partitions: Partitions, options: ScanOptions) -> Scan:
     return partitions.reduce(partial(_scan_partition, options), Scan.merged)
 
 
-def geometry_in_chunks(X: Array, weights: Array, intercept: bool) -> Geometry:
-    first = Geometry.of(as_float(X[:256]), weights[:256], intercept)
-    return Geometry(first.centre, intercept, first.gram_of(X, weights))
-
-
 def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
     rows, y = partition.rows, partition.rows.y
     weights = rows.weight_or_ones
     if options.needs_whole_weights:
         check_frequencies(weights)
     with np.errstate(invalid="ignore"):
-        geometry = geometry_in_chunks(
+        geometry = Geometry.in_chunks(
             np.nan_to_num(rows.X) if options.allows_nan else rows.X, weights, options.intercept
         )
     is_numeric = y is not None and y.dtype.kind in "fiub"

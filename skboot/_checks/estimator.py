@@ -1,0 +1,123 @@
+"""What the estimator and its point fit say about the SEs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.preprocessing import FunctionTransformer
+
+from skboot._checks.evidence import Evidence
+from skboot._typing import Array
+from skboot._warnings import Finding
+from skboot._wrapped.penalties import has_l1_penalty, has_penalty
+
+_LARGEST_GAP = 0.5  # in SEs
+_EXPLAIN_A_GAP = {"lost_rank", "refit_differs", "target_encoding"}
+
+
+def check_wrappers(run: Evidence) -> Iterator[Finding]:
+    parts = run.problem.parts
+    if parts.chosen:
+        chosen = ", ".join(f"{name}={value}" for name, value in parts.chosen.items())
+        yield Finding(
+            None, f"The SEs are conditional on the setting that the search chose: {chosen}."
+        )
+    if parts.y_transformers:
+        yield Finding(None, "The coefficients are those of the model for the transformed target.")
+    is_fitted = any(not isinstance(step, FunctionTransformer) for step in parts.y_transformers)
+    if parts.samplers:
+        yield Finding(
+            None, "A step resamples the rows, so the whole pipeline was refitted each time."
+        )
+    elif (parts.transformers or is_fitted) and run.problem.target.has_steps:
+        yield Finding(None, "The transformers were refitted in each replicate.")
+    elif parts.transformers or is_fitted:
+        yield Finding(
+            None, "The transformers keep their full-data fit; the SEs ignore its uncertainty."
+        )
+    if parts.encodes_target:
+        yield Finding(
+            "target_encoding",
+            "TargetEncoder builds its columns from y, and differently in fit and in transform, so "
+            "no SE here is that of the fitted model. Encode with other rows, or use one-hot "
+            "columns.",
+        )
+
+
+def check_penalty(run: Evidence) -> Iterator[Finding]:
+    model = run.problem.parts.model
+    if has_penalty(model):
+        yield Finding(None, "The SEs describe the penalised estimate; they ignore its bias.")
+    if isinstance(model, LogisticRegression) and len(model.classes_) > 2:
+        yield Finding(
+            None,
+            "Each class's coefficients are relative to the mean over all classes. "
+            "To compare two classes, test their difference.",
+        )
+    if has_l1_penalty(model):
+        yield Finding(
+            "l1_penalty",
+            "The model selects its coefficients (an L1 penalty or the like), so intervals and "
+            "p-values are not valid for coefficients at or near zero. For inference, fit the "
+            "chosen columns without a penalty, on other rows.",
+        )
+
+
+def check_solver(run: Evidence) -> Iterator[Finding]:
+    model, geometry = run.problem.parts.model, run.pilot.overview.geometry
+    limit, used = getattr(model, "max_iter", None), getattr(model, "n_iter_", None)
+    is_iterated = hasattr(model, "coef_") and used is not None and run.problem.on_disk is None
+    if is_iterated and isinstance(limit, int) and 1 < limit <= np.max(np.asarray(used)):
+        yield Finding(
+            "point_fit_unconverged",
+            f"The full-data fit stopped at max_iter={limit}, so all its coefficients may be short "
+            "of the optimum, and tests and intervals off centre. Raise max_iter or scale the "
+            "columns.",
+        )
+    spanned = geometry.whitener.shape[1] - geometry.intercept
+    if type(model) is LinearRegression and getattr(model, "rank_", spanned) < spanned:
+        yield Finding(
+            "lost_rank",
+            f"LinearRegression lost rank: it kept {model.rank_} directions of X, fewer than the "
+            "data span, because the columns' scales differ too much. Its coefficients are not the "
+            "least-squares ones, which the SEs describe. Standardise the columns, or lower tol.",
+        )
+    if run.pilot.engine.behaviour.is_solver_stuck:
+        yield Finding(
+            "solver_stuck",
+            f"{run.estimator_name}'s solver doesn't finish at a tighter "
+            "tol, so all coefficients and SEs may be mostly its own error. That happens when the "
+            "optimum has every coefficient at zero, as with too small a nu, or when the columns' "
+            "scales differ widely. Raise nu, lower C, or scale the columns.",
+        )
+
+
+def check_centre(run: Evidence) -> Iterator[Finding]:
+    """Whether the estimate lies where the SEs are measured."""
+    gap, source, on_disk = run.pilot.gap, "", run.problem.on_disk
+    if gap is None:
+        gap, source = run.pilot.engine.behaviour.solver_gap, ", to judge from a subsample"
+    distance = _in_errors(run, None if _EXPLAIN_A_GAP & set(run.flags) else gap)
+    if (is_far := distance > _LARGEST_GAP).any():
+        yield Finding(
+            "point_fit_short",
+            f"The full-data fit stopped short of its optimum for {run.names(is_far)}, by up to "
+            f"{np.nanmax(distance):.1f} SEs{source}. The SEs describe the optimum, so tests and "
+            "intervals are off centre. Lower tol, raise max_iter, standardise the columns, or "
+            "use a Newton solver.",
+        )
+    distance = _in_errors(run, on_disk.point_bias if on_disk else None)
+    if (is_far := distance > _LARGEST_GAP).any():
+        yield Finding(
+            "averaging_bias",
+            f"The average of fits on parts is biased for {run.names(is_far)}, by up to about "
+            f"{np.nanmax(distance):.1f} SEs, so tests and intervals are off centre. Merge rare "
+            "levels, use a model that the batched engine fits exactly, or pass the data in memory.",
+            named=is_far,
+        )
+
+
+def _in_errors(run: Evidence, shift: Array | None) -> Array:
+    with np.errstate(all="ignore"):
+        distance = np.abs(0 if shift is None else shift) / run.replicates.estimate.standard_errors
+    return np.where(run.unknown, 0, distance)

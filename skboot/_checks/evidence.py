@@ -1,0 +1,59 @@
+"""What a check reads: the finished run, and the findings of the checks before it."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from skboot._pilot.identification import axes_of
+from skboot._pilot.pilot import Pilot
+from skboot._problem.problem import Problem
+from skboot._resampling.run import Replicates
+from skboot._typing import Array
+from skboot._warnings import Finding, list_names
+
+
+@dataclass(frozen=True)
+class Evidence:
+    problem: Problem
+    pilot: Pilot
+    replicates: Replicates
+    findings: tuple[Finding, ...]
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return tuple(finding.flag for finding in self.findings if finding.flag)
+
+    @cached_property
+    def unknown(self) -> Array:
+        """(params,): those without an SE."""
+        lost = (finding.unknown for finding in self.findings)
+        return reduce(np.logical_or, lost, self.pilot.identification.unknown)
+
+    @cached_property
+    def doubted(self) -> Array:
+        """(params,): those that a warning names."""
+        named = (finding.named for finding in self.findings)
+        return reduce(np.logical_or, named, self.pilot.identification.doubted)
+
+    @property
+    def unidentified(self) -> Array:
+        """(directions, params), in which there is no SE."""
+        known_before = self.pilot.identification
+        return np.vstack([known_before.unidentified, axes_of(self.unknown & ~known_before.unknown)])
+
+    @property
+    def estimator_name(self) -> str:
+        return type(self.problem.parts.model).__name__
+
+    def names(self, params: Array) -> str:
+        return list_names(self.problem.names, params)
+
+    def column_names(self, columns: Array) -> str:
+        """Those of some design columns, or of their coefficients if these are tracked."""
+        problem = self.problem
+        if problem.tracks_coefficients:
+            return self.names(problem.params_of(columns))
+        return list_names(
+            ["intercept"] * problem.linearisation.intercept + problem.column_names, columns
+        )

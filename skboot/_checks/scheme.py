@@ -1,0 +1,150 @@
+"""Whether the scheme that ran, at its sizes, is valid for this estimator and these data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from skboot._checks.evidence import Evidence
+from skboot._plan.error_model import column_bias, param_bias
+from skboot._resampling.thinning_noise import LARGEST_EXCESS
+from skboot._typing import Array
+from skboot._warnings import Finding
+from skboot._wrapped.penalties import has_l1_penalty
+
+_LARGEST_BIAS = 0.05
+_SMALL_STRATUM = 10  # units; drawing k of k understates a variance by 1 / k
+_CLEAR_OF_ZERO = 4  # SEs; ARD's soft threshold inflates an SE by 1 / this squared
+_FALSE_ALARMS = 0.002  # the chance that noise alone fails the check of the rate
+_SPREAD_VARIANCE = 0.6  # of the log of a mean absolute deviation, times the count: pi / 2 - 1
+
+
+def check_validity(run: Evidence) -> Iterator[Finding]:
+    problem, behaviour, name = run.problem, run.pilot.engine.behaviour, run.estimator_name
+    sizes, units = run.replicates.plan.sizes, run.problem.units
+    fault = behaviour.needs_all_rows or behaviour.weights_fault
+    if not behaviour.is_smooth and not fault:
+        fault = "doesn't move smoothly with its weights (a non-smooth loss, or solver noise)"
+    if sizes.method not in behaviour.methods:
+        yield Finding(
+            "invalid_scheme",
+            f"{name} {fault}, so {sizes.method.upper()} is not valid for it and every SE may "
+            f"be far off. Use method='{behaviour.methods[0]}', on data in memory.",
+        )
+    elif fault and not problem.target.has_steps:
+        yield Finding(None, f"{sizes.method.upper()} was used because {name} {fault}.")
+    if problem.rows.weight is not None and "ignores" in (behaviour.weights_fault or ""):
+        yield Finding(
+            "weights_ignored",
+            f"{name} {behaviour.weights_fault}, so all coefficients and SEs are unweighted. "
+            "Use an estimator that honours weights.",
+        )
+    if units.strata is not None and (run.pilot.engine.repeats_rows or sizes.method == "sb"):
+        share = sizes.n / units.total if sizes.method == "sb" else 1
+        if np.bincount(units.strata, units.multiplicity).min() * share < _SMALL_STRATUM:
+            yield Finding(
+                "small_strata",
+                f"Some strata give a replicate fewer than {_SMALL_STRATUM} units, which makes "
+                "every SE too small under this scheme. Merge strata, or use TB with an estimator "
+                "that takes weights.",
+            )
+
+
+def check_subsample(run: Evidence) -> Iterator[Finding]:
+    problem, plan = run.problem, run.replicates.plan
+    is_biased = ~run.unknown & (plan.bias > _LARGEST_BIAS)
+    if not plan.is_settled and not is_biased.any():
+        is_biased = ~run.unknown & (plan.bias >= plan.bias.max() / 2)
+    if plan.sizes.method == "tb" or not is_biased.any():
+        return
+    enough, remedies = int(2 * plan.sizes.n * plan.bias.max() / _LARGEST_BIAS), []
+    if plan.is_settled and 2 * enough <= problem.units.total:
+        remedies.append(f"subsample_size={enough} or more")
+    if plan.is_settled and problem.settings.paper_exact:
+        remedies.append("sampling='auto'")
+    remedies.append("method='tb'" + " on data in memory" * bool(problem.on_disk))
+    yield Finding(
+        "small_subsample",
+        f"Subsamples of {plan.sizes.n} {problem.units.kind}s don't stand for the data as to "
+        f"{run.names(is_biased)}, so these SEs are biased. That comes of rare levels "
+        "or outcomes, many parameters, a small denominator, or a fit that jumps as a tree does. "
+        f"Use {', or '.join(remedies)}.",
+        named=is_biased,
+    )
+
+
+def check_rate(run: Evidence) -> Iterator[Finding]:
+    """SB rescales by the root of the size, so two sizes must agree once they are rescaled."""
+    n, other = run.replicates.plan.sizes.n, run.replicates.plan.second_size
+    if other is None:
+        return
+    smaller, step = min(n, other.size), np.log(other.size / n)
+    # Too small a size for a rare level says nothing of the rate.
+    judged = ~run.unknown & ~run.problem.params_of(column_bias(run.pilot, "sb") > smaller / 2)
+    with np.errstate(all="ignore"):
+        (spread, count), (other_spread, other_count) = map(
+            _spread, (run.replicates.tally.kept(), other.deviations)
+        )
+        log_ratio = np.log(other_spread / spread)
+        noise = np.sqrt(_SPREAD_VARIANCE * (1 / count + 1 / other_count))
+    # A gap between the two sizes recurs at every such step from n up to N.
+    n_steps = max(np.log(run.problem.units.total / n) / abs(step), 1)
+    fading = param_bias(run.pilot, "sb") / smaller / 2  # this part doesn't recur
+    chance = -ndtri(_FALSE_ALARMS / 2 / max(judged.sum(), 1))
+    is_off = (np.abs(log_ratio) > _LARGEST_BIAS / n_steps + fading + chance * noise) & judged
+    if is_off.any():
+        rate = 0.5 - np.median(log_ratio[is_off]) / step
+        yield Finding(
+            "wrong_rate",
+            f"SB assumes that the error shrinks at the rate n^-0.5, but for "
+            f"{run.names(is_off)} the pilots show about n^{-rate:.2f}. These SEs are "
+            "wrong. Use method='tb' or, since that can fail too, inference made for the estimator.",
+            named=is_off,
+        )
+
+
+def _spread(deviations: Array) -> tuple[Array, Array]:
+    """The mean absolute deviation, which one wild fit sways less than the SD; and the count."""
+    is_valid = np.isfinite(deviations)
+    values, counts = np.where(is_valid, deviations, 0), is_valid.sum(axis=0)
+    return (np.abs(values - values.sum(axis=0) / counts) * is_valid).sum(axis=0) / counts, counts
+
+
+def check_selection(run: Evidence) -> Iterator[Finding]:
+    """Under SB, a model that selects treats a coefficient as its small sample sees it."""
+    problem, sizes = run.problem, run.replicates.plan.sizes
+    if not (
+        sizes.method == "sb" and problem.tracks_coefficients and has_l1_penalty(problem.parts.model)
+    ):
+        return
+    in_subsample = run.replicates.estimate.standard_errors * np.sqrt(problem.units.total / sizes.n)
+    is_faint = (
+        problem.is_slope & ~run.unknown & (np.abs(problem.params) < _CLEAR_OF_ZERO * in_subsample)
+    )
+    if is_faint.any():
+        yield Finding(
+            "small_subsample",
+            f"Subsamples of {sizes.n} {problem.units.kind}s can't tell {run.names(is_faint)} "
+            "from zero, so they shrink or drop these unlike the full fit. That biases their SEs "
+            "and those of correlated columns. Use method='tb'.",
+            named=is_faint,
+        )
+
+
+def check_thinning(run: Evidence) -> Iterator[Finding]:
+    job, kind = run.replicates.plan.job, run.problem.units.kind
+    if not job.is_thinned:
+        return
+    yield Finding(
+        None,
+        f"To save time, replicates used {len(job.rows) / len(run.problem.rows):.0%} of the rows, "
+        f"from all {kind}s. The MC error includes what that may add to the SEs.",
+    )
+    if (is_overstated := ~run.unknown & (run.replicates.excess > LARGEST_EXCESS)).any():
+        yield Finding(
+            "thinned_rows",
+            f"Replicates used a sample of each {kind}'s rows, and its noise could not "
+            f"be removed from {run.names(is_overstated)}, so these SEs may be far too "
+            "large. Raise n_resamples, or use method='blb', which keeps all rows of those drawn.",
+            named=is_overstated,
+        )

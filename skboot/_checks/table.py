@@ -1,0 +1,39 @@
+"""Every check, in the order of its findings. The manual's page of warnings lists their flags."""
+
+from dataclasses import replace
+
+from skboot._checks import data, estimator, precision, replicates, scheme
+from skboot._checks.evidence import Evidence
+from skboot._pilot.pilot import Pilot
+from skboot._resampling.run import Replicates
+
+CHECKS = (
+    estimator.check_wrappers,
+    estimator.check_solver,
+    precision.check_reading,
+    data.check_units,
+    estimator.check_penalty,
+    data.check_design,
+    data.check_outliers,
+    data.check_separation,
+    scheme.check_validity,
+    replicates.check_failures,
+    replicates.check_movement,
+    replicates.check_modes,
+    replicates.check_tails,
+    estimator.check_centre,
+    scheme.check_subsample,
+    scheme.check_rate,
+    scheme.check_selection,
+    scheme.check_thinning,
+    precision.check_budget,
+    precision.check_precision,
+)
+
+
+def check(pilot: Pilot, made: Replicates) -> Evidence:
+    run = Evidence(pilot.problem, pilot, made, pilot.problem.findings)
+    for find in CHECKS:
+        if found := tuple(find(run)):
+            run = replace(run, findings=run.findings + found)
+    return run

@@ -1,0 +1,82 @@
+"""Which parameters the data identify, and which rest on a handful of units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skboot._engines.linearisation import Optimum
+from skboot._pilot.influence import Influence
+from skboot._pilot.leave_one_out import LeaveOneOut
+from skboot._pilot.overview import Overview
+from skboot._problem.problem import Problem
+from skboot._typing import Array
+
+FEW_UNITS = 6
+
+
+@dataclass(frozen=True)
+class Identification:
+    collinear: Array  # (design columns,): those in a direction that the data don't span
+    lone: Array  # (design columns,): those in a direction that one unit decides
+    few: Array  # (design columns,): those that fewer than `FEW_UNITS` carry
+    perfect: Array  # (params,): those of an output without residuals
+    drops_directions: bool  # whether the first two lose their SEs
+    # (directions, params), in which the data say nothing. Contrasts that avoid them are sound.
+    unidentified: Array
+    doubted: Array  # (params,): those that a warning will name
+
+    @property
+    def unknown(self) -> Array:
+        return np.asarray(self.unidentified.any(axis=0))
+
+
+def axes_of(selected: Array) -> Array:
+    """(selected, params): the direction of each selected parameter."""
+    return 1.0 * (np.flatnonzero(selected)[:, None] == np.arange(selected.size))
+
+
+def identify(
+    problem: Problem,
+    overview: Overview,
+    influence: Influence,
+    shifts: LeaveOneOut,
+    optimum: Optimum,
+) -> Identification:
+    model, geometry, n_params = problem.linearisation, overview.geometry, problem.params.size
+    if model.index is None:
+        none, perfect = np.zeros(len(geometry.gram), dtype=bool), np.zeros(n_params, dtype=bool)
+        return Identification(none, none, none, perfect, False, axes_of(perfect), perfect)
+    null, lone = map(geometry.raw_directions, (geometry.null, influence.lone_directions))
+    few = influence.effective_units < FEW_UNITS
+    if problem.units.kind == "row":  # a level of k rows has an inflation of k / (k - 1)
+        few |= (shifts.carriers < FEW_UNITS) & (shifts.inflation > FEW_UNITS / (FEW_UNITS - 1))
+    drops = problem.tracks_coefficients and model.is_linear and not optimum.is_settled_by_penalty
+    directions = [np.empty((0, n_params))]
+    for positions in model.index if drops else ():
+        directions.append(np.zeros((len(null) + len(lone), n_params)))
+        directions[-1][:, positions] = np.vstack([null, lone])
+    perfect = _perfect_fits(problem, overview) & ~np.vstack(directions).any(axis=0).all()
+    directions.append(axes_of(perfect))
+    collinear, is_lone = np.asarray(null.any(axis=0)), np.asarray(lone.any(axis=0))
+    doubted = problem.params_of(collinear | is_lone | few) | perfect
+    if problem.tracks_coefficients and optimum.separated is not None:
+        doubted |= optimum.separated
+        directions.append(axes_of(optimum.separated & (not optimum.is_held_by_penalty)))
+    return Identification(
+        collinear, is_lone, few & ~is_lone, perfect, drops, np.vstack(directions), doubted
+    )
+
+
+def _perfect_fits(problem: Problem, overview: Overview) -> Array:
+    model, rows = problem.linearisation, overview.sample.rows
+    if not model.is_least_squares or rows.y is None:
+        return np.zeros(problem.params.size, dtype=bool)
+    y = rows.y.reshape(len(rows), -1).astype(np.float64)
+    residual = model.terms(rows, model.design(rows))[0]
+    precision = 1e-6 if np.float32 in (rows.X.dtype, rows.y.dtype) else 1e-10
+    rounding = precision * y.std(axis=0) + 1e-14 * np.abs(y).max(axis=0)
+    is_perfect = np.sqrt((residual**2).mean(axis=0)) <= rounding
+    selected = np.full(problem.params.size, is_perfect.any())
+    if problem.tracks_coefficients and model.index is not None:
+        selected[model.index[~is_perfect]] = False
+    return selected

@@ -1,0 +1,81 @@
+"""The rows as the innermost model got them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skboot._data import containers
+from skboot._data.rows import Rows
+from skboot._problem.dependence import Labels
+from skboot._problem.problem import FitInputs
+from skboot._problem.settings import Settings
+from skboot._wrapped import fit_params
+from skboot._wrapped.unwrap import Unwrapped
+
+MOST_PARAMS = 5000
+_WIDEST_FOR_A_STATISTIC = 1000  # beyond, a Gram matrix costs more than leverage is worth
+
+
+def model_rows(
+    fitted: Any, parts: Unwrapped, inputs: FitInputs, settings: Settings
+) -> tuple[Rows, dict[str, Any], int]:
+    """The rows as the model got them, the fit parameters that all rows share, and X's width."""
+    refits, X = settings.refits_transformers_of(parts), parts.transform(inputs.X)
+    matrix, n_rows = containers.as_matrix(X), containers.count_rows(X) or 0
+    width = getattr(parts.model, "n_features_in_", 0 if matrix is None else matrix.shape[1])
+    is_too_wide = width > (MOST_PARAMS if settings.statistic is None else _WIDEST_FOR_A_STATISTIC)
+    if matrix is None or is_too_wide:
+        matrix = np.empty((n_rows, 0))
+    y, native, native_y = parts.transform_y(inputs.y), None, None
+    if refits or not matrix.shape[1] or needs_own_container(parts.model, settings):
+        native, own_y = containers.indexable(inputs.X if refits else X), inputs.y if refits else y
+        if own_y is not y or containers.is_pandas(own_y):
+            native_y = containers.indexable(own_y)
+
+    params = fit_params.reaching_model(fitted, parts, inputs.sample_weight, inputs.params)
+    weights = containers.as_weights(params.pop("sample_weight", None), n_rows)
+    if refits:
+        params = fit_params.reaching_whole(fitted, parts, inputs.sample_weight, inputs.params)
+        if settings.weight_type == "frequency" and weights is not None:  # the rows are repeated
+            params = {k: v for k, v in params.items() if not k.endswith("sample_weight")}
+    by_row = {
+        name: containers.indexable(value)
+        for name, value in params.items()
+        if containers.count_rows(value) == n_rows
+    }
+    shared = {name: value for name, value in params.items() if name not in by_row}
+    rows = Rows(matrix, containers.as_target(y), weights, by_row, native, native_y=native_y)
+    return rows, shared, width
+
+
+def without_weightless(
+    rows: Rows, labels: Labels, parts: Unwrapped, settings: Settings
+) -> tuple[Rows, Labels]:
+    """Within strata, units of weight zero stay: how many are drawn is part of the design."""
+    if rows.weight is None or rows.weight.all():
+        return rows, labels
+    kept = np.flatnonzero(rows.weight)
+    if settings.weight_type == "frequency":
+        return rows[kept], labels.of_rows(kept)
+    classes = getattr(parts.model, "classes_", None)
+    if settings.refits_transformers_of(parts) and (
+        classes is None or np.isin(np.asarray(rows.y), classes).all()
+    ):
+        return rows, labels  # the transformers were fitted on them too
+    if labels.strata is None:
+        return rows[kept], labels.of_rows(kept)
+    unit_of_row = np.arange(len(rows)) if labels.clusters is None else labels.clusters
+    firsts = np.unique(unit_of_row, return_index=True)[1]
+    is_live = np.isin(labels.strata[firsts], labels.strata[kept])
+    empty = firsts[is_live & (np.bincount(unit_of_row, rows.weight) == 0)]
+    # Each holds its place with a weightless copy of a sound row, whatever its own rows held.
+    positions = np.sort(np.r_[kept, empty])
+    stand_ins = rows[np.where(rows.weight[positions] > 0, positions, kept[0])]
+    return replace(stand_ins, weight=rows.weight[positions]), labels.of_rows(positions)
+
+
+def needs_own_container(model: Any, settings: Settings) -> bool:
+    """Whether users' code may look at names or types, which a float array would lose."""
+    is_plain = type(model).__module__.startswith("sklearn.") and not hasattr(model, "estimator")
+    return callable(settings.statistic) or not is_plain
