@@ -15,7 +15,6 @@ from skboot._engines.glm.model import GLM, balanced_factors
 from skboot._engines.glm.resampler import (
     GLMResampler,
     SampleFit,
-    is_straight,
 )
 from skboot._typing import Array
 
@@ -29,7 +28,6 @@ class GLMEngine(Engine):
     start: Array  # centred coefficients near the full data's optimum
     typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
     guess: Array | None = None  # whitens the full data's Hessian
-    is_light: bool = False  # whether no row of the data needs iterating on
     centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
 
     @classmethod
@@ -89,7 +87,7 @@ class GLMEngine(Engine):
         """Learn from a pilot that holds the rows of highest leverage."""
         if pilot.minimum.flat.size or not pilot.minimum.basis.size:
             return self
-        return replace(self, guess=pilot.minimum.basis, is_light=is_straight(pilot))
+        return replace(self, guess=pilot.minimum.basis)
 
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
         loss, weights = self.loss(sample)
@@ -117,4 +115,4 @@ class GLMEngine(Engine):
     ) -> Resampler:
         if self.model.balanced:
             return BalancedResampler(self.sample_fit(sample, exact), exact)
-        return GLMResampler(self.sample_fit(sample, exact), exact, self.is_light)
+        return GLMResampler(self.sample_fit(sample, exact), exact)
