@@ -1,6 +1,7 @@
 """Choose the scheme and its sizes, from the error model, the timings and any trials."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,15 +12,17 @@ from skboot._plan import timing
 from skboot._plan.error_model import column_bias, has_large_units, options_of, param_bias
 from skboot._plan.job import Job
 from skboot._plan.schemes import make_job, make_sampler
-from skboot._plan.stability import Allowance, Stability, Trials, measure_stability
+from skboot._plan.stability import FEWEST_FITS, Allowance, Stability, Trials, measure_stability
 from skboot._plan.timing import PILOT_SHARE, Timing
 from skboot._sampling.randomness import Stream
+from skboot._sampling.samplers import LeverageSampler, Sampler
 from skboot._typing import Array
 from skboot.tuning._costs import Costs
 from skboot.tuning._planner import Errors, Sizes, choose, for_budget, for_precision
 from skboot.tuning._planner import Problem as Options
 
 _FIRST_TRIAL_ROWS, _FIRST_TRIAL_CLUSTERS = 1000, 100
+_MOST_FOR_TRIALS = 0.25  # of the budget
 _MOST_ALLOWED = 0.04  # trials start where the design alone predicts no more instability than this
 # sqrt(n) times the instability, as simulated for a median and for quantile regression at 0.9.
 _ROUGH_QUANTILE, _ROUGH_REGRESSION = 3.0, 9.0
@@ -85,7 +88,7 @@ def choose_plan(pilot: Pilot) -> RunPlan:
     sizes, stability = choose(options, nominal, costs, settings.rtol, seconds_left()), None
     is_known = problem.is_batchable and problem.linearisation.has_known_bias
     if sizes.method != "tb" and not (is_known or engine.is_recentred):
-        stability = _stability(pilot, sizes, until(0.75))
+        stability = _stability(pilot, sizes, costs, until(0.75))
         options = options_of(pilot, stability)
         sizes = choose(options, nominal, costs, settings.rtol, seconds_left())
     is_short = settings.rtol is None or guess.seconds(costs) > seconds_left()
@@ -142,7 +145,7 @@ def _measure_costs(
     return timings, timing.refit_costs(timings, problem.units.count, full_fit_seconds)
 
 
-def _stability(pilot: Pilot, sizes: Sizes, deadline: float) -> Stability:
+def _stability(pilot: Pilot, sizes: Sizes, costs: Costs, deadline: float) -> Stability:
     problem, identification = pilot.problem, pilot.identification
     sound = ~identification.unknown & ~identification.doubted
     if not sound.any():
@@ -151,19 +154,33 @@ def _stability(pilot: Pilot, sizes: Sizes, deadline: float) -> Stability:
     if not pilot.engine.behaviour.is_smooth and hasattr(problem.parts.model, "coef_"):
         rough = _ROUGH_REGRESSION if problem.linearisation.is_linear else _ROUGH_QUANTILE
     allowance = Allowance(column_bias(pilot, sizes.method).max(), rough)
-    first = _FIRST_TRIAL_CLUSTERS if has_large_units(pilot) else _FIRST_TRIAL_ROWS
+    units, first = (
+        problem.units,
+        _FIRST_TRIAL_CLUSTERS if has_large_units(pilot) else _FIRST_TRIAL_ROWS,
+    )
+    sampler: Callable[[int], Sampler] = partial(make_sampler, pilot, sizes.method)
+    rows_per_unit = 1.0
+    is_dear = FEWEST_FITS * costs.resample(first) > _MOST_FOR_TRIALS * problem.settings.budget
+    if has_large_units(pilot) and is_dear and sizes.method != "sb":  # rows are tried in their place
+        units, first, rows_per_unit = (
+            units.ungrouped(),
+            _FIRST_TRIAL_ROWS,
+            len(problem.rows) / units.count,
+        )
+        sampler = partial(LeverageSampler, units, pilot.overview.row_scores().scores)
     first = max(first, round(allowance.smooth / _MOST_ALLOWED))
-    last = max(problem.settings.subsample_size or 0, problem.units.count // 3)
+    last = max(problem.settings.subsample_size or 0, units.count // 3)
     trials = Trials(
         pilot.engine,
         problem.rows,
-        problem.units,
-        partial(make_sampler, pilot, sizes.method),
+        units,
+        sampler,
         problem.settings.seed,
         sizes.R * sizes.B,
         lambda: problem.timeline.clock() < deadline,
     )
-    return measure_stability(trials, allowance, sound, max(min(first, last), 4), last)
+    found = measure_stability(trials, allowance, sound, max(min(first, last), 4), last)
+    return replace(found, bias_constants=found.bias_constants / rows_per_unit)
 
 
 def _doubts_rate(pilot: Pilot, sizes: Sizes, stability: Stability | None) -> bool:

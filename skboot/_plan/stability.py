@@ -25,6 +25,7 @@ from skboot._typing import Array
 
 _STEP = 4  # between the sizes tried
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 48  # of 4 fits each
+FEWEST_FITS = 4 * _FEWEST_ROUNDS
 _ROUNDS_TO_OVERTURN = 20  # once a size has failed, a larger one mustn't pass by luck
 _REPLICATES_PER_ROUND = 40  # so that the rounds cost a tenth of the run
 # A variance's relative bias over the instability: 4 for a ratio of means by a second-order
