@@ -1,28 +1,31 @@
 """What a fitted `BootstrapSE` keeps of a run: arrays and public records, without the data."""
 
 import math
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from typing import Any
 
 import numpy as np
 
-from skboot._checks.data import degrees_of_freedom
-from skboot._checks.evidence import Evidence
+from skboot._checks.clusters import degrees_of_freedom, design_freedom
+from skboot._checks.evidence import Evidence, merged
 from skboot._data.containers import column_names
+from skboot._inference.spread import Spread
 from skboot._plan.schemes import sampling_of
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._resampling.quantiles import at_full_size, distribution_of
 from skboot._typing import Array
 from skboot._wrapped.target import as_numbers
 
-_FORMAT = 1  # of `_stored_`; raise it, with a migration, whenever its meaning changes
+_FORMAT = 2  # of `_stored_`; raise it, with a migration, whenever its meaning changes
 _MOST_TRACED, _CHECKPOINTS = 20, 16
 
 
-def fitted_attributes(run: Evidence, X: Any, keeps_seed: bool) -> dict[str, Any]:
+def fitted_attributes(runs: list[Evidence], X: Any, keeps_seed: bool) -> dict[str, Any]:
+    """`runs` has one for each way of clustering. The first gives the plan and the quantiles."""
+    run = merged(runs)
     problem, statistic = run.problem, run.problem.settings.statistic
     fitted, model = problem.target.wrapped, problem.parts.model
-    stored = _stored(run)
+    stored = _stored(run, runs)
     shown, first = slice(len(stored["labels"])), problem.target.intercepts(model).size
     unknown = run.unknown[shown]
     covariance = stored["covariance"]  # one array serves both, unless some SEs are NaN
@@ -37,6 +40,7 @@ def fitted_attributes(run: Evidence, X: Any, keeps_seed: bool) -> dict[str, Any]
         "coef_cov_": covariance[first:, first:].copy(),
         "params_": problem.params[shown],
         "params_cov_": covariance,
+        "params_df_": Spread.of(stored["ways"]).freedom()[shown],
         "param_names_": np.array(problem.names[shown], dtype=object),
         "mc_error_": stored["mc_error"][first:].reshape(shape),
         "plan_": _plan(run, keeps_seed),
@@ -60,22 +64,72 @@ def fitted_attributes(run: Evidence, X: Any, keeps_seed: bool) -> dict[str, Any]
     return attributes
 
 
-def _stored(run: Evidence) -> dict[str, Any]:
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """The state of a pickled `BootstrapSE` of any format, in the present one."""
+    state, stored = {"correction": "auto", **state}, state.get("_stored_")
+    if stored is not None and stored["format"] == 1:
+        freedom = float(state["diagnostics_"].degrees_of_freedom or np.inf)
+        way = {"covariance": stored["covariance"], "most_freedom": freedom}
+        state["_stored_"] = {**stored, "format": _FORMAT, "ways": [way]}
+        state["params_df_"] = np.full(state["params_"].size, freedom)
+    return state
+
+
+def _way(run: Evidence) -> dict[str, Any]:
+    """The fields of a `Way`."""
+    problem, made, left_out = run.problem, run.replicates, run.replicates.jackknife
+    most_freedom = float(degrees_of_freedom(problem) or np.inf)
+    if problem.settings.is_corrected:
+        most_freedom = design_freedom(problem)
+    # Hansen's degrees of freedom need no count of carriers, where they know the design.
+    carriers = None if left_out.has_design else made.carriers
+    return {
+        "covariance": made.covariance,
+        "most_freedom": most_freedom,
+        "carriers": carriers and _fields(carriers),
+        "sums": left_out.sums and _fields(left_out.sums),
+        "is_jackknife": made.is_jackknifed,
+    }
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _stored(run: Evidence, runs: list[Evidence]) -> dict[str, Any]:
     problem, replicates, sizes = run.problem, run.replicates, run.replicates.plan.sizes
     n_nuisance = len(problem.target.nuisance(problem.parts.model))
-    shown, covariance = slice(problem.params.size - n_nuisance), replicates.estimate.covariance
+    shown, ways = slice(problem.params.size - n_nuisance), [_way(each) for each in runs]
+    spread = Spread.of(ways)
+    covariance = spread.covariance()
     errors = np.where(run.unknown, np.nan, replicates.estimate.standard_errors)
+    with np.errstate(all="ignore"):
+        noise = [
+            way.variances(None) * each.replicates.mc_error
+            for way, each in zip(spread.ways, runs, strict=True)
+        ]
+        mc_error = (
+            np.linalg.norm(noise, axis=0) / np.diag(covariance)
+            if len(runs) > 1
+            else replicates.mc_error
+        )
+    # The jackknife leaves the replicates their own spread; one of two ways has too little.
+    widths = (
+        np.where(run.unknown, np.nan, np.sqrt(np.diag(covariance))) if len(runs) > 1 else errors
+    )
     scale = math.sqrt(sizes.n / problem.units.total) if sizes.method == "sb" else 1.0
-    distribution = distribution_of(replicates.tally, errors[shown], scale)
+    distribution = distribution_of(replicates.tally, widths[shown], scale)
     if sizes.method == "sb" and not problem.settings.paper_exact:
-        distribution = at_full_size(distribution, errors[shown], scale)
+        distribution = at_full_size(distribution, widths[shown], scale)
     stored = {
         "format": _FORMAT,
         "labels": problem.labels[shown],
         "columns": problem.column_names,
-        "covariance": covariance[shown, shown].copy(),  # finite in every identified direction
+        "covariance": covariance[shown, shown] if n_nuisance else covariance,
+        "ways": ways,
+        "seed": problem.settings.seed,
         "blind": run.unidentified[:, shown],
-        "mc_error": np.where(run.unknown, np.nan, replicates.mc_error)[shown],
+        "mc_error": np.where(run.unknown, np.nan, mc_error)[shown],
         "distribution": distribution,
         "trace": _trace(replicates.trace, problem.timeline.started, errors),
         "predicts": problem.settings.statistic is None and not problem.target.has_steps,
@@ -103,6 +157,12 @@ def _trace(trace: list[tuple[float, Array]], started: float, final: Array) -> di
 
 def _plan(run: Evidence, keeps_seed: bool) -> Plan:
     plan, settings = run.replicates.plan, run.problem.settings
+    # Whether "auto" has time for a jackknife of refits depends on the clock.
+    is_timed = (
+        run.replicates.is_jackknifed
+        and not run.pilot.engine.has_cheap_deletions
+        and settings.budget_share == 1
+    )
     return Plan(
         plan.sizes.method,
         plan.sizes.n,
@@ -112,6 +172,7 @@ def _plan(run: Evidence, keeps_seed: bool) -> Plan:
         engine="batched" if run.pilot.engine.is_batched else "refit",
         paper_exact=settings.paper_exact,
         seed=settings.seed if keeps_seed else None,
+        _correction="jackknife" if is_timed else settings.correction,
     )
 
 
@@ -147,7 +208,7 @@ def _diagnostics(run: Evidence) -> Diagnostics:
         notes=tuple(finding.message for finding in run.findings if not finding.flag),
         stopped_by=run.replicates.stopped_by,
         control_variate=run.replicates.estimate.used_control,
-        n_rows=on_disk.n_rows if on_disk else len(problem.rows),
+        n_rows=problem.n_rows,
         n_units=on_disk.n_units if on_disk else problem.units.total,
         unit=problem.units.kind,
         block_size=problem.block_size,

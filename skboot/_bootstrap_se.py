@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from skboot._attributes import fitted_attributes
+from skboot._attributes import fitted_attributes, migrated
 from skboot._delegation import Delegating
 from skboot._inference.reporting import Reporting
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import is_integer, read_settings
 from skboot._resampling.progress import STEPS, CallbackSupportMixin, observing, with_callbacks
-from skboot._stages import run_stages
+from skboot._stages import run_each_way
 from skboot._warnings import BootstrapWarning
 
 
@@ -61,6 +61,10 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         The seed. The digits don't depend on `n_jobs`.
     verbose : int, default=0
         1 shows a progress bar.
+    correction : {"auto", "jackknife"} or None, default="auto"
+        "jackknife" takes the covariance from leaving out one unit at a time. "auto" does so when
+        clusters or blocks are effectively few and the budget allows, and otherwise only sets
+        `params_df_`. None, and `sampling="uniform"`, give the plain bootstrap.
 
     Attributes
     ----------
@@ -77,6 +81,8 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         The fitted intercepts, then the coefficients.
     params_cov_ : ndarray of shape (n_params, n_params)
         Their covariance.
+    params_df_ : ndarray of shape (n_params,)
+        The degrees of freedom of their tests and intervals; `inf` means the normal.
     param_names_ : ndarray of shape (n_params,)
         Their names.
     mc_error_ : ndarray
@@ -120,6 +126,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         n_jobs: int | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: int = 0,
+        correction: str | None = "auto",
     ) -> None:
         self.estimator = estimator
         self.time_budget = time_budget
@@ -137,6 +144,10 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.correction = correction
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
 
     @with_callbacks
     def fit(
@@ -158,8 +169,9 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             The target.
         sample_weight : array-like of shape (n_rows,), default=None
             Non-negative weights, read as `weight_type` says.
-        clusters : array-like of shape (n_rows,), default=None
-            Labels; rows with the same label are resampled together.
+        clusters : array-like of shape (n_rows,) or (n_rows, 2), default=None
+            Labels; rows with the same label are resampled together. Two columns, or a MultiIndex
+            of two levels, mean two-way clustering.
         strata : array-like of shape (n_rows,), default=None
             Labels; units are resampled within each stratum.
         **params : dict
@@ -175,9 +187,9 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         context = self._init_callback_context(max_subtasks=STEPS)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         with observing(self, context, self.verbose) as observer:
-            run = run_stages(self._unfitted(), inputs, settings, self._clock, observer)
+            runs = run_each_way(self._unfitted(), inputs, settings, self._clock, observer)
 
-        attributes = fitted_attributes(run, X, keeps_seed=not is_integer(self.random_state))
+        attributes = fitted_attributes(runs, X, keeps_seed=not is_integer(self.random_state))
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         for name, value in attributes.items():

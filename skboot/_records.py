@@ -1,6 +1,6 @@
 """The public records of a fit. They are stored in pickles: add fields only with defaults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -39,6 +39,7 @@ class Plan:
     engine: str
     paper_exact: bool = False
     seed: int | None = None
+    _correction: str | None = field(default="auto", repr=False, compare=False)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -51,6 +52,7 @@ class Plan:
             "n_resamples": "auto" if self.method in ("sb", "sdb") else self.n_resamples,
             "sampling": "auto" if is_refined else self.sampling,
             "engine": self.engine,
+            **({} if self._correction == "auto" else {"correction": self._correction}),
             **({} if self.seed is None else {"random_state": self.seed}),
         }
 
@@ -130,7 +132,8 @@ class Diagnostics:
     block_size : int or None
         The rows in a block.
     degrees_of_freedom : int or None
-        Those of the t distribution behind tests and intervals; None means the normal.
+        With few clusters or blocks, their number less that of the strata; else None. It widens
+        percentile intervals. Tests and the table use `params_df_`.
     """
 
     n_replicates: int

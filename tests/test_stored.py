@@ -1,13 +1,14 @@
 """What users stored with an earlier release still opens whole.
 
-Each file in `stored/` was written by running this module in the release that introduced its
-format. They are never rewritten.
+Each file in `stored/` was written by `store` in the release that introduced its format.
+They are never rewritten.
 """
 
 import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -31,7 +32,7 @@ def reports(model):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_fit_and_its_plan(version):
     model = pickle.loads((FOLDER / f"format{version}.pickle").read_bytes())
     saved = json.loads((FOLDER / f"format{version}.json").read_text())
@@ -44,11 +45,29 @@ def test_a_stored_fit_and_its_plan(version):
     assert_matches(replay, errors(model), model.summary_frame()["mc_error"].to_numpy())
 
 
-if __name__ == "__main__":
-    fitted = BootstrapSE(TwoStageLeastSquares([0], [2]), random_state=0).fit(X, y)
-    stem = FOLDER / f"format{fitted._stored_['format']}"
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_stored_fit_with_few_clusters():
+    old, new = (pickle.loads((FOLDER / f"clusters{v}.pickle").read_bytes()) for v in (1, 2))
+    for version, model in ((1, old), (2, new)):
+        saved = json.loads((FOLDER / f"clusters{version}.json").read_text())
+        for name, value in reports(model).items():
+            assert_allclose(value, saved[name])
+    assert (old.params_df_ == 11).all()
+    assert old.get_params()["correction"] == "auto"
+    with pytest.raises(ValueError, match="fitted again"):
+        old.conf_int(method="wild")
+    assert_allclose(new.conf_int(method="wild"), saved["wild"])
+
+
+def store(name, model, **extra):
+    stem = FOLDER / f"{name}{model._stored_['format']}"
     with stem.with_suffix(".pickle").open("xb") as file:
-        pickle.dump(fitted, file)
-    stem.with_suffix(".json").write_text(
-        json.dumps({"plan": fitted.plan_.params, **reports(fitted)})
-    )
+        pickle.dump(model, file)
+    saved = {"plan": model.plan_.params, **reports(model), **extra}
+    stem.with_suffix(".json").write_text(json.dumps(saved))
+
+
+if __name__ == "__main__":
+    store("format", BootstrapSE(TwoStageLeastSquares([0], [2]), random_state=0).fit(X, y))
+    fitted = BootstrapSE(random_state=0).fit(X, y, clusters=np.arange(len(y)) % 12)
+    store("clusters", fitted, wild=fitted.conf_int(method="wild").tolist())

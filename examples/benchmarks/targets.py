@@ -130,8 +130,31 @@ def import_row(quick):
     return "`import skboot`", f"{ours / theirs:.2f} times `import sklearn.linear_model`"
 
 
+def wild_rows(n_rows, quick):
+    from wildboottest.wildboottest import wildboottest
+
+    X, y = cases.gaussian(n_rows, 20, False)
+    clusters = np.random.default_rng(1).integers(50, size=n_rows)
+
+    def ours():
+        model = BootstrapSE(correction="jackknife", random_state=0).fit(X, y, clusters=clusters)
+        return model.conf_int(method="wild")
+
+    def theirs():
+        peer = sm.OLS(y, cases.with_constant(X))
+        return wildboottest(peer, 9999, clusters, "x1", bootstrap_type="31", show=False)
+
+    functions = [ours, lambda: LinearRegression().fit(X, y), theirs]
+    median_times(functions, 1)  # wildboottest compiles on its first call
+    seconds, bare, peer = median_times(functions, 1 if quick else 5)
+    yield (
+        "50 clusters, p = 20: fit, jackknife and 21 wild intervals",
+        f"{seconds / bare:.1f} bare fits; {seconds / peer:.2f} times one `wildboottest` p-value",
+    )
+
+
 def table_rows(quick):
     n_rows = 10_000 if quick else 10**6
-    for rows in (accuracy_rows, cluster_rows, size_rows, budget_rows):
+    for rows in (accuracy_rows, cluster_rows, wild_rows, size_rows, budget_rows):
         yield from rows(n_rows, quick)
     yield import_row(quick)

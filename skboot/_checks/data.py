@@ -6,37 +6,11 @@ import numpy as np
 
 from skboot._checks.evidence import Evidence
 from skboot._pilot.identification import FEW_UNITS
-from skboot._problem.problem import Problem
 from skboot._warnings import Finding
 
-FEW_CLUSTERS = 50
 
-
-def count_with_weight(problem: Problem) -> int:
-    """The units less those that only hold a place in a stratum."""
-    weight, units = problem.rows.weight, problem.units
-    if weight is None or units.strata is None or weight.all():
-        return units.total
-    return int(np.count_nonzero(units.add_up(weight)))
-
-
-def degrees_of_freedom(problem: Problem) -> int | None:
-    units = problem.units
-    n_strata = 1 if units.strata is None else np.unique(units.strata).size
-    count = count_with_weight(problem) - n_strata
-    return max(count, 1) if units.kind != "row" and count < FEW_CLUSTERS - 1 else None
-
-
-def check_units(run: Evidence) -> Iterator[Finding]:
+def check_strata(run: Evidence) -> Iterator[Finding]:
     units = run.problem.units
-    if (freedom := degrees_of_freedom(run.problem)) is not None:
-        yield Finding(
-            "few_clusters",
-            f"There are only {count_with_weight(run.problem)} {units.kind}s, so every SE is noisy "
-            "and tends to be too small. Tests and intervals use the t distribution with "
-            f"{freedom} degrees of freedom. Use more, smaller {units.kind}s if they are "
-            "independent, or confirm the result with a wild cluster bootstrap.",
-        )
     if units.strata is not None and (
         n_lonely := (np.bincount(units.strata, units.multiplicity) == 1).sum()
     ):
@@ -70,7 +44,7 @@ def check_design(run: Evidence) -> Iterator[Finding]:
             f"{kind}, so resampling can't show the error. Their SEs {outcome}. Merge such "
             "levels with others, drop columns, or collect more data.",
         )
-    if found.few.any():
+    if found.few.any() and not (kind != "row" and run.replicates.jackknife.has_design):
         yield Finding(
             "few_units",
             f"Fewer than {FEW_UNITS} {kind}s carry most of the weight for "

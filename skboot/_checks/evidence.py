@@ -1,6 +1,6 @@
 """What a check reads: the finished run, and the findings of the checks before it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -19,6 +19,7 @@ class Evidence:
     pilot: Pilot
     replicates: Replicates
     findings: tuple[Finding, ...]
+    others: tuple["Evidence", ...] = ()  # the further runs for two-way clusters
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -27,7 +28,7 @@ class Evidence:
     @cached_property
     def unknown(self) -> Array:
         """(params,): those without an SE."""
-        lost = (finding.unknown for finding in self.findings)
+        lost = [finding.unknown for finding in self.findings] + [run.unknown for run in self.others]
         return reduce(np.logical_or, lost, self.pilot.identification.unknown)
 
     @cached_property
@@ -39,8 +40,8 @@ class Evidence:
     @property
     def unidentified(self) -> Array:
         """(directions, params), in which there is no SE."""
-        known_before = self.pilot.identification
-        return np.vstack([known_before.unidentified, axes_of(self.unknown & ~known_before.unknown)])
+        known = np.vstack([run.pilot.identification.unidentified for run in (self, *self.others)])
+        return np.vstack([known, axes_of(self.unknown & ~known.any(axis=0))])
 
     @property
     def estimator_name(self) -> str:
@@ -57,3 +58,19 @@ class Evidence:
         return list_names(
             ["intercept"] * problem.linearisation.intercept + problem.column_names, columns
         )
+
+
+def merged(runs: list[Evidence]) -> Evidence:
+    """The first run, with what is new in the findings of the others."""
+    if len(runs) == 1:
+        return runs[0]
+    counts = " and ".join(f"{run.problem.units.total:,}" for run in runs[:2])
+    note = (
+        f"Clustering is two-way, by {counts} clusters. Each variance is the sum of the two one-way "
+        "ones less that of their intersections, but no smaller than either."
+    )
+    findings = [Finding(None, note), *runs[0].findings, *runs[1].findings]
+    flags = {finding.flag for finding in findings} | {None, "few_clusters", "no_jackknife"}
+    findings += [finding for finding in runs[2].findings if finding.flag not in flags]
+    distinct = {finding.message: finding for finding in findings}
+    return replace(runs[0], findings=tuple(distinct.values()), others=tuple(runs[1:]))

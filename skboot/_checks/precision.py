@@ -44,14 +44,15 @@ def check_budget(run: Evidence) -> Iterator[Finding]:
     error = errors[~run.doubted].max(initial=0) or errors.max()
     if error <= goal and spent <= _OVERRUN * settings.budget:
         return
+    share = settings.budget_share
     which = f" of {run.names(errors > goal)}" if error > goal else ""
     # The error falls as the root of the time; both factors leave a margin.
     enough = 1.3 * (spent - resampling + resampling * max(error / (0.8 * goal), 1) ** 2)
     yield Finding(
         "small_budget",
-        f"time_budget={settings.budget:g} is too small: the run took {spent:.2g} s, and the "
-        f"SEs{which} have a resampling error of up to {error:.1%}. A time_budget of about "
-        f"{enough:.2g} s would do for an error below {100 * goal:.2g}%.",
+        f"time_budget={settings.time_budget:g} is too small: the run took {spent / share:.2g} s, "
+        f"and the SEs{which} have a resampling error of up to {error:.1%}. A time_budget of about "
+        f"{enough / share:.2g} s would do for an error below {100 * goal:.2g}%.",
     )
 
 

@@ -22,7 +22,8 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
     total, n_failed = tally.n_replicates, tally.n_failed
     missing = (tally.counts < total) & tally.expected
     hopeless = missing & (tally.counts < max(_FEWEST_VALUES * total, 2))
-    if 0 < n_failed < _FEW_FAILURES * total and not tally.n_unconverged:
+    is_harmless = n_failed < _FEW_FAILURES * total or run.replicates.is_jackknifed
+    if n_failed and is_harmless and not tally.n_unconverged:
         names = run.names(missing)
         yield Finding(
             None,
@@ -45,7 +46,7 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
 
 
 def check_movement(run: Evidence) -> Iterator[Finding]:
-    errors, tally = run.replicates.estimate.standard_errors, run.replicates.tally
+    errors, tally = np.sqrt(np.diag(run.replicates.covariance)), run.replicates.tally
     is_still = ~(errors > 1e-14 * np.abs(run.problem.params)) & ~run.unknown
     if is_still.any():
         yield Finding(

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from skboot._checks import data, estimator, precision, replicates, scheme
+from skboot._checks import clusters, data, estimator, precision, replicates, scheme
 from skboot._checks.evidence import Evidence
 from skboot._pilot.pilot import Pilot
 from skboot._resampling.run import Replicates
@@ -11,7 +11,9 @@ CHECKS = (
     estimator.check_wrappers,
     estimator.check_solver,
     precision.check_reading,
-    data.check_units,
+    clusters.check_few_clusters,
+    clusters.check_jackknife,
+    data.check_strata,
     estimator.check_penalty,
     data.check_design,
     data.check_outliers,
@@ -29,11 +31,21 @@ CHECKS = (
     precision.check_budget,
     precision.check_precision,
 )
+# These judge SEs that come from the replicates, and not from the jackknife.
+_OF_THE_BOOTSTRAP = {
+    replicates.check_modes,
+    replicates.check_tails,
+    scheme.check_subsample,
+    scheme.check_rate,
+    scheme.check_selection,
+    scheme.check_thinning,
+    precision.check_precision,
+}
 
 
 def check(pilot: Pilot, made: Replicates) -> Evidence:
     run = Evidence(pilot.problem, pilot, made, pilot.problem.findings)
     for find in CHECKS:
-        if found := tuple(find(run)):
+        if not (made.is_jackknifed and find in _OF_THE_BOOTSTRAP) and (found := tuple(find(run))):
             run = replace(run, findings=run.findings + found)
     return run

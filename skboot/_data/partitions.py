@@ -28,6 +28,7 @@ except ImportError as error:
 
 Result = TypeVar("Result")
 _MEMMAP_PARTITION_BYTES = 2**24
+MOST_NAMES = 2000
 _FAN_IN = 4
 _ARGUMENTS = ("X", "y", "sample_weight", "clusters")
 
@@ -37,6 +38,7 @@ class Partition:
     number: int
     rows: Rows  # without those of zero weight
     clusters: Array | None  # 64-bit hashes of the labels
+    names: dict[int, Any]  # the labels by their hashes, unless they are many
 
 
 class Partitions:
@@ -203,14 +205,14 @@ def _apply(shared: _Opaque, number: int, X: Any, y: Any, weights: Any, clusters:
         weights = np.asarray(weights, dtype=np.float64).ravel()
         containers.check_weight_values(weights)
     rows = Rows(matrix, containers.as_target(y), weights)
-    hashes = None if clusters is None else _hash_labels(number, clusters)
+    hashes, names = (None, {}) if clusters is None else _hash_labels(number, clusters)
     if weights is not None and not weights.all():
         kept = np.flatnonzero(weights)
         rows, hashes = rows[kept], containers.take_rows(hashes, kept)
     if reader.is_unordered:
         order = _content_order(rows, hashes)
         rows, hashes = rows[order], containers.take_rows(hashes, order)
-    return shared.function(Partition(number, rows, hashes)) if len(rows) else None
+    return shared.function(Partition(number, rows, hashes, names)) if len(rows) else None
 
 
 def _check_lined_up(number: int, X: Any, name: str, other: Any) -> None:
@@ -228,7 +230,10 @@ def _check_lined_up(number: int, X: Any, name: str, other: Any) -> None:
     )
 
 
-def _hash_labels(number: int, labels: Any) -> Array:
+def _hash_labels(number: int, labels: Any) -> tuple[Array, dict[int, Any]]:
+    if np.ndim(labels) == 2 and np.shape(labels)[1] == 2:  # each pair of labels is a cluster
+        first, second = (_hash_labels(number, v)[0] for _, v in pd.DataFrame(labels).items())
+        return pd.util.hash_array(first) ^ second, {}
     codes, values = pd.factorize(labels if isinstance(labels, pd.Series) else np.ravel(labels))
     if (codes < 0).any():
         raise InputError(f"clusters has missing labels in partition {number}. Drop or label them.")
@@ -242,4 +247,5 @@ def _hash_labels(number: int, labels: Any) -> Array:
             else slice(None)
         )
         hashes[is_whole] = pd.util.hash_array(values[is_whole].astype(np.int64))
-    return hashes[codes]
+    is_few = values.size <= MOST_NAMES
+    return hashes[codes], dict(zip(hashes.tolist(), values, strict=True)) if is_few else {}

@@ -89,10 +89,15 @@ class Sample:
         """
         return counts * (self.base.sum() / counts.sum(axis=0))
 
+    def rows_of(self, units: slice) -> slice:
+        if self.unit_of_row is None:
+            return units
+        return slice(*np.searchsorted(self.unit_of_row, [units.start, units.stop]))
+
     def of_units(self, units: slice) -> "Sample":
         if self.unit_of_row is None:
             return Sample(self.rows[units], self.base[units])
-        rows = slice(*np.searchsorted(self.unit_of_row, [units.start, units.stop]))
+        rows = self.rows_of(units)
         return Sample(self.rows[rows], self.base[units], self.unit_of_row[rows] - units.start)
 
     def unit_totals(self, row_values: Callable[[Rows], Matrix], width: int) -> Array:

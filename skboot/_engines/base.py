@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._typing import Array, Matrix
 from skboot.tuning._costs import Costs, nominal_batched_costs
+
+if TYPE_CHECKING:
+    from skboot._engines.cluster_sums import ClusterSums
 
 
 @dataclass
@@ -55,19 +58,37 @@ class Engine:
     behaviour = Behaviour()
 
     @property
+    def has_cheap_deletions(self) -> bool:
+        """Whether all of `deletions` cost about one pass over the rows."""
+        return False
+
+    @property
     def is_recentred(self) -> bool:
         """Whether resamples are solved about the full data's fit, not the subsample's."""
         return False
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
-        """The parameters at the sample's base weights."""
+        """The parameters on a subsample, as SB compares them with the full fit."""
         raise NotImplementedError
+
+    def own_fit(self, sample: Sample, log: FitLog) -> Array:
+        """The parameters at the sample's base counts, from which its resamples deviate."""
+        return self.fit(sample, log)
 
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
         """Unless `exact`, rows of negligible leverage may enter to first order only."""
         raise NotImplementedError
+
+    def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
+        """(units, params): the shift of the fit when one unit at a time is left out."""
+        noise = -1.0 * (np.arange(sample.base.size)[:, None] == np.array(units))
+        return self.resampler(sample, log, True, own_fit).deviations(Noise(noise), log)
+
+    def cluster_sums(self, sample: Sample) -> "ClusterSums | None":
+        """With scores, if the engine knows its loss and they aren't too many to keep."""
+        return None
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
         """From operation counts, so that the plan needn't depend on the clock."""

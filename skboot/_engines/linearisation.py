@@ -114,6 +114,10 @@ class Linearisation:
         """Residuals with their signs, where `terms` may give only sizes."""
         return self.terms(rows, X)[0]
 
+    def published(self, blocks: Array) -> Array:
+        """Coefficients (..., outputs of `terms`, design columns) in the outputs of `index`."""
+        return blocks
+
     def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
         """The one number of a row on which its loss depends, and the sign of its pull."""
         raise NotImplementedError

@@ -64,6 +64,21 @@ class MomentEngine(Engine):
     def is_recentred(self) -> bool:
         return self.recentres
 
+    @property
+    def has_cheap_deletions(self) -> bool:
+        return True
+
+    def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
+        model = self.model
+        totals = sample.unit_totals(model.weighted_moments, model.n_moments + 1)
+        whole, shifts = sample.base @ totals, []
+        for chunk in chunks(len(totals), model.n_moments):
+            sums = np.vstack([whole, whole - totals[chunk]])
+            with np.errstate(all="ignore"):
+                fits = model.combine(sums[:, 1:] / sums[:, :1], log)
+            shifts.append(fits[1:] - fits[0])
+        return np.concatenate(shifts)[units]
+
     def fit(self, sample: Sample, log: FitLog) -> Array:
         model = self.model
         sums = sample.base @ sample.unit_totals(model.weighted_moments, model.n_moments + 1)

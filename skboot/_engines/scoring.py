@@ -83,7 +83,7 @@ class Scorer:
         leverage = np.minimum(np.einsum("ij,ij->j", mapped, mapped) * curvature, self.cap)
         influence = np.einsum("ij,ij,j->i", residual, residual, self.influence_scale)
         influence *= leverage
-        influence /= curvature
+        influence /= curvature if rows.weight is None else np.where(curvature > 0, curvature, 1)
         if multiplicity is not None:
             residual = residual * multiplicity[:, None]
         # `dot` lets other threads run; `@` keeps the GIL when its result is small.

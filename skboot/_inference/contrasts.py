@@ -1,32 +1,45 @@
 """Linear hypotheses, parsed by patsy and tested by statsmodels."""
 
 import re
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from skboot._inference.estimates import Estimates, warn_of_unknown
+from skboot._inference.spread import Spread
+from skboot._inference.wild import Wild
 from skboot._typing import Array
 from skboot._warnings import list_names
 
 
-def t_test(estimates: Estimates, hypotheses: Any) -> Any:
+def t_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
     matrix, targets = parse(hypotheses, estimates.names)
     variances = estimates.variances_of(matrix)
     warn_of_unknown("contrasts", variances)
     effects = matrix @ estimates.values
+    freedom = estimates.spread.freedom(matrix)
+    if wild is not None:
+        variances = np.where(np.isnan(variances), np.nan, np.diag(wild.covariance(matrix)))
     # One row at a time needs no covariances; a NaN would spread through their product.
-    results = _results(effects, np.diag(np.nan_to_num(variances, nan=1.0)), estimates)
+    results = _results(effects, np.diag(np.nan_to_num(variances, nan=1.0)), freedom)
     test = results.t_test((np.eye(len(matrix)), targets))
     unknown = np.isnan(variances)
+    if wild is not None:
+        rows = zip(matrix, effects - targets, unknown, strict=True)
+        found = [
+            np.nan if lost else wild.p_value(row[None], np.array([gap])) for row, gap, lost in rows
+        ]
+        test.pvalue = np.reshape(found, np.shape(test.pvalue))
+        test.conf_int = partial(wild.intervals, matrix, np.where(unknown, np.nan, effects))
     for name in ("sd", "tvalue", "statistic", "pvalue"):
         value = np.asarray(getattr(test, name))
         setattr(test, name, np.where(unknown.reshape(value.shape), np.nan, value))
     return test
 
 
-def wald_test(estimates: Estimates, hypotheses: Any) -> Any:
+def wald_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
     matrix, targets = parse(hypotheses, estimates.names)
     variances = estimates.variances_of(matrix)
     if np.isnan(variances).any():
@@ -38,22 +51,44 @@ def wald_test(estimates: Estimates, hypotheses: Any) -> Any:
     # In units of their SEs, so that statsmodels' rank check doesn't mistake scale for rank.
     spread = np.sqrt(variances)
     scaled = matrix / spread[:, None]
-    results = _results(
-        scaled @ estimates.values,
-        scaled @ np.nan_to_num(estimates.covariance) @ scaled.T,
-        estimates,
-    )
-    return results.wald_test((np.eye(len(matrix)), targets / spread), scalar=True)
+    effects, targets = scaled @ estimates.values, targets / spread
+    covariance, freedom = _joint(estimates.spread, scaled)
+    results = _results(effects, covariance if wild is None else wild.covariance(scaled), freedom)
+    test = results.wald_test((np.eye(len(matrix)), targets), scalar=True)
+    if wild is not None:
+        test.pvalue = np.float64(wild.p_value(scaled, effects - targets))
+    return test
 
 
-def _results(effects: Array, covariance: Array, estimates: Estimates) -> Any:
+def _joint(spread: Spread, contrasts: Array) -> tuple[Array, Array]:
+    """The covariance, and the degrees of freedom for the denominator of an F statistic.
+
+    An estimated covariance with v degrees of freedom makes the statistic Hotelling's: F with
+    v - q + 1, times v over that. The plain bootstrap keeps the usual F with v.
+    """
+    way, rank = spread.ways[0], np.linalg.matrix_rank(contrasts)
+    covariance = spread.covariance(contrasts)
+    if way.adjustment is not None and len(spread.ways) == 1:
+        # One factor for all, so that the test doesn't depend on how the hypothesis is written.
+        padded = way.padded(contrasts)
+        raw = padded @ way.covariance @ padded.T
+        contrasts = way.adjustment.independent(padded)
+        covariance = raw / way.adjustment.inflation(contrasts).mean()
+    with np.errstate(divide="ignore"):
+        freedom = 1 / np.mean(1 / spread.freedom(contrasts), keepdims=True)
+    if np.isinf(freedom).all() or (way.carriers is None and not way.is_jackknife):
+        return covariance, freedom
+    reduced = np.maximum(freedom - rank + 1, 1)
+    return covariance * freedom / reduced, reduced
+
+
+def _results(effects: Array, covariance: Array, freedom: Array) -> Any:
     from statsmodels.base.model import LikelihoodModelResults
 
     names = [f"c{i}" for i in range(effects.size)]
     model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
-    freedom = estimates.degrees_of_freedom
-    results = LikelihoodModelResults(model, effects, covariance, use_t=freedom is not None)
-    results.df_resid = np.inf if freedom is None else freedom
+    results = LikelihoodModelResults(model, effects, covariance, use_t=np.isfinite(freedom).any())
+    results.df_resid = freedom[0] if (freedom == freedom[0]).all() else freedom
     return results
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skboot._inference.estimates import Estimates, warn_of_unknown
+from skboot._inference.spread import Spread, Way
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning, list_names
 
@@ -49,7 +50,8 @@ def derive(estimates: Estimates, func: Callable[[Any], Any]) -> Estimates:
     with np.errstate(all="ignore"):
         for i in np.flatnonzero(np.isfinite(variances)):
             error = np.sqrt(variances[i])
-            move = 2 * covariance @ gradients[i] / error
+            along = covariance @ gradients[i]
+            move = 2 * along * error / (along @ gradients[i])
             changes = np.array(
                 [numbers(point + move)[i] - values[i], values[i] - numbers(point - move)[i]]
             )
@@ -69,8 +71,9 @@ def derive(estimates: Estimates, func: Callable[[Any], Any]) -> Estimates:
         )
         mc_error = np.where(np.isnan(variances), np.nan, shares @ known / shares.sum(axis=1))
     no_directions = np.empty((0, values.size))
+    covariance, freedom = np.diag(variances), estimates.spread.freedom(np.nan_to_num(gradients))
     return Estimates(
-        values, names, np.diag(variances), no_directions, mc_error, estimates.degrees_of_freedom
+        values, names, covariance, no_directions, mc_error, freedom, Spread((Way(covariance),))
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from skboot._inference.spread import Spread
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 
@@ -19,21 +20,20 @@ class Estimates:
     covariance: Array  # meaningless along the unidentified directions
     unidentified: Array
     mc_error: Array
-    degrees_of_freedom: int | None
+    freedom: Array  # for each value; inf means the normal
+    spread: Spread
 
     @property
     def errors(self) -> Array:
         return np.sqrt(np.where(self.unidentified.any(axis=0), np.nan, np.diag(self.covariance)))
 
-    @property
-    def reference(self) -> Any:
-        """The distribution of an estimate over its SE."""
-        return stats.norm if self.degrees_of_freedom is None else stats.t(self.degrees_of_freedom)
+    def critical(self, alpha: float) -> Array:
+        return t_distribution(self.freedom).isf(check_alpha(alpha) / 2)
 
     def variances_of(self, gradients: Array, precision: float = 1e-6) -> Array:
         """For each row of `gradients`; NaN where the data say nothing or rounding says all."""
         covariance = np.nan_to_num(self.covariance)
-        variances = np.einsum("ij,ij->i", gradients @ covariance, gradients)
+        variances = self.spread.variances(gradients)
         sizes = np.abs(gradients)
         leaks = np.abs(gradients @ self.unidentified.T) > precision * (
             sizes @ np.abs(self.unidentified.T)
@@ -45,17 +45,21 @@ class Estimates:
         import pandas as pd
 
         errors = self.errors
-        half_width = self.reference.isf(check_alpha(alpha) / 2) * errors
+        half_width = self.critical(alpha) * errors
         columns = {
             "coef": self.values,
             "std_err": errors,
             "z": self.values / errors,
-            "p_value": 2 * self.reference.sf(np.abs(self.values / errors)),
+            "p_value": 2 * t_distribution(self.freedom).sf(np.abs(self.values / errors)),
             "ci_lower": self.values - half_width,
             "ci_upper": self.values + half_width,
             "mc_error": self.mc_error,
         }
         return pd.DataFrame(columns, index=pd.Index(self.names))
+
+
+def t_distribution(freedom: Array | float) -> Any:
+    return stats.norm if np.isinf(freedom).all() else stats.t(freedom)
 
 
 def check_alpha(alpha: float) -> float:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from skboot._inference.estimates import Estimates, check_alpha
+from skboot._inference.estimates import Estimates, t_distribution
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 
@@ -14,20 +14,24 @@ _FEWEST_IN_TAIL = 10
 
 
 def intervals(
-    estimates: Estimates, distribution: dict[str, Array], alpha: float, method: str
+    estimates: Estimates,
+    distribution: dict[str, Array],
+    alpha: float,
+    method: str,
+    design_freedom: int | None,
 ) -> Array:
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
-    # With few clusters, each method takes the level at which the normal is as wide as the t.
-    score = estimates.reference.isf(check_alpha(alpha) / 2)
-    scores = np.tile([-score, score], (estimates.values.size, 1))
+    critical = estimates.critical(alpha)
+    if method not in ("normal", "simultaneous"):
+        # With few clusters, these take the level at which the normal is as wide as the design's t.
+        critical = t_distribution(design_freedom or np.inf).isf(alpha / 2)
+    scores = np.outer(np.broadcast_to(critical, estimates.values.shape), [-1, 1])
     grid, errors = ndtri(distribution["levels"]), estimates.errors[:, None]
     if method == "normal":
         return estimates.values[:, None] + scores * errors
     if method == "simultaneous":
         _check_tail(alpha, int(distribution["n_kept"]))
-        critical = np.interp(-ndtri(alpha), grid, distribution["largest_t"])
-        widening = max(critical / -ndtri(alpha / 2), 1)
+        largest = np.interp(-ndtri(alpha), grid, distribution["largest_t"])
+        widening = max(largest / -ndtri(alpha / 2), 1)
         return estimates.values[:, None] + widening * scores * errors
     if method == "bca":
         bias = ndtri(np.clip(distribution["share_below"], 1e-4, 1 - 1e-4))[:, None]

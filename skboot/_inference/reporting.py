@@ -4,13 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skboot._engines.cluster_sums import MOST_CLUSTERS
 from skboot._inference import contrasts, derived, plots
 from skboot._inference.estimates import Estimates
-from skboot._inference.intervals import intervals
+from skboot._inference.intervals import METHODS, intervals
 from skboot._inference.prediction import prediction_errors
+from skboot._inference.spread import Spread
 from skboot._inference.summary import Summary, summarise
+from skboot._inference.wild import Wild
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
 from skboot._wrapped.names import spell_labels
@@ -19,6 +23,7 @@ from skboot._wrapped.names import spell_labels
 class Reporting:
     estimator_: Any
     params_: Array
+    params_df_: Array
     coef_se_: Array
     plan_: Plan
     calibration_: Calibration
@@ -41,7 +46,37 @@ class Reporting:
             stored["covariance"],
             stored["blind"],
             stored["mc_error"],
-            self.diagnostics_.degrees_of_freedom,
+            self.params_df_,
+            Spread.of(stored["ways"]),
+        )
+
+    def _wild(self, method: str, others: tuple[str, ...] = ("normal",)) -> Wild | None:
+        """The wild cluster bootstrap, if `method` asks for it."""
+        check_is_fitted(self)
+        if method not in (*others, "wild"):
+            raise ValueError(f"method must be one of {(*others, 'wild')}, not {method!r}.")
+        if method != "wild":
+            return None
+        stored, ways = self._stored_, self._stored_["ways"]
+        if "seed" not in stored:
+            raise ValueError(
+                "This fit was stored by an earlier release, without what the wild bootstrap needs. "
+                "It must be fitted again."
+            )
+        sums = ways[0]["sums"] if len(ways) == 1 and self.diagnostics_.unit != "row" else None
+        if sums is None or sums["scores"] is None:
+            raise ValueError(
+                "The wild bootstrap serves least squares and GLMs with one-way clusters or blocks "
+                f"(up to {MOST_CLUSTERS:,}, fewer for very wide models), without strata or "
+                "statistic=. For any other fit use the jackknife: correction='jackknife', with "
+                "method='normal'."
+            )
+        return Wild(
+            sums["hessians"],
+            sums["scores"],
+            sums["to_params"][0],
+            self.diagnostics_.n_rows,
+            stored["seed"],
         )
 
     def summary_frame(self, alpha: float = 0.05, feature_names: Sequence[str] | None = None) -> Any:
@@ -58,7 +93,7 @@ class Reporting:
         -------
         frame : pandas.DataFrame
             Indexed by name, with the columns `coef`, `std_err`, `z`, `p_value`, `ci_lower`,
-            `ci_upper` and `mc_error`. With few clusters, `z` is referred to a t distribution.
+            `ci_upper` and `mc_error`. `z` is referred to the t distribution of `params_df_`.
         """
         return self._estimates(feature_names).frame(alpha)
 
@@ -80,7 +115,14 @@ class Reporting:
         """
         frame = self.summary_frame(alpha, feature_names)
         name = _short_repr(self.estimator_)
-        return summarise(frame, alpha, name, self.plan_, self.calibration_, self.diagnostics_)
+        return summarise(
+            frame.assign(df=self.params_df_),
+            alpha,
+            name,
+            self.plan_,
+            self.calibration_,
+            self.diagnostics_,
+        )
 
     def conf_int(self, alpha: float = 0.05, method: str = "normal") -> Array:
         """Confidence intervals about the full-data fit.
@@ -89,17 +131,24 @@ class Reporting:
         ----------
         alpha : float, default=0.05
             One minus the level.
-        method : {"normal", "percentile", "basic", "bca", "simultaneous"}, default="normal"
-            "simultaneous" (sup-t) covers all parameters at once.
+        method : {"normal", "percentile", "basic", "bca", "simultaneous", "wild"}, default="normal"
+            "normal" is the table's: the estimate and t(`params_df_`) times the SE.
+            "simultaneous" (sup-t) covers all parameters at once. "wild" inverts the wild cluster
+            bootstrap's test.
 
         Returns
         -------
         ends : ndarray of shape (n_params, 2)
             The lower and the upper end for each of `params_`.
         """
-        return intervals(self._estimates(), self._stored_["distribution"], alpha, method)
+        estimates = self._estimates()
+        if wild := self._wild(method, METHODS):
+            effects = np.where(np.isnan(estimates.errors), np.nan, estimates.values)
+            return wild.intervals(np.eye(effects.size), effects, alpha)
+        freedom = self.diagnostics_.degrees_of_freedom
+        return intervals(estimates, self._stored_["distribution"], alpha, method, freedom)
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: Any, method: str = "normal") -> Any:
         """Test linear hypotheses one by one.
 
         Parameters
@@ -107,20 +156,25 @@ class Reporting:
         r_matrix : str, list of str, array-like or tuple
             Constraints such as `"x0 = x1, x2 = 1"`, a list of names that are each tested against
             zero, a matrix R for `R @ params_ = 0`, or a pair (R, q).
+        method : {"normal", "wild"}, default="normal"
+            "normal" gives each contrast its own degrees of freedom. "wild" is the wild cluster
+            bootstrap with the null imposed; `sd` and `tvalue` are then those of CV1.
 
         Returns
         -------
         results : statsmodels.stats.contrast.ContrastResults
             With `effect`, `sd`, `tvalue`, `pvalue` and `conf_int()`.
         """
-        return contrasts.t_test(self._estimates(), r_matrix)
+        return contrasts.t_test(self._estimates(), r_matrix, self._wild(method))
 
-    def wald_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses jointly, by chi-squared, or by F with few clusters.
+    def wald_test(self, r_matrix: Any, method: str = "normal") -> Any:
+        """Test linear hypotheses jointly, by chi-squared, or by F where few units carry them.
 
         Parameters
         ----------
         r_matrix : str, list of str, array-like or tuple
+            As for `t_test`.
+        method : {"normal", "wild"}, default="normal"
             As for `t_test`.
 
         Returns
@@ -128,7 +182,7 @@ class Reporting:
         results : statsmodels.stats.contrast.ContrastResults
             With `statistic` and `pvalue`.
         """
-        return contrasts.wald_test(self._estimates(), r_matrix)
+        return contrasts.wald_test(self._estimates(), r_matrix, self._wild(method))
 
     def derive(self, func: Callable[[Any], Any], alpha: float = 0.05) -> Any:
         """A table for functions of the parameters, by the delta method on `params_cov_`.

@@ -23,6 +23,7 @@ _LATEX = str.maketrans(
     }
 )
 _NARROWEST = 78
+_SMALL_FREEDOM = 60  # from which t's 95% interval is over 2% longer than the normal's
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,9 +98,10 @@ def summarise(
             "Time",
             f"{calibration.spent_time:.2f} s, after {calibration.point_fit_time:.2f} s for the fit",
         ),
-        ("MC error", error),
+        ("MC error", "none" if (errors == 0).all() else error),
     ]
-    letter = "z" if run.degrees_of_freedom is None else "t"
+    freedom = frame["df"][frame["std_err"].notna()]
+    letter = "z" if np.isinf(freedom).all() else "t"
     headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     cells = [
         [
@@ -112,6 +114,10 @@ def summarise(
         ]
         for row in frame.itertuples()
     ]
+    if (freedom < _SMALL_FREEDOM).any() and (freedom != run.degrees_of_freedom).any():
+        headers.append("df")
+        for cell, row in zip(cells, frame.itertuples(), strict=True):
+            cell.append("nan" if np.isnan(row.std_err) else f"{row.df:.1f}")
     remarks = [f"Note: {note}" for note in run.notes] + [
         f"Warning: {text}" for text in run.warnings
     ]

@@ -51,7 +51,7 @@ class Pilot:
         """The engine's own fit of all rows."""
         problem, draw = self.problem, FullSampler(self.problem.units).draw()
         log = FitLog(generator(problem.settings.seed, Stream.PROBE, 3))
-        return self.engine.fit(problem.units.sample(problem.rows, draw.ids, draw.base), log)
+        return self.engine.own_fit(problem.units.sample(problem.rows, draw.ids, draw.base), log)
 
     @property
     def gap(self) -> Array | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.containers import as_codes
+from skboot._data.containers import as_codes, indexable, take_rows
 from skboot._data.geometry import Geometry
 from skboot._data.rows import Rows
 from skboot._engines.linearisation import Fitted
@@ -24,13 +24,22 @@ _MOST_SERIES = 32
 class Labels:
     clusters: Array | None
     strata: Array | None
+    names: Array | None = None  # of the clusters, by their codes
 
     def of_rows(self, kept: Array) -> "Labels":
         """Numbered again, as if the other rows had never been there."""
         clusters, strata = (None if c is None else c[kept] for c in (self.clusters, self.strata))
-        return Labels(
-            as_codes(clusters, kept.size, "clusters"), as_codes(strata, kept.size, "strata")
-        )
+        codes = as_codes(clusters, kept.size, "clusters")
+        names = None if self.names is None else _first_labels(self.names[clusters], codes)
+        return Labels(codes, as_codes(strata, kept.size, "strata"), names)
+
+
+def _first_labels(labels: Any, codes: Array | None) -> Array | None:
+    """Codes number the labels by their first appearance."""
+    if codes is None:
+        return None
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    return np.asarray(take_rows(indexable(labels), firsts)).ravel()
 
 
 def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> Labels:
@@ -49,12 +58,8 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             raise ValueError(
                 f"{name} takes a label for each row: pass the column, not its name {value!r}."
             )
-    if np.ndim(clusters) == 2 and np.shape(clusters)[1] > 1:
-        raise ValueError(
-            f"clusters has {np.shape(clusters)[1]} columns, but clustering is one-way. Choose one, "
-            "or combine them into one label if each combination is independent of the others."
-        )
-    labels = Labels(as_codes(clusters, n_rows, "clusters"), as_codes(strata, n_rows, "strata"))
+    codes = as_codes(clusters, n_rows, "clusters")
+    labels = Labels(codes, as_codes(strata, n_rows, "strata"), _first_labels(clusters, codes))
     if labels.clusters is not None:  # before the fit, which may be long
         check_several(labels.clusters.max(initial=0) + 1, "cluster")
     return labels
@@ -65,7 +70,8 @@ def choose_units(
 ) -> tuple[Rows, Units, int | None]:
     """The rows (without weights that became multiplicities), the units and the block size."""
     if labels.clusters is not None:
-        return rows, grouped_units(labels.clusters, "cluster", labels.strata), None
+        units = grouped_units(labels.clusters, "cluster", labels.strata)
+        return rows, replace(units, names=labels.names), None
     if settings.block_size is not None:
         size = (
             _auto_block_size(rows, model)

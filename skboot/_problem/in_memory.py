@@ -19,6 +19,7 @@ from skboot._problem.fidelity import check_fidelity
 from skboot._problem.model_rows import MOST_PARAMS, model_rows, without_weightless
 from skboot._problem.problem import Clock, FitInputs, Problem, Timeline
 from skboot._problem.settings import Settings
+from skboot._problem.stand_ins import with_stand_ins
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
 from skboot._wrapped import fitting
@@ -27,8 +28,9 @@ from skboot._wrapped.unwrap import Unwrapped, unwrap
 
 
 def problem_in_memory(
-    estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock
+    estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock, fitted: Any = None
 ) -> Problem:
+    """`fitted` is the point fit, if it has been made and checked for other clusters."""
     given, n_rows = inputs, containers.count_rows(inputs.X)
     if n_rows is None:
         raise ValueError(
@@ -45,13 +47,18 @@ def problem_in_memory(
     inputs = replace(inputs, sample_weight=weights)
     findings = check_indexes(given)
 
-    before = clock()
-    fitted = fit_inputs(estimator, inputs, settings)
+    before, is_new = clock(), fitted is None
+    if is_new:
+        fitted = fit_inputs(estimator, inputs, settings)
     started = clock()
     problem = _problem_of(fitted, inputs, labels, settings)
-    findings += check_fidelity(problem, inputs, lambda few: _miniature(estimator, few, settings))
+    if is_new:
+        findings += check_fidelity(
+            problem, inputs, lambda few: _miniature(estimator, few, settings)
+        )
     timeline = Timeline(clock, started, started - before)
-    return replace(problem, findings=(*findings, *problem.findings), timeline=timeline)
+    findings += problem.findings
+    return replace(with_stand_ins(problem), findings=findings, timeline=timeline)
 
 
 def _miniature(estimator: Any, inputs: FitInputs, settings: Settings) -> Problem:
@@ -134,7 +141,9 @@ def describe(
         model = Fitted(parts.model, rows, multiplicity, settings.is_weighted(rows))
         linearisation = linearise(model, is_opaque=bool(parts.samplers))
     labels = target.labels(parts.model, None if linearisation.is_reordered else columns)
-    problem = Problem(settings, parts, target, params, labels, columns, rows, units, linearisation)
+    problem = Problem(
+        settings, parts, target, params, labels, columns, rows, units, linearisation, len(rows)
+    )
     if problem.is_batched and not linearisation.reads_container:
         problem = replace(problem, rows=replace(rows, native=None, native_y=None))
     name = type(parts.model).__name__

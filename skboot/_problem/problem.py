@@ -64,7 +64,6 @@ class FitInputs:
 class OnDisk:
     """The data for which a problem's rows stand, as a weighted sample or as a summary."""
 
-    n_rows: int
     n_units: int
     read_seconds: float  # of one pass
     n_readers: int
@@ -82,6 +81,7 @@ class Problem:
     rows: Rows
     units: Units
     linearisation: Linearisation
+    n_rows: int  # of the data, for which `rows` may only stand
     shared_fit_params: dict[str, Any] = field(default_factory=dict)
     block_size: int | None = None
     findings: tuple[Finding, ...] = ()  # those that need the caller's own arguments

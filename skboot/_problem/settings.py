@@ -37,7 +37,9 @@ class Settings:
     block_size: int | str | None
     preprocessing: str
     n_jobs: int | None
+    correction: str | None
     seed: int
+    budget_share: float = 1.0  # each of the runs for two-way clusters has a part
 
     @property
     def paper_exact(self) -> bool:
@@ -45,7 +47,16 @@ class Settings:
 
     @property
     def budget(self) -> float:
-        return self.time_budget or math.inf
+        return (self.time_budget or math.inf) * self.budget_share
+
+    @property
+    def has_fixed_count(self) -> bool:
+        """Whether the user has said how many replicates to run, whatever the budget."""
+        return bool(self.n_subsamples or (self.n_resamples and self.method in (None, "tb")))
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.correction is not None and not self.paper_exact
 
     @property
     def asks_for_thinning(self) -> bool:
@@ -85,6 +96,7 @@ def read_settings(params: dict[str, Any]) -> Settings:
         "block_size",
         "preprocessing",
         "n_jobs",
+        "correction",
     )
     settings = Settings(
         **given, **{name: params[name] for name in others}, seed=_seed(params["random_state"])
@@ -121,6 +133,9 @@ def _check_each(params: dict[str, Any]) -> None:
         value = params[name]
         is_number = isinstance(value, Real) and not isinstance(value, bool)
         _require(value is None or (is_number and 0 < value < limit), name, wanted, value)
+    value = params["correction"]
+    is_valid = value is None or (isinstance(value, str) and value in ("auto", "jackknife"))
+    _require(is_valid, "correction", "'auto', 'jackknife' or None", value)
     value = params["statistic"]
     is_valid = value is None or isinstance(value, str) or callable(value)
     _require(is_valid, "statistic", "None, an attribute name or a function", value)
@@ -169,6 +184,10 @@ def _check_together(settings: Settings) -> None:
         raise ValueError(
             "With time_budget=None and rtol=None nothing ends the run. Set one of them, or give "
             "the number of replicates through n_subsamples and n_resamples."
+        )
+    if settings.correction == "jackknife" and settings.paper_exact:
+        raise ValueError(
+            "sampling='uniform' gives the paper's estimators, which have no jackknife."
         )
     if settings.engine == "batched" and settings.statistic is not None:
         raise ValueError("statistic needs fitted estimators, which engine='batched' doesn't make.")

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from skboot._pilot.pilot import Pilot
 from skboot._plan.choice import RunPlan
+from skboot._resampling.carriers import Carriers, find_carriers
+from skboot._resampling.jackknife import Jackknife, jackknife
 from skboot._resampling.loop import Loop, Observer, StopRule
 from skboot._resampling.tally import Estimate, Tally
 from skboot._resampling.thinning import thin_if_useful
@@ -27,13 +30,30 @@ class Replicates:
     excess: Array  # (params,): the most by which thinning overstates each SE
     stopped_by: str
     trace: list[tuple[float, Array]]  # the time and the SEs at each checkpoint
+    jackknife: Jackknife
+    carriers: Carriers | None  # None where there are so many that they don't matter
     began: float
     ended: float
+
+    @property
+    def is_jackknifed(self) -> bool:
+        return self.jackknife.shifts is not None
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The jackknife's, before Hansen's adjustment, if it ran; else the bootstrap's."""
+        shifts = self.jackknife.shifts
+        return self.estimate.covariance if shifts is None else shifts.T @ shifts
 
     @property
     def mc_error(self) -> Array:
         """(params,): each SE's relative error, from noise and from every known bias."""
         plan = self.plan
+        if self.is_jackknifed:
+            return np.full(
+                plan.bias.size,
+                plan.shared_error if plan.job.units.multiplicity is not None else 0.0,
+            )
         return np.sqrt(
             self.estimate.error**2 + plan.shared_error**2 + plan.bias**2 + self.excess**2
         )
@@ -41,12 +61,15 @@ class Replicates:
 
 def resample(pilot: Pilot, plan: RunPlan, observer: Observer) -> Replicates:
     clock = pilot.problem.timeline.clock
+    left_out = jackknife(pilot, plan)
+    carriers = find_carriers(pilot, plan, left_out)
     began = clock()
     plan, head = thin_if_useful(pilot, plan, _tally(pilot, plan, 1))
     sizes, job = plan.sizes, plan.job
     tally = _tally(pilot, plan, sizes.B if sizes.method == "blb" else 1)
     task_seconds = replace(sizes, R=1, B=job.n_resamples).seconds(plan.costs)
-    loop = Loop(job, tally, _stop_rule(pilot, plan), pilot.workers, task_seconds, clock, observer)
+    rule = _stop_rule(pilot, plan, sets_errors=left_out.shifts is None)
+    loop = Loop(job, tally, rule, pilot.workers, task_seconds, clock, observer)
     estimate = loop.run(head)
     ran = (
         replace(sizes, B=tally.n_replicates)
@@ -56,7 +79,16 @@ def resample(pilot: Pilot, plan: RunPlan, observer: Observer) -> Replicates:
     tally, excess = loop.settled()
     plan = replace(plan, sizes=ran)
     return Replicates(
-        plan, tally, estimate, excess, str(loop.stopped_by), loop.trace, began, clock()
+        plan,
+        tally,
+        estimate,
+        excess,
+        str(loop.stopped_by),
+        loop.trace,
+        left_out,
+        carriers,
+        began,
+        clock(),
     )
 
 
@@ -69,7 +101,7 @@ def _tally(pilot: Pilot, plan: RunPlan, group_size: int) -> Tally:
     return Tally(known, held, group_size, centred, between / plan.sizes.n)
 
 
-def _stop_rule(pilot: Pilot, plan: RunPlan) -> StopRule:
+def _stop_rule(pilot: Pilot, plan: RunPlan, sets_errors: bool) -> StopRule:
     settings, sizes, per_task = pilot.problem.settings, plan.sizes, plan.job.n_resamples
     floor, is_whole = np.full(plan.bias.size, plan.shared_error), sizes.method == "tb"
     if given := settings.n_resamples if is_whole else settings.n_subsamples:
@@ -92,6 +124,8 @@ def _stop_rule(pilot: Pilot, plan: RunPlan) -> StopRule:
     for_rtol = max(
         fewest, math.ceil(for_intervals / per_task), 0 if is_whole else SUBSAMPLES_FOR_ERROR // 2
     )
+    if not sets_errors:  # the replicates serve percentile intervals alone
+        return StopRule(fewest, for_rtol, for_rtol, None, plan.deadline, True, floor)
     patience = math.ceil(_PATIENCE * max(plain / per_task, 0 if is_whole else sizes.R))
     most = fewest if is_hopeless else max(patience, for_rtol)
     return StopRule(fewest, for_rtol, most, settings.rtol, plan.deadline, False, floor)

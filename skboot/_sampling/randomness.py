@@ -20,6 +20,8 @@ class Stream(IntEnum):
     THINNING = 7
     STABILITY = 8
     FIDELITY = 9
+    JACKKNIFE = 10
+    WILD = 11
 
 
 def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:

@@ -16,6 +16,7 @@ class Units:
     strata: Array | None = None  # a code for each unit
     row_order: Array | None = None  # rows sorted by unit
     bounds: Array | None = None  # unit u holds row_order[bounds[u]:bounds[u + 1]]
+    names: Array | None = None  # the user's labels, where they are known
 
     @property
     def total(self) -> int:

@@ -67,9 +67,10 @@ def test_copying_each_row_within_its_cluster_changes_nothing(engine):
     )
 
 
-def test_few_clusters_warn_and_use_t():
+def test_without_correction_few_clusters_warn_and_use_t():
     X, y = regression(1200)
-    model, message = fit_warned("few_clusters", None, X, y, clusters=np.arange(1200) % 12)
+    codes = np.arange(1200) % 12
+    model, message = fit_warned("few_clusters", None, X, y, clusters=codes, correction=None)
     assert "11 degrees" in message
     assert_allclose(np.ptp(model.conf_int(), axis=1), 2 * stats.t.ppf(0.975, 11) * errors(model))
     assert_allclose(model.t_test("x0").pvalue, model.summary_frame().loc["x0", "p_value"])

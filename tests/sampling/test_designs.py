@@ -74,7 +74,7 @@ def test_a_cluster_drawn_twice_is_two_clusters(given_as):
     frame = pd.DataFrame(
         {"x": x, "firm": np.char.add("f", firm.astype(str)) if given_as == "text" else firm}
     )
-    model = BootstrapSE(Between(), time_budget=None, rtol=0.025, random_state=0)
+    model = BootstrapSE(Between(), time_budget=None, rtol=0.025, random_state=0, correction=None)
     if given_as == "parameter":
         model.fit(frame[["x"]], y, clusters=firm, firm=firm)
     else:
@@ -91,4 +91,5 @@ def test_an_id_that_is_a_regressor_keeps_its_values():
     x, y, firm = panel()
     X = np.column_stack([x, firm])
     reference = sm.OLS(y, with_constant(X)).fit(cov_type="cluster", cov_kwds={"groups": firm})
-    assert_matches(fit(Own(), X, y, clusters=firm, rtol=0.03), reference.bse, bias=0.01)
+    model = fit(Own(), X, y, clusters=firm, rtol=0.03, correction=None)
+    assert_matches(model, reference.bse, bias=0.01)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from examples.paper import mse_formulas
-from examples.studies import coverage, instruments, real_data, sweep
+from examples.studies import coverage, few_clusters, instruments, real_data, sweep
 from examples.tables import print_table
 
 pytestmark = pytest.mark.slow
@@ -15,6 +15,15 @@ def test_coverage(design):
     covered, warned = coverage.simulate(design, coverage.N_SETS)
     print_table([], [coverage.table_row(design, covered, warned)])
     assert 0.93 <= covered <= 0.97
+
+
+@pytest.mark.parametrize(("model", "design"), few_clusters.CASES, ids=str)
+def test_coverage_with_few_units(model, design):
+    results = few_clusters.simulate(model, design, few_clusters.N_SETS)
+    print_table([], [few_clusters.table_row(model, design, *results)])
+    is_hardest = design in few_clusters.DESIGNS[-2:]  # the 100 unequal clusters, and the panel
+    assert results[0] >= (0.93 if model == "linear" and not is_hardest else 0.92)
+    assert results[0] <= 0.975 or model != "linear" or getattr(design, "treated", 5) <= 4
 
 
 @pytest.mark.parametrize("name", mse_formulas.DISTRIBUTIONS)

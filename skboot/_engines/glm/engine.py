@@ -9,12 +9,15 @@ from skboot._data.geometry import Geometry, whiten
 from skboot._data.matrices import as_float
 from skboot._data.rows import Sample
 from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.cluster_sums import ClusterSums, can_keep
 from skboot._engines.glm.balanced import BalancedResampler
+from skboot._engines.glm.deletions import deletions, unit_sums
 from skboot._engines.glm.loss import Loss, Minimum, minimise, tilted_to
 from skboot._engines.glm.model import GLM, balanced_factors
 from skboot._engines.glm.resampler import (
     GLMResampler,
     SampleFit,
+    is_straight,
 )
 from skboot._typing import Array
 
@@ -28,6 +31,7 @@ class GLMEngine(Engine):
     start: Array  # centred coefficients near the full data's optimum
     typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
     guess: Array | None = None  # whitens the full data's Hessian
+    is_light: bool = False  # whether no row of the data needs iterating on
     centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
 
     @classmethod
@@ -87,7 +91,7 @@ class GLMEngine(Engine):
         """Learn from a pilot that holds the rows of highest leverage."""
         if pilot.minimum.flat.size or not pilot.minimum.basis.size:
             return self
-        return replace(self, guess=pilot.minimum.basis)
+        return replace(self, guess=pilot.minimum.basis, is_light=is_straight(pilot))
 
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
         loss, weights = self.loss(sample)
@@ -115,4 +119,20 @@ class GLMEngine(Engine):
     ) -> Resampler:
         if self.model.balanced:
             return BalancedResampler(self.sample_fit(sample, exact), exact)
-        return GLMResampler(self.sample_fit(sample, exact), exact)
+        return GLMResampler(self.sample_fit(sample, exact), exact, self.is_light)
+
+    @property
+    def has_cheap_deletions(self) -> bool:
+        return not self.model.balanced  # whose class weights change with each deletion
+
+    def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
+        if self.model.balanced:
+            return Engine.deletions(self, sample, units, None, log)
+        return deletions(self.sample_fit(sample, exact=True))[units]
+
+    def cluster_sums(self, sample: Sample) -> ClusterSums | None:
+        if not can_keep(sample.base.size, self.start.size):
+            return None
+        fit = self.sample_fit(sample, exact=True)
+        hessians, scores = map(np.concatenate, zip(*unit_sums(fit), strict=True))
+        return ClusterSums(hessians, fit.moves[None], scores)

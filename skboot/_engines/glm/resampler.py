@@ -80,11 +80,19 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     )
 
 
+def is_straight(pilot: SampleFit) -> bool:
+    """Whether every row is, by a margin, one that may enter linearly and without a correction."""
+    heavy, curved = need_for_iteration(pilot)
+    return bool(heavy.max() < 0.5 and curved.max() < _VISIBLE_BEND / _STRAIGHT_VARIANCE)
+
+
 class GLMResampler:
-    def __init__(self, fit: SampleFit, exact: bool, is_total_fixed: bool = False) -> None:
+    def __init__(
+        self, fit: SampleFit, exact: bool, is_light: bool = False, is_total_fixed: bool = False
+    ) -> None:
         self.fit, self._tolerance = fit, 3e-3 if exact else 5e-2
         sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
-        self._flat = 0.0
+        self._is_light, self._flat = is_light, 0.0
         is_exact, by_unit = self._choose_exact_rows(exact)
         self._exact_units = sample.per_row(np.arange(sample.base.size))[is_exact]
         self._all_exact = bool(is_exact.all())
@@ -125,7 +133,7 @@ class GLMResampler:
             self._stiffness = self._penalty
             if not self._all_exact:
                 self._stiffness = np.eye(basis.shape[1]) - basis.T @ part.hessian(start) @ basis
-        self._weight_shares = _penalty_shares(fit, is_total_fixed)
+        self._weight_shares = penalty_shares(fit, is_total_fixed)
         if self._weight_shares is not None and not exact:
             # Double precision here would copy the whole matrix of signs for each sum.
             self._weight_shares = self._weight_shares.astype(np.float32)
@@ -136,7 +144,7 @@ class GLMResampler:
         return need_for_iteration(self.fit)
 
     def _find_bend(self, is_exact: Array) -> Bend | None:
-        if self.fit.model.is_least_squares:
+        if self._is_light or self.fit.model.is_least_squares:
             return None
         heavy, curved = self._need
         is_bent = ~is_exact & (curved > _VISIBLE_BEND / _STRAIGHT_VARIANCE)
@@ -227,13 +235,15 @@ class GLMResampler:
         if (exact and not is_bulky) or not basis.size:
             return np.ones(n_rows, dtype=bool), False
         by_unit = is_bulky and can_add_up
+        if self._is_light and (by_unit or sample.unit_of_row is None):
+            return np.zeros(n_rows, dtype=bool), by_unit
         heavy, curved = self._need
         need = curved if by_unit else np.maximum(sample.per_row(sample.per_unit(heavy)), curved)
         cutoff = np.partition(need, -_MOST_CLUSTERED_ROWS)[-_MOST_CLUSTERED_ROWS] if is_bulky else 1
         return need > max(cutoff, 1), by_unit
 
 
-def _penalty_shares(fit: SampleFit, is_total_fixed: bool) -> Array | None:
+def penalty_shares(fit: SampleFit, is_total_fixed: bool) -> Array | None:
     """A resample's penalty grows, in proportion, by its noise summed with these."""
     sample = fit.sample
     if not fit.penalty.any():

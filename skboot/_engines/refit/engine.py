@@ -144,6 +144,9 @@ class RefitEngine(Engine):
         params = self.fit_counts(sample.rows, counts, log, sample.unit_of_row)
         return params + self._lost(sample)
 
+    def own_fit(self, sample: Sample, log: FitLog) -> Array:
+        return self.fit_counts(sample.rows, sample.per_row(sample.base), log, sample.unit_of_row)
+
     def _lost(self, sample: Sample) -> Array:
         """NaN for the parameters that the sample can't estimate, else zero."""
         lost = np.zeros(self.n_params)
@@ -156,8 +159,7 @@ class RefitEngine(Engine):
     ) -> Resampler:
         if own_fit is not None:
             return _RefitResampler(self, sample, own_fit, np.zeros(self.n_params))
-        own_fit = self.fit_counts(sample.rows, sample.per_row(sample.base), log)
-        return _RefitResampler(self, sample, own_fit, self._lost(sample))
+        return _RefitResampler(self, sample, self.own_fit(sample, log), self._lost(sample))
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,17 @@
-"""Replace each cluster by a few rows with the same weight, means and covariances.
-
-Least squares and 2SLS see a cluster only through those, and so does a GLM's Newton step, which
-is least squares on a working response. Clusters of any size, in any partitions, then fit in memory.
-"""
+"""Add up each cluster's moments over the partitions, and make stand-in rows from them."""
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from skboot._data.geometry import augment, column_scales
-from skboot._data.matrices import chunks, group_sums, pair_products, unpack_pairs
+from skboot._data.geometry import augment
+from skboot._data.matrices import chunks, group_sums, pair_products
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
 from skboot._engines.linearisation import Linearisation
 from skboot._problem.on_disk.scan import Scan
+from skboot._problem.stand_ins import stand_in_rows
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
 from skboot._typing import Array
 
@@ -70,19 +67,4 @@ def summarise_clusters(
     hashes = scan.cluster_hashes if n_groups == scan.n_clusters else None
     sums = partitions.reduce(_Summariser(model, centre, hashes, n_groups, seed), operator.add)
 
-    sums = sums[sums[:, 0] > 0]
-    moments = unpack_pairs(sums[:, :-1], centre.size + 1)
-    totals = moments[:, 0, 0]
-    scale = column_scales(moments.sum(axis=0) / totals.sum())[1:]
-    means = moments[:, 0, 1:] / totals[:, None] / scale
-    squares = moments[:, 1:, 1:] / totals[:, None, None] / np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(squares - means[:, :, None] * means[:, None, :])
-    values[values < 1e-13 * np.trace(squares, axis1=1, axis2=2)[:, None]] = 0
-    arms = (vectors * np.sqrt(centre.size * values)[:, None, :]).transpose(0, 2, 1)
-    points = centre + scale * (means[:, None, :] + np.concatenate([arms, -arms], axis=1))
-    per_cluster = points.shape[1]
-    points = points.reshape(-1, centre.size)
-    rows = Rows(points[:, :width], points[:, width:], np.repeat(totals / per_cluster, per_cluster))
-    if model.penalty_per_weight:
-        rows = replace(rows, penalty_weight=np.repeat(sums[:, -1] / per_cluster, per_cluster))
-    return rows, np.repeat(np.arange(totals.size), per_cluster)
+    return stand_in_rows(model, sums[sums[:, 0] > 0], centre, width)

@@ -57,7 +57,9 @@ def problem_on_disk(estimator: Any, inputs: FitInputs, settings: Settings, clock
             return _reduced(estimator, partitions, first, settings, timeline)
         data = partitions.reduce(whole, Pool.merged)  # no larger than the sketch that is in memory
         rows = with_container(partitions.names, data.rows)
-        small = FitInputs(rows.native, rows.y, rows.weight, data.cluster_codes(), None, {})
+        labels = first.names_of(data.clusters)
+        labels = data.cluster_codes() if labels is None else labels
+        small = FitInputs(rows.native, rows.y, rows.weight, labels, None, {})
         return problem_in_memory(estimator, small, settings, clock)
 
 
@@ -131,6 +133,8 @@ def _reduced(
             first.n_clusters,
             clock() - before,
         )
+        if units.count == n_units:
+            units = replace(units, names=first.names_of(first.cluster_hashes))
         of_all_rows = model.of_working_rows(first.total_weight)
     else:
         rows, units, n_units = _pooled(passes.pool_of_units(), first, settings)
@@ -142,7 +146,8 @@ def _reduced(
     return replace(
         problem,
         findings=(*findings, *(Finding(None, note) for note in notes if note)),
-        on_disk=OnDisk(first.n_rows, n_units, read_seconds, partitions.n_workers, point_bias),
+        n_rows=first.n_rows,
+        on_disk=OnDisk(n_units, read_seconds, partitions.n_workers, point_bias),
         timeline=Timeline(clock, clock() - drawing, clock() - drawing - timeline.started),
     )
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skboot._data.containers import InputError, check_frequencies
 from skboot._data.geometry import Geometry
-from skboot._data.partitions import Partition, Partitions
+from skboot._data.partitions import MOST_NAMES, Partition, Partitions
 from skboot._data.rows import Rows, Sample, concatenate
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
@@ -39,6 +40,7 @@ class Scan:
     reservoirs: dict[object, Reservoir]  # one for each class, so that none is missed
     lowest_y: float
     cluster_hashes: Array | None  # sorted; only the lowest, if there are very many
+    cluster_names: dict[int, Any]  # by hash, as far as they are few
 
     @property
     def n_rows(self) -> int:
@@ -63,6 +65,11 @@ class Scan:
             else round(count * 2.0**64 / self.cluster_hashes[-1])
         )
 
+    def names_of(self, hashes: Array | None) -> Array | None:
+        if hashes is None or not self.cluster_names.keys() >= set(hashes.tolist()):
+            return None
+        return np.array([self.cluster_names[key] for key in hashes.tolist()], dtype=object)
+
     def sketch(self) -> Sample:
         reservoirs = list(self.reservoirs.values())
         base = [np.full(len(r.rows), r.n_rows / len(r.rows)) for r in reservoirs]
@@ -78,7 +85,10 @@ class Scan:
         if self.cluster_hashes is not None and other.cluster_hashes is not None:
             hashes = np.union1d(self.cluster_hashes, other.cluster_hashes)[:_MOST_CLUSTERS_COUNTED]
         geometry = self.geometry.merged(other.geometry)
-        return Scan(geometry, reservoirs, min(self.lowest_y, other.lowest_y), hashes)
+        names = self.cluster_names | (
+            other.cluster_names if len(self.cluster_names) < MOST_NAMES else {}
+        )
+        return Scan(geometry, reservoirs, min(self.lowest_y, other.lowest_y), hashes, names)
 
 
 @dataclass(frozen=True)
@@ -127,7 +137,11 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
     if partition.clusters is not None:
         hashes = np.sort(pd.unique(partition.clusters))[:_MOST_CLUSTERS_COUNTED]
     return Scan(
-        geometry, reservoirs, float(y.min()) if y is not None and is_numeric else np.inf, hashes
+        geometry,
+        reservoirs,
+        float(y.min()) if y is not None and is_numeric else np.inf,
+        hashes,
+        partition.names,
     )
 
 

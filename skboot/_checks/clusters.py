@@ -1,0 +1,110 @@
+"""Few clusters, and what the jackknife made of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skboot._checks.evidence import Evidence
+from skboot._problem.problem import Problem
+from skboot._resampling.jackknife import FEW_CLUSTERS
+from skboot._warnings import Finding
+
+_TOO_FEW = 5  # clusters, even for the jackknife
+_DOMINANT = 0.5  # of a variance
+_MOST_DOMINANT_SHOWN = 3
+
+
+def count_with_weight(problem: Problem) -> int:
+    """The units less those that only hold a place in a stratum."""
+    weight, units = problem.rows.weight, problem.units
+    if weight is None or units.strata is None or weight.all():
+        return units.total
+    return int(np.count_nonzero(units.add_up(weight)))
+
+
+def design_freedom(problem: Problem) -> int:
+    """The units less the strata."""
+    strata = problem.units.strata
+    return max(count_with_weight(problem) - (1 if strata is None else np.unique(strata).size), 1)
+
+
+def degrees_of_freedom(problem: Problem) -> int | None:
+    """Those of the plain bootstrap: the design's with few clusters, and else the normal's."""
+    count = design_freedom(problem)
+    return count if problem.units.kind != "row" and count < FEW_CLUSTERS - 1 else None
+
+
+def check_few_clusters(run: Evidence) -> Iterator[Finding]:
+    problem, left_out = run.problem, run.replicates.jackknife
+    count, kind = count_with_weight(problem), problem.units.kind
+    if kind == "row":
+        return
+    # Fixed effects give every cluster its own directions; any others belong to a treatment.
+    n_lone = run.pilot.influence.lone_directions.shape[1]
+    is_one_treated = n_lone % count not in (0, count - 1) and problem.tracks_coefficients
+    if left_out.shifts is not None and count < _TOO_FEW:
+        yield Finding(
+            "few_clusters",
+            f"There are only {count} {kind}s, which leaves every SE in doubt even after the "
+            f"jackknife. Use more, smaller {kind}s if they are independent.",
+        )
+    elif left_out.shifts is not None and is_one_treated:
+        yield Finding(
+            "few_clusters",
+            f"A single {kind} is treated, or alone has some level, so no method that compares "
+            f"{kind}s can give an SE for {run.column_names(run.pilot.identification.lone)}. Use "
+            "randomisation inference, or collect more treated units.",
+        )
+    elif left_out.shifts is None and (freedom := degrees_of_freedom(problem)) is not None:
+        remedy = f"Use more, smaller {kind}s if they are independent"
+        if left_out.needed_seconds:
+            remedy = (
+                f"A time_budget of {1.2 * left_out.needed_seconds:.2g} s would allow the jackknife"
+            )
+        elif not problem.settings.is_corrected:
+            remedy = "Leave correction and sampling at 'auto' to allow the jackknife"
+        most = "at most " * problem.settings.is_corrected
+        yield Finding(
+            "few_clusters",
+            f"There are only {count} {kind}s, so every SE is noisy and tends to be too small. "
+            f"Tests and intervals use the t distribution with {most}{freedom} degrees of freedom. "
+            f"{remedy}.",
+        )
+
+
+def check_jackknife(run: Evidence) -> Iterator[Finding]:
+    problem, left_out, behaviour = run.problem, run.replicates.jackknife, run.pilot.engine.behaviour
+    kind, is_asked_for = problem.units.kind, problem.settings.correction == "jackknife"
+    if left_out.has_failed or left_out.needed_seconds:
+        cause = f"a fit without one {kind} failed; merge the levels or classes that it alone has"
+        if left_out.needed_seconds:
+            cause = f"it needs a time_budget of about {1.2 * left_out.needed_seconds:.2g} s"
+        message = f"All SEs are the bootstrap's, not the jackknife's: {cause}."
+        yield Finding("no_jackknife", message) if is_asked_for else Finding(None, message)
+    if left_out.shifts is None:
+        return
+    if is_asked_for and (behaviour.needs_all_rows or (kind == "row" and not behaviour.is_smooth)):
+        yield Finding(
+            "invalid_scheme",
+            f"{run.estimator_name} moves in steps or at random, so the jackknife is not valid for "
+            "it and every SE may be far off. Use correction='auto'.",
+        )
+    adjustment = ", with Hansen's adjustment" * (left_out.sums is not None)
+    note = f"The SEs come from leaving out each {kind} in turn (the jackknife){adjustment}."
+    shown = ~run.unknown & left_out.shifts.any(axis=0)
+    shown &= problem.is_slope | ~(shown & problem.is_slope).any()
+    shares = left_out.shifts[:, shown] ** 2 / (left_out.shifts[:, shown] ** 2).sum(axis=0)
+    if shares.size and problem.units.multiplicity is None:
+        effective = 1 / (shares**2).sum(axis=0)
+        span = dict.fromkeys(f"{value:.1f}" for value in (effective.min(), effective.max()))
+        note += f" The effective number of {kind}s is {' to '.join(span)}."
+    yield Finding(None, note)
+    leaders, is_led = shares.argmax(axis=0), shares.max(axis=0, initial=0) > _DOMINANT
+    for unit in np.unique(leaders[is_led & (kind != "row")])[:_MOST_DOMINANT_SHOWN]:
+        led, names = np.zeros_like(shown), problem.units.names
+        led[shown] = is_led & (leaders == unit)
+        label = f"number {unit + 1}" if names is None else f"'{names[unit]}'"
+        share = shares[unit, led[shown]].max()
+        yield Finding(
+            None, f"The {kind} {label} gives up to {share:.0%} of the variance of {run.names(led)}."
+        )

@@ -1,0 +1,100 @@
+"""Each cluster's Hessian and score, and Hansen's adjustment of the jackknife from them.
+
+With H_g the Hessian of cluster g, H their sum and c a contrast: u_g = (H - H_g)^+ c, z_g = H_g u_g
+and L = diag(u_g'z_g) - Z H^-1 Z'. Under independent errors of one variance, the jackknife's
+variance is a^2 = tr L / c'H^-1 c times the true one, with (tr L)^2 / tr L^2 degrees of freedom.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skboot._data.geometry import Geometry, whiten
+from skboot._data.matrices import unpack_pairs
+from skboot._data.rows import Sample
+from skboot._engines.linearisation import Linearisation
+from skboot._typing import Array
+
+MOST_CLUSTERS, _MOST_CELLS = 2000, 10_000_000  # they are kept with the fit
+_LOST = 1e-7  # of a direction's weight: with less left, a deletion has lost it
+
+
+@dataclass(frozen=True)
+class ClusterSums:
+    """In k coordinates in which the Hessians add up to the identity."""
+
+    hessians: Array  # (clusters, k, k)
+    to_params: Array  # (outputs, k, params); all outputs share the Hessians
+    scores: Array | None = None  # (clusters, k), adding up to zero; known for GLMs
+
+    @cached_property
+    def _inverses(self) -> Array:
+        return pseudo_inverses(np.eye(self.hessians.shape[1]) - self.hessians)
+
+    @cached_property
+    def _trace_form(self) -> Array:
+        """tr L as a quadratic form in c."""
+        return (self._inverses @ self.hessians).sum(axis=0)
+
+    def deletions(self) -> Array:
+        """(clusters, params): -(H - H_g)^+ s_g."""
+        assert self.scores is not None
+        return -(self._inverses @ self.scores[:, :, None])[:, :, 0] @ self.to_params[0]
+
+    def inflation(self, contrasts: Array) -> Array:
+        """a^2 for each row of (contrasts, params)."""
+        c = contrasts @ self.to_params.transpose(0, 2, 1)  # (outputs, contrasts, k)
+        with np.errstate(all="ignore"):
+            ratios = ((c @ self._trace_form) * c).sum(axis=(0, 2)) / (c * c).sum(axis=(0, 2))
+        return np.where(ratios > 1, ratios, 1.0)
+
+    def independent(self, contrasts: Array) -> Array:
+        """Contrasts with the same span, which under H^-1 are uncorrelated and have variance 1.
+
+        They are the principal axes of the inflation, so that only the span decides them.
+        """
+        c = contrasts @ self.to_params.transpose(0, 2, 1)
+        basis = whiten(np.einsum("oik,ojk->ij", c, c))[0]
+        inflated = basis.T @ np.einsum("oik,ojk->ij", c @ self._trace_form, c) @ basis
+        return (basis @ np.linalg.eigh(inflated)[1]).T @ contrasts
+
+    def degrees_of_freedom(self, contrast: Array) -> float:
+        c = self.to_params @ contrast
+        u = self._inverses @ c[c.any(axis=1)].T
+        z = (self.hessians @ u).reshape(len(u), -1)
+        diagonal, lengths = (u.reshape(len(u), -1) * z).sum(axis=1), (z * z).sum(axis=1)
+        squares = diagonal @ (diagonal - 2 * lengths) + ((z.T @ z) ** 2).sum()
+        return max((diagonal - lengths).sum() ** 2 / squares, 1.0) if squares > 0 else np.inf
+
+
+def pseudo_inverses(matrices: Array) -> Array:
+    """Of symmetric matrices whose eigenvalues lie between 0 and 1."""
+    values, vectors = np.linalg.eigh(matrices)
+    inverted = np.divide(1, values, out=np.zeros_like(values), where=values > _LOST)
+    return (vectors * inverted[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+def can_keep(n_clusters: int, width: int) -> bool:
+    return n_clusters <= MOST_CLUSTERS and n_clusters * width**2 <= _MOST_CELLS
+
+
+def design_sums(
+    model: Linearisation, geometry: Geometry, sample: Sample, n_params: int
+) -> ClusterSums:
+    """For any model whose coefficients are tracked, from the design and the curvature."""
+    assert model.index is not None
+    X = model.design(sample.rows)
+    weights = sample.rows.weight_or_ones * model.terms(sample.rows, X)[1]
+    grams = unpack_pairs(sample.unit_grams(geometry.augment(X), weights), len(geometry.gram))
+    basis = whiten(grams.sum(axis=0))[0]
+    to_params = np.zeros((len(model.index), basis.shape[1], n_params))
+    for block, positions in zip(to_params, model.index, strict=True):
+        block[:, positions] = geometry.to_raw(basis.T)
+    return ClusterSums(basis.T @ grams @ basis, to_params)
+
+
+def size_sums(sample: Sample, n_params: int) -> ClusterSums:
+    """Where no design is known, each parameter is taken for a mean."""
+    sizes = sample.per_unit(sample.rows.weight_or_ones)
+    return ClusterSums((sizes / sizes.sum())[:, None, None], np.eye(n_params)[:, None, :])

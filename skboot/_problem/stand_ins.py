@@ -1,0 +1,76 @@
+"""Replace each cluster by a few rows with the same weight, means and covariances.
+
+Least squares and 2SLS see a cluster only through those, and so does a GLM's Newton step, which
+is least squares on a working response. Clusters of any size, in any partitions, then fit in memory.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from skboot._data.geometry import augment, column_scales
+from skboot._data.matrices import chunks, unpack_pairs, weighted_gram
+from skboot._data.rows import Rows
+from skboot._engines.linearisation import Linearisation
+from skboot._problem.problem import Problem
+from skboot._sampling.units import grouped_units
+from skboot._typing import Array
+
+_LEAST_SAVING, _FEWEST_ROWS = 10, 10_000  # for which stand-ins are worth making in memory
+
+
+def with_stand_ins(problem: Problem) -> Problem:
+    """For least squares on large clusters, whose replicates this leaves as they are."""
+    model, rows, units = problem.linearisation, problem.rows, problem.units
+    is_fit = problem.is_batched and model.can_summarise and model.is_least_squares
+    n_stand_ins = 2 * units.count * (rows.X.shape[1] + 1)
+    if (
+        not is_fit
+        or units.bounds is None
+        or units.row_order is None
+        or units.strata is not None
+        or sparse.issparse(rows.X)
+        or len(rows) < max(_LEAST_SAVING * n_stand_ins, _FEWEST_ROWS)
+    ):
+        return problem
+    centre = model.working_rows(rows[units.row_order[:: len(rows) // 200]])[0].mean(axis=0)
+    upper = np.triu_indices(centre.size + 1)
+    sums = np.zeros((units.count, upper[0].size + 1))
+    for total, members in zip(sums, np.split(units.row_order, units.bounds[1:-1]), strict=True):
+        for chunk in chunks(members.size, centre.size):
+            columns, weights = model.working_rows(rows[members[chunk]])
+            total[:-1] += weighted_gram(augment(columns, centre, True), weights)[upper]
+    sums[:, -1] = sums[:, 0]
+    stand_ins, codes = stand_in_rows(model, sums, centre, rows.X.shape[1])
+    return replace(
+        problem,
+        rows=stand_ins,
+        units=replace(grouped_units(codes, units.kind), names=units.names),
+        linearisation=model.of_working_rows(sums[:, 0].sum()) or model,
+    )
+
+
+def stand_in_rows(
+    model: Linearisation, sums: Array, centre: Array, width: int
+) -> tuple[Rows, Array]:
+    """The rows and their clusters' codes.
+
+    `sums` holds for each cluster the pair products of [1, X, response] about `centre`, and then
+    its total sample weight.
+    """
+    moments = unpack_pairs(sums[:, :-1], centre.size + 1)
+    totals = moments[:, 0, 0]
+    scale = column_scales(moments.sum(axis=0) / totals.sum())[1:]
+    means = moments[:, 0, 1:] / totals[:, None] / scale
+    squares = moments[:, 1:, 1:] / totals[:, None, None] / np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(squares - means[:, :, None] * means[:, None, :])
+    values[values < 1e-13 * np.trace(squares, axis1=1, axis2=2)[:, None]] = 0
+    arms = (vectors * np.sqrt(centre.size * values)[:, None, :]).transpose(0, 2, 1)
+    points = centre + scale * (means[:, None, :] + np.concatenate([arms, -arms], axis=1))
+    per_cluster = points.shape[1]
+    points = points.reshape(-1, centre.size)
+    rows = Rows(points[:, :width], points[:, width:], np.repeat(totals / per_cluster, per_cluster))
+    if model.penalty_per_weight:
+        rows = replace(rows, penalty_weight=np.repeat(sums[:, -1] / per_cluster, per_cluster))
+    return rows, np.repeat(np.arange(totals.size), per_cluster)

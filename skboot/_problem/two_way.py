@@ -1,0 +1,51 @@
+"""Two-way clusters, as three one-way problems: by A, by B, and by their intersections."""
+
+from dataclasses import replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skboot._data.containers import as_codes, count_rows, is_frame, is_on_disk
+from skboot._problem.problem import FitInputs
+from skboot._problem.settings import Settings
+
+
+def ways_of(inputs: FitInputs, settings: Settings) -> list[FitInputs]:
+    """In memory, the way with the fewest clusters comes first."""
+    columns = _columns(inputs.clusters)
+    if len(columns) < 2:
+        return [inputs]
+    if len(columns) > 2:
+        raise ValueError(
+            f"clusters has {len(columns)} columns or index levels, but clustering is one-way or "
+            "two-way. Choose two; of nested ones, the coarser is enough."
+        )
+    if inputs.strata is not None:
+        raise ValueError(
+            "Two-way clusters can't be combined with strata. Leaving those out is conservative."
+        )
+    if is_on_disk(inputs.X):
+        both = inputs.clusters if hasattr(inputs.clusters, "dask") else np.column_stack(columns)
+        return [replace(inputs, clusters=labels) for labels in (*columns, both)]
+    n_rows = count_rows(inputs.X) or 0
+    first, second = (np.asarray(as_codes(labels, n_rows, "clusters")) for labels in columns)
+    cells = np.asarray(as_codes(first * (second.max() + 1) + second, n_rows, "clusters"))
+    are_rows = cells.max() + 1 == n_rows and settings.weight_type != "frequency"
+    ordered = columns[::-1] if first.max() > second.max() else columns
+    return [replace(inputs, clusters=labels) for labels in (*ordered, None if are_rows else cells)]
+
+
+def _columns(clusters: Any) -> list[Any]:
+    if hasattr(clusters, "get_level_values"):
+        return [clusters.get_level_values(i) for i in range(clusters.nlevels)]
+    if hasattr(clusters, "iloc") and clusters.ndim == 2:  # pandas or Dask
+        return [clusters.iloc[:, i] for i in range(clusters.shape[1])]
+    if is_frame(clusters):
+        return [
+            column.to_numpy() for column in nw.from_native(clusters, eager_only=True).iter_columns()
+        ]
+    if isinstance(clusters, list | tuple):
+        clusters = np.asarray(clusters, dtype=object)
+    is_matrix = getattr(clusters, "ndim", 0) == 2
+    return [clusters[:, i] for i in range(clusters.shape[1])] if is_matrix else []

@@ -1,0 +1,86 @@
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from sklearn import linear_model as lm
+
+from examples.studies.few_clusters import Panel, response, shocks
+from skboot import BootstrapSE
+from tests.support import errors, exact_logistic, fit, with_constant
+
+OLS = lm.LinearRegression()
+
+
+def small_panel():
+    X, noise, clusters = Panel().draw(np.random.default_rng(0))
+    return X, X[:, 0] + noise, pd.DataFrame(clusters, columns=["firm", "year"])
+
+
+@pytest.mark.parametrize(
+    ("name", "engine", "seed"),
+    [("linear", "auto", 0), ("linear", "auto", 1), ("logistic", "auto", 2), ("linear", "refit", 3)],
+)
+def test_matches_statsmodels(name, engine, seed):
+    rng = np.random.default_rng(seed)
+    codes = rng.integers([300, 200], size=(8000, 2))
+    X = np.column_stack([shocks(rng, *codes.T), rng.normal(size=8000)])
+    y = 1.0 * response(name, X[:, 0], shocks(rng, *codes.T))
+    estimator, family = (
+        (OLS, None) if name == "linear" else (exact_logistic(), sm.families.Binomial())
+    )
+    peer = sm.GLM(y, with_constant(X), family).fit(cov_type="cluster", cov_kwds={"groups": codes})
+    rtol = 0.01 if engine == "auto" else 0.025
+    model = fit(estimator, X, y, clusters=codes, correction=None, engine=engine, rtol=rtol)
+    assert_allclose(errors(model), peer.bse, rtol=5 * rtol)
+    assert np.linalg.eigvalsh(model.params_cov_).min() > 0
+
+
+def test_every_container_gives_the_same():
+    X, y, labels = small_panel()
+    expected = errors(fit(OLS, X, y, clusters=labels))
+    for clusters in (
+        labels.to_numpy(),
+        pd.MultiIndex.from_frame(labels),
+        pl.DataFrame(labels.to_dict("list")),
+        list(labels.itertuples(index=False, name=None)),
+        labels[["year", "firm"]].astype(str).map(lambda text: text.zfill(2)),
+    ):
+        assert_allclose(errors(fit(OLS, X, y, clusters=clusters)), expected)
+
+
+def test_no_contrast_is_surer_than_by_either_way_alone():
+    X, y, labels = small_panel()
+    contrasts = np.random.default_rng(0).normal(size=(50, 3))
+    both, *each = (
+        fit(OLS, X, y, clusters=clusters).t_test(contrasts).sd
+        for clusters in (labels, labels["firm"], labels["year"])
+    )
+    assert (both >= np.max(each, axis=0) * (1 - 1e-9)).all()
+    assert (both > 1.05 * np.max(each, axis=0)).any()
+
+
+def test_on_disk():
+    X, y, labels = small_panel()
+    table = dd.from_pandas(labels.assign(a=X[:, 0], b=X[:, 1], y=y), npartitions=3)
+    far = fit(OLS, table[["a", "b"]], table["y"], clusters=table[["firm", "year"]])
+    near = fit(OLS, X, y, clusters=labels)
+    noise = np.hypot(far.mc_error_, near.mc_error_)
+    assert (np.abs(far.coef_se_ / near.coef_se_ - 1) < 4.5 * noise).all()
+
+
+def test_the_plan_replays():
+    X, y, labels = small_panel()
+    first = BootstrapSE().fit(X, y, clusters=labels)
+    again = BootstrapSE(**first.plan_.params).fit(X, y, clusters=labels)
+    assert_allclose(errors(again), errors(first))
+    assert "two-way" in str(first.summary()).lower()
+
+
+def test_three_ways_are_refused():
+    X, y, labels = small_panel()
+    for clusters in (labels.assign(third=0), pd.MultiIndex.from_frame(labels.assign(third=0))):
+        with pytest.raises(ValueError, match="3 columns"):
+            fit(OLS, X, y, clusters=clusters)
