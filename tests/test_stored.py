@@ -46,6 +46,7 @@ def test_a_stored_fit_and_its_plan(version):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore:Too few replicates")
 def test_a_stored_fit_with_few_clusters():
     old, new = (pickle.loads((FOLDER / f"clusters{v}.pickle").read_bytes()) for v in (1, 2))
     for version, model in ((1, old), (2, new)):
