@@ -189,7 +189,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         with observing(self, context, self.verbose) as observer:
             runs = run_each_way(self._unfitted(), inputs, settings, self._clock, observer)
 
-        attributes = fitted_attributes(runs, X, keeps_seed=not is_integer(self.random_state))
+        attributes = fitted_attributes(runs, X, y, keeps_seed=not is_integer(self.random_state))
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         for name, value in attributes.items():

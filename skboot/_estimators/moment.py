@@ -10,6 +10,7 @@ from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.validation import validate_data
 
 from skboot._data.containers import as_target, is_frame, take_rows
+from skboot._data.named_values import as_numbers, keys_of
 from skboot._estimators.inputs import row_weights
 from skboot._typing import Array
 
@@ -25,7 +26,7 @@ class MomentEstimator(BaseEstimator):
         array; it may hold NaN. y is an array or None.
     combine : callable, optional
         `combine(means)` gives the parameters from a vector of shape (n_moments,). By default
-        they are the means themselves.
+        they are the means themselves. The keys of a dict or Series name them.
 
     Attributes
     ----------
@@ -46,7 +47,7 @@ class MomentEstimator(BaseEstimator):
     def __init__(
         self,
         moments: Callable[[Any, Any], ArrayLike],
-        combine: Callable[[Array], ArrayLike] | None = None,
+        combine: Callable[[Array], Any] | None = None,
     ) -> None:
         self.moments = moments
         self.combine = combine
@@ -70,6 +71,7 @@ class MomentEstimator(BaseEstimator):
         self._check_row_by_row(X, y, values)
         self.means_ = means
         self.coef_ = combined(self, means)
+        self._keys = None if self.combine is None else keys_of(self.combine(means.copy()))
         return self
 
     def _check_row_by_row(self, X: Any, y: Array | None, values: Array) -> None:
@@ -103,4 +105,4 @@ def row_moments(model: MomentEstimator, X: Any, y: Array | None) -> Array:
 
 def combined(model: MomentEstimator, means: Array) -> Array:
     params = means if model.combine is None else model.combine(means.copy())
-    return np.array(params, dtype=np.float64).ravel()
+    return as_numbers(params).flatten()

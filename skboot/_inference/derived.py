@@ -1,11 +1,12 @@
 """SEs of functions of the parameters: the bootstrap covariance through their gradient."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from skboot._data.named_values import as_numbers, keys_of
 from skboot._inference.estimates import Estimates, warn_of_unknown
 from skboot._inference.spread import Spread, Way
 from skboot._typing import Array
@@ -15,23 +16,22 @@ _STEP = 1e-3  # of an SE
 _MOST_BEND = 0.5  # of the linear change, two SEs away
 
 
-def derive(estimates: Estimates, func: Callable[[Any], Any]) -> Estimates:
+def derive(estimates: Estimates, func: Callable[[Any], Any], null: Any) -> Estimates:
     import pandas as pd
 
     def call(values: Array) -> Any:
         return func(pd.Series(values, index=estimates.names, copy=True))
 
     def numbers(values: Array) -> Array:
-        result = call(values)
-        result = list(result.values()) if isinstance(result, Mapping) else result
-        return np.asarray(result, dtype=np.float64).ravel()
+        return as_numbers(call(values)).ravel()
 
-    point, result = estimates.values, call(estimates.values)
-    values = numbers(point)
-    if isinstance(result, Mapping | pd.Series):
-        names = [str(name) for name in result.keys()]  # noqa: SIM118 (a Series iterates values)
-    else:
-        names = ["derived"] if values.size == 1 else [f"derived{i}" for i in range(values.size)]
+    point, values = estimates.values, numbers(estimates.values)
+    names = keys_of(call(point)) or (
+        ["derived"] if values.size == 1 else [f"derived{i}" for i in range(values.size)]
+    )
+    null = np.asarray(null)
+    if null.dtype.kind not in "fiu" or null.shape not in ((), values.shape):
+        raise ValueError(f"null must be a number, or one for each of the {values.size} values.")
 
     covariance = np.nan_to_num(estimates.covariance)
     spread = np.sqrt(np.diag(covariance))
@@ -43,8 +43,8 @@ def derive(estimates: Estimates, func: Callable[[Any], Any]) -> Estimates:
             for move in np.diag(steps)
         ]
     )
-    variances = estimates.variances_of(gradients, precision=1e-4)
-    warn_of_unknown("derived values", variances)
+    derived = from_gradients(estimates, values, names, gradients, "derived values")
+    variances = np.diag(derived.covariance)
 
     is_bent = np.zeros(values.size, dtype=bool)
     with np.errstate(all="ignore"):
@@ -64,7 +64,50 @@ def derive(estimates: Estimates, func: Callable[[Any], Any]) -> Estimates:
             BootstrapWarning,
             stacklevel=3,
         )
-    shares = (gradients * spread) ** 2
+    is_tested = (null == 0) & np.isfinite(variances)
+    is_signed = _keeps_its_sign(numbers, point, gradients, covariance, is_tested)
+    if is_signed.any():
+        warnings.warn(
+            f"z and p_value test {list_names(names, is_signed)} against zero, which the function "
+            "can't reach. For a ratio pass null=1, and for odds or rate ratios use "
+            "summary_frame(exponentiate=True).",
+            BootstrapWarning,
+            stacklevel=3,
+        )
+    return derived
+
+
+def _keeps_its_sign(
+    numbers: Callable[[Array], Array],
+    point: Array,
+    gradients: Array,
+    covariance: Array,
+    asked: Array,
+) -> Array:
+    """With any one parameter negated, and far beyond where a straight line would cross zero."""
+    values, keeps = numbers(point), asked.copy()
+
+    def has_crossed(moved: Array) -> Array:
+        try:
+            return numbers(moved) * values < 0
+        except (ArithmeticError, ValueError):  # outside the function's domain
+            return np.zeros_like(asked)
+
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        for i in np.flatnonzero(asked):
+            along = covariance @ gradients[i]
+            keeps[i] = not has_crossed(point - 4 * values[i] * along / (along @ gradients[i]))[i]
+        for flip in np.diag(2 * point)[gradients[keeps].any(axis=0)]:
+            keeps &= ~has_crossed(point - flip)
+    return keeps & (values != 0)
+
+
+def from_gradients(
+    estimates: Estimates, values: Array, names: list[str], gradients: Array, what: str
+) -> Estimates:
+    variances = estimates.variances_of(gradients, precision=1e-4)
+    warn_of_unknown(what, variances)
+    shares = gradients**2 * np.nan_to_num(np.diag(estimates.covariance))
     with np.errstate(all="ignore"):
         known = np.where(
             np.isfinite(estimates.mc_error), estimates.mc_error, _largest(estimates.mc_error)

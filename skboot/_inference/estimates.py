@@ -41,20 +41,24 @@ class Estimates:
         is_lost = variances <= 1e-13 * (sizes @ np.sqrt(np.diag(covariance))) ** 2
         return np.where(leaks.any(axis=1) | is_lost, np.nan, variances)
 
-    def frame(self, alpha: float) -> Any:
+    def frame(self, alpha: float, null: Array | float = 0.0, exponentiate: bool = False) -> Any:
         import pandas as pd
 
         errors = self.errors
-        half_width = self.critical(alpha) * errors
+        half_width, z = self.critical(alpha) * errors, (self.values - null) / errors
         columns = {
             "coef": self.values,
             "std_err": errors,
-            "z": self.values / errors,
-            "p_value": 2 * t_distribution(self.freedom).sf(np.abs(self.values / errors)),
+            "z": z,
+            "p_value": 2 * t_distribution(self.freedom).sf(np.abs(z)),
             "ci_lower": self.values - half_width,
             "ci_upper": self.values + half_width,
             "mc_error": self.mc_error,
         }
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                columns |= {key: np.exp(columns[key]) for key in ("coef", "ci_lower", "ci_upper")}
+            columns["std_err"] = errors * columns["coef"]
         return pd.DataFrame(columns, index=pd.Index(self.names))
 
 

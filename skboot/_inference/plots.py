@@ -16,13 +16,18 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def forest(names: list[str], values: Array, ends: Array, alpha: float, ax: Any) -> Any:
+def forest(
+    names: list[str], values: Array, ends: Array, alpha: float, ax: Any, exponentiate: bool
+) -> Any:
     is_long = len(names) > 30
     if ax is None:
         height = 1.1 + len(names) * (0.16 if is_long else 0.3)
         ax = _pyplot().subplots(figsize=(6.5, min(height, 300)), layout="constrained")[1]
     places, has_error = np.arange(len(names)), np.isfinite(ends).all(axis=1)
-    ax.axvline(0, color="0.6", linewidth=0.8)
+    if exponentiate:
+        values, ends = np.exp(values), np.exp(ends)
+        ax.set_xscale("log")
+    ax.axvline(1 if exponentiate else 0, color="0.6", linewidth=0.8)
     ax.hlines(places[has_error], *ends[has_error].T, color="C0")
     ax.plot(values[has_error], places[has_error], "o", color="C0", markersize=3 if is_long else 4.5)
     if not has_error.all():
@@ -30,7 +35,7 @@ def forest(names: list[str], values: Array, ends: Array, alpha: float, ax: Any) 
         ax.legend()
     ax.set_yticks(places, names, parse_math=False, usetex=False, fontsize=8 if is_long else None)
     ax.set_ylim(len(names) - 0.5, -0.5)
-    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
+    ax.set_xlabel(f"{'Ratio' if exponentiate else 'Estimate'} and {100 * (1 - alpha):g}% interval")
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     return ax

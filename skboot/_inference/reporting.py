@@ -8,9 +8,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skboot._engines.cluster_sums import MOST_CLUSTERS
-from skboot._inference import contrasts, derived, plots
+from skboot._inference import contrasts, derived, effects, plots
 from skboot._inference.estimates import Estimates
 from skboot._inference.intervals import METHODS, intervals
+from skboot._inference.maketables import MaketablesPlugin
 from skboot._inference.prediction import prediction_errors
 from skboot._inference.spread import Spread
 from skboot._inference.summary import Summary, summarise
@@ -20,7 +21,7 @@ from skboot._typing import Array
 from skboot._wrapped.names import spell_labels
 
 
-class Reporting:
+class Reporting(MaketablesPlugin):
     estimator_: Any
     params_: Array
     params_df_: Array
@@ -79,7 +80,12 @@ class Reporting:
             stored["seed"],
         )
 
-    def summary_frame(self, alpha: float = 0.05, feature_names: Sequence[str] | None = None) -> Any:
+    def summary_frame(
+        self,
+        alpha: float = 0.05,
+        feature_names: Sequence[str] | None = None,
+        exponentiate: bool = False,
+    ) -> Any:
         """The coefficient table as data.
 
         Parameters
@@ -88,6 +94,9 @@ class Reporting:
             One minus the level of the intervals.
         feature_names : list of str, default=None
             Names for the model's columns, for when it was handed a bare array.
+        exponentiate : bool, default=False
+            Whether to give odds or rate ratios: `coef` and the interval's ends are exponentiated,
+            `std_err` follows by the delta method, and the test stays the coefficient's.
 
         Returns
         -------
@@ -95,9 +104,14 @@ class Reporting:
             Indexed by name, with the columns `coef`, `std_err`, `z`, `p_value`, `ci_lower`,
             `ci_upper` and `mc_error`. `z` is referred to the t distribution of `params_df_`.
         """
-        return self._estimates(feature_names).frame(alpha)
+        return self._estimates(feature_names).frame(alpha, exponentiate=exponentiate)
 
-    def summary(self, alpha: float = 0.05, feature_names: Sequence[str] | None = None) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        feature_names: Sequence[str] | None = None,
+        exponentiate: bool = False,
+    ) -> Summary:
         """The coefficient table, with the plan, the time, the resampling error and any warning.
 
         Parameters
@@ -106,6 +120,8 @@ class Reporting:
             One minus the level of the intervals.
         feature_names : list of str, default=None
             Names for the model's columns, for when it was handed a bare array.
+        exponentiate : bool, default=False
+            As for `summary_frame`.
 
         Returns
         -------
@@ -113,16 +129,24 @@ class Reporting:
             Prints as text and shows as HTML in a notebook. It has the methods `as_text`,
             `as_html` and `as_latex`; the LaTeX needs the package booktabs.
         """
-        frame = self.summary_frame(alpha, feature_names)
+        frame = self.summary_frame(alpha, feature_names, exponentiate)
         name = _short_repr(self.estimator_)
         return summarise(
             frame.assign(df=self.params_df_),
             alpha,
             name,
+            self._target(),
             self.plan_,
             self.calibration_,
             self.diagnostics_,
+            exponentiate,
         )
+
+    def _target(self) -> str | None:
+        name, classes = self._stored_.get("target"), getattr(self, "classes_", [])
+        if len(classes) == 2 and np.ndim(classes[0]) == 0 and self._stored_["predicts"]:
+            return f"{name or 'y'}; positive coefficients favour '{classes[1]}' over '{classes[0]}'"
+        return name
 
     def conf_int(self, alpha: float = 0.05, method: str = "normal") -> Array:
         """Confidence intervals about the full-data fit.
@@ -143,8 +167,8 @@ class Reporting:
         """
         estimates = self._estimates()
         if wild := self._wild(method, METHODS):
-            effects = np.where(np.isnan(estimates.errors), np.nan, estimates.values)
-            return wild.intervals(np.eye(effects.size), effects, alpha)
+            values = np.where(np.isnan(estimates.errors), np.nan, estimates.values)
+            return wild.intervals(np.eye(values.size), values, alpha)
         freedom = self.diagnostics_.degrees_of_freedom
         return intervals(estimates, self._stored_["distribution"], alpha, method, freedom)
 
@@ -184,7 +208,7 @@ class Reporting:
         """
         return contrasts.wald_test(self._estimates(), r_matrix, self._wild(method))
 
-    def derive(self, func: Callable[[Any], Any], alpha: float = 0.05) -> Any:
+    def derive(self, func: Callable[[Any], Any], alpha: float = 0.05, null: Any = 0) -> Any:
         """A table for functions of the parameters, by the delta method on `params_cov_`.
 
         Parameters
@@ -194,13 +218,39 @@ class Reporting:
             array, a Series or a dict.
         alpha : float, default=0.05
             One minus the level of the intervals.
+        null : float or array-like, default=0
+            The value that `z` and `p_value` test against, such as 1 for a ratio.
 
         Returns
         -------
         frame : pandas.DataFrame
-            Like that of `summary_frame`. `z` and `p_value` test against zero.
+            Like that of `summary_frame`.
         """
-        return derived.derive(self._estimates(), func).frame(alpha)
+        return derived.derive(self._estimates(), func, null).frame(alpha, np.asarray(null))
+
+    def marginal_effects(self, X: Any, sample_weight: Any = None, alpha: float = 0.05) -> Any:
+        """Average effects on the predicted mean or probability, for linear models and GLMs.
+
+        The SEs condition on the rows of X and on the fitted transformers.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (n_rows, n_features)
+            The raw columns, as for `predict`.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The rows' weights in the average.
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        frame : pandas.DataFrame
+            Like that of `summary_frame`. A numeric column has its slope; any other has a row
+            `column[level]` for each contrast with its first level. With several outputs, or more
+            than two classes, each has its own rows.
+        """
+        estimates = self._of_predictions()
+        return effects.marginal_effects(estimates, self.estimator_, X, sample_weight).frame(alpha)
 
     def predict_se(self, X: Any) -> Array:
         """The SE of the predicted mean or probability, for linear models and GLMs.
@@ -215,15 +265,17 @@ class Reporting:
         errors : ndarray of shape (n_rows,) or (n_rows, n_outputs)
             One column for each output, or for each of more than two classes.
         """
+        return prediction_errors(self._of_predictions(), self.estimator_, X)
+
+    def _of_predictions(self) -> Estimates:
         estimates = self._estimates()
         if not self._stored_["predicts"]:
             raise ValueError(
-                "predict_se needs the covariance of fixed columns' coefficients, which a fit with "
+                "This needs the covariance of fixed columns' coefficients, which a fit with "
                 "statistic= or preprocessing='refit' doesn't give. Track the predictions "
                 "themselves: statistic=lambda model: model.predict(X)."
             )
-        estimates = replace(estimates, **self._stored_.get("with_nuisance", {}))
-        return prediction_errors(estimates, self.estimator_, X)
+        return replace(estimates, **self._stored_.get("with_nuisance", {}))
 
     def plot_coefficients(
         self,
@@ -233,6 +285,7 @@ class Reporting:
         method: str = "normal",
         feature_names: Sequence[str] | None = None,
         intercept: bool = False,
+        exponentiate: bool = False,
     ) -> Any:
         """Draw a forest plot.
 
@@ -246,6 +299,8 @@ class Reporting:
             As for `summary`.
         intercept : bool, default=False
             Whether to draw the intercepts, whose size often dwarfs the rest.
+        exponentiate : bool, default=False
+            Whether to draw odds or rate ratios, on a logarithmic axis.
 
         Returns
         -------
@@ -254,7 +309,9 @@ class Reporting:
         """
         estimates, ends = self._estimates(feature_names), self.conf_int(alpha, method)
         shown = slice(0 if intercept else self.params_.size - self.coef_se_.size, None)
-        return plots.forest(estimates.names[shown], estimates.values[shown], ends[shown], alpha, ax)
+        return plots.forest(
+            estimates.names[shown], estimates.values[shown], ends[shown], alpha, ax, exponentiate
+        )
 
     def plot_diagnostics(self, ax: Any = None) -> Array:
         """Draw the SEs settling as time is spent, and predicted against measured cost.

@@ -75,7 +75,14 @@ class Summary:
 
 
 def summarise(
-    frame: Any, alpha: float, estimator: str, plan: Plan, calibration: Calibration, run: Diagnostics
+    frame: Any,
+    alpha: float,
+    estimator: str,
+    target: str | None,
+    plan: Plan,
+    calibration: Calibration,
+    run: Diagnostics,
+    exponentiate: bool,
 ) -> Summary:
     data = f"{run.n_rows:,} rows"
     if run.unit != "row":
@@ -92,6 +99,7 @@ def summarise(
     )
     facts = [
         ("Estimator", " ".join(estimator.split())),
+        *([("Target", target)] if target else []),
         ("Data", data),
         ("Plan", _describe_plan(plan, run)),
         (
@@ -102,7 +110,8 @@ def summarise(
     ]
     freedom = frame["df"][frame["std_err"].notna()]
     letter = "z" if np.isinf(freedom).all() else "t"
-    headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    first = "exp(coef)" if exponentiate else "coef"
+    headers = [first, "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     cells = [
         [
             _number(row.coef, row.std_err),

@@ -128,7 +128,7 @@ def describe(
     refits = settings.refits_transformers_of(parts)
     features = parts.feature_names(input_names)
     target = Target(fitted, settings.statistic, refits, input_names)
-    target = replace(target, features=target.features_of(parts))
+    target = replace(target, features=target.features_of(fitted, target.value(fitted)))
     params = target.read(fitted)
     if not params.size or not np.isfinite(params).all():
         raise ValueError(

@@ -75,7 +75,8 @@ def weight_keyword(estimator: Any) -> str | None:
         return weight_keyword(
             LinearRegression() if estimator.regressor is None else estimator.regressor
         )
-    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
+    takes_them = getattr(estimator, "_takes_weights", True)  # ours may depend on a user's function
+    return "sample_weight" if takes_them and has_fit_parameter(estimator, "sample_weight") else None
 
 
 def is_routing() -> bool:

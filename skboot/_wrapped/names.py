@@ -1,7 +1,7 @@
 """Names for the parameters: the estimator's own, the columns' where they match, else neutral.
 
 skboot's estimators describe themselves through `_coefficient_columns()`, `_equation_names()`,
-`_nuisance()` and `_has_free_coefficients`.
+`_nuisance()`, `_keys` and `_has_free_coefficients`.
 """
 
 from typing import Any
@@ -25,6 +25,8 @@ def own_names(model: Any) -> list[str] | None:
     coef = getattr(model, "coef_", None)
     if coef is None:
         return None
+    if getattr(model, "_has_free_coefficients", False):
+        return getattr(model, "_keys", None)
     names = coef.keys() if is_pandas(coef) else getattr(model, "feature_names_", None)
     names = None if names is None else names_of(list(names))
     return names if names and (len(names),) == np.shape(coef)[-1:] else None
@@ -43,7 +45,9 @@ def coefficient_labels(
     if (names := own_names(model)) and names != columns and not _are_placeholders(names, columns):
         slopes = [(name, -1) for name in names]
     is_free = getattr(model, "_has_free_coefficients", False)
-    if is_free or len(shape) not in (1, 2) or shape[-1] != len(slopes):
+    if is_free and names:
+        slopes = [(name, -1) for name in names]
+    elif is_free or len(shape) not in (1, 2) or shape[-1] != len(slopes):
         slopes = neutral_labels("stat" if is_free else "coef", shape)
     elif len(shape) == 2 and (shape[0] > 1 or hasattr(model, "_equation_names")):
         outputs = _output_names(model, shape[0])

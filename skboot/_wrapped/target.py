@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.containers import is_pandas
-from skboot._data.matrices import dense
+from skboot._data.named_values import as_numbers, keys_of
 from skboot._typing import Array
 from skboot._wrapped import names
 from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
@@ -51,17 +50,18 @@ class Target:
         is_needed = self.statistic is None and hasattr(model, "_nuisance")
         return model._nuisance() if is_needed else {}
 
-    def features_of(self, parts: Unwrapped) -> list[str] | None:
+    def features_of(self, fitted: Any, value: Any) -> list[str] | None:
+        """The names along the last axis of a fit's `value`, where they may differ between fits."""
+        if callable(self.statistic):
+            return keys_of(value)
+        parts = self.parts_of(fitted)
         own = names.own_names(parts.model)
         return own or (parts.feature_names(self.input_names) if self.has_steps else None)
 
     def read(self, fitted: Any) -> Array:
-        """Coefficients go by name where they have names; one that this fit lacks is NaN."""
-        values = as_numbers(self.value(fitted))
-        if callable(self.statistic):
-            return values.ravel()
-        parts = self.parts_of(fitted)
-        found = self.features and self.features_of(parts)
+        """Values go by name where they have names; one that this fit lacks is NaN."""
+        value = self.value(fitted)
+        values, found = as_numbers(value), self.features and self.features_of(fitted, value)
         if (
             self.features
             and found
@@ -71,8 +71,11 @@ class Target:
             position = {name: i for i, name in enumerate(found)}
             padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
             values = padded[..., [position.get(name, -1) for name in self.features]]
-        nuisance = list(self.nuisance(parts.model).values())
-        return np.concatenate([self.intercepts(parts.model), values.ravel(), nuisance])
+        if callable(self.statistic):
+            return values.ravel()
+        model = self.parts_of(fitted).model
+        nuisance = list(self.nuisance(model).values())
+        return np.concatenate([self.intercepts(model), values.ravel(), nuisance])
 
     def labels(self, model: Any, columns: list[str] | None) -> list[names.Label]:
         """For the full fit. `columns` is None if `coef_` is known not to follow them."""
@@ -81,18 +84,11 @@ class Target:
         if self.statistic is None:
             shown = names.coefficient_labels(model, shape, self.intercepts(model).size, columns)
             return shown + [(name, -1) for name in self.nuisance(model)]
-        if is_pandas(value) and value.ndim == 1:
-            return [(str(label), -1) for label in value.index]
+        if keys := keys_of(value):
+            return [(key, -1) for key in keys]
         if callable(self.statistic):
             return names.neutral_labels("stat", shape)
         return names.attribute_labels(model, self.statistic, shape, columns)
-
-
-def as_numbers(value: Any) -> Array:
-    try:
-        return np.asarray(dense(value), dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The tracked statistic must be numeric, but is {value!r:.80}.") from error
 
 
 def has_intercept(estimator: Any) -> bool:

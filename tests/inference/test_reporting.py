@@ -25,7 +25,8 @@ CALLS = {
     "conf_int": lambda m: m.conf_int(method="bca").tolist(),
     "t_test": lambda m: str(m.t_test(NAMES)),
     "wald_test": lambda m: m.wald_test(NAMES).statistic,
-    "derive": lambda m: m.derive(np.exp).to_csv(),
+    "derive": lambda m: m.derive(np.exp, null=1).to_csv(),
+    "marginal_effects": lambda m: m.marginal_effects(FRAME[:50]).to_csv(),
     "predict_se": lambda m: m.predict_se(FRAME[:3]).tolist(),
     "plot_coefficients": lambda m: m.plot_coefficients().get_xlim(),
     "plot_diagnostics": lambda m: m.plot_diagnostics()[0].get_ylim(),
@@ -163,7 +164,7 @@ def test_too_few_replicates_for_the_tail(model):
 
 def test_derive(model):
     a, b = NAMES[:2]
-    frame = model.derive(lambda p: {"ratio": p[a] / p[b], "odds": np.exp(p[a])})
+    frame = model.derive(lambda p: {"ratio": p[a] / p[b], "odds": np.exp(p[a])}, null=1)
     gradient = np.array([1 / model.coef_[1], -model.coef_[0] / model.coef_[1] ** 2])
     expected = [
         np.sqrt(gradient @ model.coef_cov_[:2, :2] @ gradient),
@@ -173,7 +174,7 @@ def test_derive(model):
     assert_allclose(frame["std_err"], expected, rtol=1e-6)
     pd.testing.assert_frame_equal(model.derive(lambda p: p), model.summary_frame(), rtol=1e-6)
     with pytest.warns(BootstrapWarning, match="far from linear"):
-        model.derive(lambda p: 1 / (p[a] - model.coef_[0] + model.coef_se_[0]))
+        model.derive(lambda p: 1 / (p[a] - model.coef_[0] + model.coef_se_[0]), null=1)
 
 
 @pytest.mark.parametrize(

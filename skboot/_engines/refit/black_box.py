@@ -136,7 +136,7 @@ class BlackBox(Linearisation):
 
 def _coefficient_blocks(estimator: Any, n_columns: int) -> Array | None:
     coef = getattr(estimator, "coef_", None)
-    if coef is None:
+    if coef is None or getattr(estimator, "_has_free_coefficients", False):
         return None
     blocks = np.atleast_2d(coef.toarray() if sparse.issparse(coef) else np.asarray(coef, float))
     if blocks.ndim != 2 or blocks.shape[1] != n_columns or not np.isfinite(blocks).all():

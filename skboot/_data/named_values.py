@@ -1,0 +1,28 @@
+"""What users' functions return: a number, an array, or a dict or Series with names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from skboot._data.containers import is_pandas
+from skboot._data.matrices import dense
+from skboot._typing import Array
+
+
+def as_numbers(value: Any) -> Array:
+    try:
+        if isinstance(value, Mapping):
+            return np.array([np.asarray(entry).item() for entry in value.values()], np.float64)
+        if value is None:  # which NumPy would read as NaN
+            raise TypeError
+        return np.asarray(dense(value), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        wanted = "hold one number for each key" if isinstance(value, Mapping) else "be numeric"
+        raise ValueError(f"The tracked statistic must {wanted}, but is {value!r:.80}.") from error
+
+
+def keys_of(value: Any) -> list[str] | None:
+    if isinstance(value, Mapping) or (is_pandas(value) and value.ndim == 1):
+        return [str(key) for key in value.keys()]  # noqa: SIM118 (a Series iterates values)
+    return None

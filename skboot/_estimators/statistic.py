@@ -1,0 +1,66 @@
+"""Any function of the data, as an estimator."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_consistent_length
+
+from skboot._data.containers import as_weights, count_rows, indexable
+from skboot._data.named_values import as_numbers, keys_of
+
+
+class StatisticEstimator(BaseEstimator):
+    """Parameters that any function computes from the rows.
+
+    Parameters
+    ----------
+    func : callable
+        `func(X, y)` or `func(X, y, sample_weight)` returns a number, an array, a dict or a
+        Series. It gets copies of X and y, in the containers that `fit` was given; y may be None.
+        A function with a parameter `sample_weight` gets an array, and should treat a weight of 2
+        as two rows. That makes large data much cheaper.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_params,)
+        The values. The keys of a dict or Series name them in `BootstrapSE`'s tables.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> StatisticEstimator(lambda X, y: np.median(X)).fit([[1.0], [2.0], [9.0]]).coef_
+    array([2.])
+    """
+
+    _has_free_coefficients = True  # they belong to no column
+
+    def __init__(self, func: Callable[..., Any]) -> None:
+        self.func = func
+
+    @property
+    def _takes_weights(self) -> bool:
+        return callable(self.func) and "sample_weight" in inspect.signature(self.func).parameters
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Call the function."""
+        if not callable(self.func):
+            raise ValueError(f"func must be a function of X and y, not {self.func!r:.80}.")
+        check_consistent_length(X, y)
+        arguments = {}
+        if self._takes_weights:
+            weights = 1.0 if sample_weight is None else copy.copy(sample_weight)
+            arguments["sample_weight"] = as_weights(weights, count_rows(X) or 0)
+        elif sample_weight is not None:
+            raise ValueError("sample_weight was given, but func has no parameter of that name.")
+        X, y = (None if data is None else copy.deepcopy(indexable(data)) for data in (X, y))
+        result = self.func(X, y, **arguments)
+        self.coef_, self._keys = as_numbers(result).ravel(), keys_of(result)
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
+        return tags

@@ -1,0 +1,98 @@
+"""Any function as an estimator, against theory and SciPy's bootstrap."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.metrics import roc_auc_score
+
+from skboot import MomentEstimator, StatisticEstimator
+from tests.support import assert_matches, errors, fit, regression, spread, with_constant
+
+REVENUE = np.random.default_rng(0).lognormal(size=4000)
+SHOP = pd.DataFrame({"rev": REVENUE, "arm": np.tile(["a", "b"], 2000)})
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
+def test_a_median_and_a_gini_match_scipy(container):
+    def both(revenue):
+        ordered, ranks = np.sort(revenue), np.arange(len(revenue)) + 0.5
+        gini = 2 * (ranks @ ordered) / (len(ordered) * ordered.sum()) - 1
+        return {"median": np.median(ordered), "gini": gini}
+
+    table = container(SHOP.to_dict("list"))
+    model = fit(StatisticEstimator(lambda X, y: both(X["rev"].to_numpy())), table, rtol=0.03)
+    peer = stats.bootstrap(
+        (REVENUE,), lambda r: [*both(r).values()], n_resamples=2000, method="basic", rng=0
+    )
+    assert_matches(model, *spread(peer.bootstrap_distribution.T))
+    assert list(model.param_names_) == ["median", "gini"]
+
+
+def test_a_test_sets_auc_matches_delong():
+    rng = np.random.default_rng(0)
+    y = rng.random(3000) < 0.2
+    scores = pd.DataFrame({"old": y + rng.normal(size=3000)})
+    scores["new"] = scores["old"] + y + rng.normal(size=3000)
+
+    def aucs(X, y, sample_weight):
+        return {name: roc_auc_score(y, X[name], sample_weight=sample_weight) for name in X}
+
+    wins = scores[y].to_numpy()[:, None] > scores[~y].to_numpy()
+    delong = sum(np.cov(wins.mean(axis=a).T) / wins.shape[1 - a] for a in (0, 1))
+    model = fit(StatisticEstimator(aucs), scores, y, rtol=0.03)
+    assert_matches(model, np.sqrt(np.diag(delong)))
+    paired = np.sqrt(delong[0, 0] + delong[1, 1] - 2 * delong[0, 1])
+    assert_allclose(model.t_test("old = new").sd, paired, rtol=4.5 * model.mc_error_.max())
+
+
+def test_a_function_that_fits_its_own_model_with_clusters():
+    X, y = regression(3000, 1)
+    codes = np.arange(3000) // 5
+    y = y + np.random.default_rng(1).normal(size=600)[codes]
+    line = StatisticEstimator(lambda X, y: np.polyfit(X[:, 0], y, 1)[::-1])
+    peer = sm.OLS(y, with_constant(X)).fit(cov_type="cluster", cov_kwds={"groups": codes})
+    assert_matches(fit(line, X, y, clusters=codes, rtol=0.03), peer.bse)
+
+
+def test_values_are_matched_by_name_in_whatever_order_they_come():
+    by_first_row = StatisticEstimator(lambda X, y: X.groupby("arm", sort=False)["rev"].mean())
+    table = SHOP.assign(rev=REVENUE + 10 * (SHOP["arm"] == "b")).sample(frac=1, random_state=0)
+    model = fit(by_first_row, table, rtol=0.03)
+    assert_matches(model, table.groupby("arm", sort=False)["rev"].sem().to_numpy())
+
+
+def test_values_are_not_taken_for_the_columns_coefficients():
+    X = np.column_stack([REVENUE, REVENUE])
+    model = fit(StatisticEstimator(lambda X, y: X.mean(axis=0)), X, rtol=0.03)
+    assert_matches(model, stats.sem(X))
+
+
+def test_the_function_cannot_change_the_callers_data():
+    def careless(X, y):
+        X["rev"] *= 2
+        return X["rev"].mean()
+
+    table = SHOP.copy()
+    assert_allclose(
+        fit(StatisticEstimator(careless), table, n_resamples=40).coef_, 2 * REVENUE.mean()
+    )
+    pd.testing.assert_frame_equal(table, SHOP)
+
+
+def test_weights_need_a_function_that_takes_them():
+    with pytest.raises(ValueError, match="sample_weight was given"):
+        fit(StatisticEstimator(lambda X, y: 1.0), SHOP, sample_weight=REVENUE)
+
+
+@pytest.mark.parametrize("wrap", [dict, pd.Series])
+def test_names_reach_the_table_from_moments_and_statistics(wrap):
+    X, y = regression(500, 1)
+    named = fit(MomentEstimator(lambda X, y: X, lambda m: wrap({"mean": m[0]})), X)
+    assert list(named.param_names_) == ["mean"]
+    assert_allclose(errors(named), errors(fit(MomentEstimator(lambda X, y: X), X)))
+    tracked = fit(None, X, y, statistic=lambda f: wrap({"slope": f.coef_[0]}), n_resamples=40)
+    assert list(tracked.summary_frame().index) == ["slope"]
