@@ -55,6 +55,12 @@ class Settings:
         return bool(self.n_subsamples or (self.n_resamples and self.method in (None, "tb")))
 
     @property
+    def pins_refits(self) -> bool:
+        """As `plan_.params` does, which names the jackknife if the run had time for it."""
+        is_pinned = self.has_fixed_count and self.method is not None and self.engine == "refit"
+        return is_pinned and self.budget_share == 1
+
+    @property
     def is_corrected(self) -> bool:
         return self.correction is not None and not self.paper_exact
 

@@ -79,7 +79,9 @@ def test_engines_agree(model, plan):
 def test_engines_agree_on_clusters(model):
     estimator, kind = MODELS[model]
     X, y, _ = data(900, kind)
-    found = both_engines(estimator, X, y, clusters=np.arange(900) % 100, n_resamples=12)
+    found = both_engines(
+        estimator, X, y, clusters=np.arange(900) % 100, n_resamples=12, correction=None
+    )
     assert_allclose(*found, rtol=1e-4)
 
 

@@ -235,6 +235,14 @@ def test_large_ordinary_data_keeps_the_normal():
     assert_matches(model, sm.OLS(y, with_constant(X)).fit().HC0_se)
 
 
+def test_a_plan_replays_its_jackknife_of_refits():
+    X, y, clusters = data()
+    first = fit(lm.HuberRegressor(), X, y, clusters=clusters, n_resamples=20)
+    again = fit(lm.HuberRegressor(), X, y, clusters=clusters, **first.plan_.params)
+    assert_allclose(again.conf_int(), first.conf_int())
+    assert not again.mc_error_.any()
+
+
 def test_an_unknown_correction_is_refused():
     with pytest.raises(ValueError, match="correction must be"):
         fit(OLS, *regression(100), correction="CV3")
