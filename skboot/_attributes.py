@@ -163,7 +163,7 @@ def _plan(run: Evidence, keeps_seed: bool) -> Plan:
     # Whether "auto" has time for a jackknife of refits depends on the clock.
     is_timed = (
         run.replicates.is_jackknifed
-        and not run.pilot.engine.is_batched
+        and not run.pilot.engine.has_cheap_deletions
         and settings.budget_share == 1
     )
     return Plan(

@@ -63,7 +63,7 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
             )
         elif not problem.settings.is_corrected:
             remedy = "Leave correction and sampling at 'auto' to allow the jackknife"
-        elif problem.settings.pins_refits or problem.units.strata is not None:
+        elif problem.settings.pins_plan or problem.units.strata is not None:
             remedy = "Pass correction='jackknife' for intervals that cover better"
         most = "at most " * problem.settings.is_corrected
         yield Finding(

@@ -55,9 +55,9 @@ class Settings:
         return bool(self.n_subsamples or (self.n_resamples and self.method in (None, "tb")))
 
     @property
-    def pins_refits(self) -> bool:
+    def pins_plan(self) -> bool:
         """As `plan_.params` does, which names the jackknife if the run had time for it."""
-        is_pinned = self.has_fixed_count and self.method is not None and self.engine == "refit"
+        is_pinned = self.has_fixed_count and None not in (self.method, self.engine)
         return is_pinned and self.budget_share == 1
 
     @property

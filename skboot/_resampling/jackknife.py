@@ -55,7 +55,10 @@ def jackknife(pilot: Pilot, plan: RunPlan) -> Jackknife:
     seconds = units.count * plan.costs.full_resample / pilot.workers.count
     settings = problem.settings
     is_forced = settings.correction == "jackknife" and settings.has_fixed_count
-    if not (engine.is_batched or is_forced) and seconds > _MOST_OF_BUDGET * settings.budget:
+    if (
+        not (engine.has_cheap_deletions or is_forced)
+        and seconds > _MOST_OF_BUDGET * settings.budget
+    ):
         return Jackknife(sums, needed_seconds=seconds / _MOST_OF_BUDGET / settings.budget_share)
 
     shifts = (
@@ -92,13 +95,8 @@ def _is_wanted(pilot: Pilot, keeps_sums: bool) -> bool:
     is_erratic = behaviour.needs_all_rows or not (
         behaviour.is_smooth or problem.tracks_coefficients
     )
-    if (
-        units.kind == "row"
-        or not keeps_sums
-        or has_corners
-        or is_erratic
-        or problem.settings.pins_refits
-    ):
+    is_replay = problem.settings.pins_plan and not pilot.engine.has_cheap_deletions
+    if units.kind == "row" or not keeps_sums or has_corners or is_erratic or is_replay:
         return False
     influence, found = pilot.influence, pilot.identification
     effective = np.minimum(

@@ -20,7 +20,7 @@ from sklearn.preprocessing import (
 )
 
 from skboot import BootstrapWarning, StatsmodelsEstimator
-from tests.support import SIGMAS, exact_logistic, fit, regression, with_constant
+from tests.support import SIGMAS, SKLEARN, exact_logistic, fit, regression, with_constant
 
 VISITS = sm.datasets.randhie.load_pandas().data
 X = VISITS[["lncoins", "disea", "idp"]]
@@ -72,6 +72,8 @@ def test_a_statsmodels_probit():
 @pytest.mark.filterwarnings("ignore:Found unknown categories")
 @pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
 def test_levels_get_contrasts(levels, unknown, container):
+    if container is pl.DataFrame and SKLEARN < (1, 7):
+        pytest.skip("its ColumnTransformer can't read today's polars")
     table = container(X.assign(idp=np.array(levels)[X["idp"].astype(int)]).to_dict("list"))
     encoder = OneHotEncoder(drop="first", handle_unknown=unknown, sparse_output=False)
     encode = make_column_transformer((encoder, ["idp"]), remainder="passthrough")
