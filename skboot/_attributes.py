@@ -84,12 +84,10 @@ def _way(run: Evidence) -> dict[str, Any]:
     most_freedom = float(degrees_of_freedom(problem) or np.inf)
     if problem.settings.is_corrected:
         most_freedom = design_freedom(problem)
-    # Hansen's degrees of freedom need no count of carriers, where they know the design.
-    carriers = None if left_out.has_design else made.carriers
     return {
         "covariance": made.covariance,
         "most_freedom": most_freedom,
-        "carriers": carriers and _fields(carriers),
+        "carriers": made.carriers and _fields(made.carriers),
         "sums": left_out.sums and _fields(left_out.sums),
         "is_jackknife": made.is_jackknifed,
     }
@@ -106,20 +104,14 @@ def _stored(run: Evidence, runs: list[Evidence]) -> dict[str, Any]:
     spread = Spread.of(ways)
     covariance = spread.covariance()
     errors = np.where(run.unknown, np.nan, replicates.estimate.standard_errors)
-    with np.errstate(all="ignore"):
-        noise = [
-            way.variances(None) * each.replicates.mc_error
-            for way, each in zip(spread.ways, runs, strict=True)
-        ]
-        mc_error = (
-            np.linalg.norm(noise, axis=0) / np.diag(covariance)
-            if len(runs) > 1
-            else replicates.mc_error
-        )
     # The jackknife leaves the replicates their own spread; one of two ways has too little.
-    widths = (
-        np.where(run.unknown, np.nan, np.sqrt(np.diag(covariance))) if len(runs) > 1 else errors
-    )
+    mc_error, widths = replicates.mc_error, errors
+    if len(runs) > 1:
+        pairs = zip(spread.ways, runs, strict=True)
+        noise = [way.variances(None) * each.replicates.mc_error for way, each in pairs]
+        with np.errstate(all="ignore"):
+            mc_error = np.linalg.norm(noise, axis=0) / np.diag(covariance)
+        widths = np.where(run.unknown, np.nan, np.sqrt(np.diag(covariance)))
     scale = math.sqrt(sizes.n / problem.units.total) if sizes.method == "sb" else 1.0
     distribution = distribution_of(replicates.tally, widths[shown], scale)
     if sizes.method == "sb" and not problem.settings.paper_exact:

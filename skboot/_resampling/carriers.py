@@ -38,6 +38,8 @@ class Carriers:
 
 def find_carriers(pilot: Pilot, plan: RunPlan, left_out: Jackknife) -> Carriers | None:
     problem, units = pilot.problem, pilot.problem.units
+    if left_out.has_design:  # Hansen's degrees of freedom need no count then
+        return None
     if left_out.shifts is not None:
         return _of_shifts([(left_out.shifts, np.ones(units.count))])
     rough = units.total / max(pilot.influence.kurtosis.max(), 1)
