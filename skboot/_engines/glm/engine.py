@@ -1,6 +1,6 @@
 """The batched engine for least squares, ridge and generalised linear models."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -14,11 +14,7 @@ from skboot._engines.glm.balanced import BalancedResampler
 from skboot._engines.glm.deletions import deletions, unit_sums
 from skboot._engines.glm.loss import Loss, Minimum, minimise, tilted_to
 from skboot._engines.glm.model import GLM, balanced_factors
-from skboot._engines.glm.resampler import (
-    GLMResampler,
-    SampleFit,
-    is_straight,
-)
+from skboot._engines.glm.resampler import GLMResampler, SampleFit
 from skboot._typing import Array
 
 _TIGHT, _LOOSE = 1e-7, 5e-2
@@ -30,8 +26,6 @@ class GLMEngine(Engine):
     geometry: Geometry
     start: Array  # centred coefficients near the full data's optimum
     typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
-    guess: Array | None = None  # whitens the full data's Hessian
-    is_light: bool = False  # whether no row of the data needs iterating on
     centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
 
     @classmethod
@@ -69,7 +63,7 @@ class GLMEngine(Engine):
         penalty = self.model.penalties(loss.weights.sum())
         with np.errstate(all="ignore"):
             tolerance = _TIGHT if exact else _LOOSE
-            return minimise(loss, penalty, self.start, self.typical, self.guess, tolerance)
+            return minimise(loss, penalty, self.start, self.typical, tolerance)
 
     def params(self, theta: Array) -> Array:
         """Centred coefficients (..., outputs, design columns) as the estimator's parameters."""
@@ -86,12 +80,6 @@ class GLMEngine(Engine):
     def fit(self, sample: Sample, log: FitLog) -> Array:
         minimum = self.minimum(self.loss(sample)[0])
         return np.where(self.touched_by(minimum.flat), np.nan, self.params(minimum.theta))
-
-    def tuned_to(self, pilot: SampleFit) -> "GLMEngine":
-        """Learn from a pilot that holds the rows of highest leverage."""
-        if pilot.minimum.flat.size or not pilot.minimum.basis.size:
-            return self
-        return replace(self, guess=pilot.minimum.basis, is_light=is_straight(pilot))
 
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
         loss, weights = self.loss(sample)
@@ -119,7 +107,7 @@ class GLMEngine(Engine):
     ) -> Resampler:
         if self.model.balanced:
             return BalancedResampler(self.sample_fit(sample, exact), exact)
-        return GLMResampler(self.sample_fit(sample, exact), exact, self.is_light)
+        return GLMResampler(self.sample_fit(sample, exact), exact)
 
     @property
     def has_cheap_deletions(self) -> bool:

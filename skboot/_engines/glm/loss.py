@@ -79,12 +79,10 @@ def refine_basis(typical: Array, hessian: Array) -> tuple[Array, Array]:
     return typical @ (vectors[:, kept] / np.sqrt(values[kept])), typical @ vectors[:, ~kept]
 
 
-def minimise(
-    loss: Loss, penalty: Array, start: Array, typical: Array, guess: Array | None, tolerance: float
-) -> Minimum:
+def minimise(loss: Loss, penalty: Array, start: Array, typical: Array, tolerance: float) -> Minimum:
     """Iterate until the predictor moves by less than `tolerance`.
 
-    `guess` whitens a similar Hessian. A Hessian is reused for as long as steps shrink quickly.
+    A Hessian is reused for as long as steps shrink quickly.
     """
 
     def descent_at(point: Point) -> Array:
@@ -96,7 +94,7 @@ def minimise(
     point = loss.at(start)
     descent = descent_at(point)
     is_quadratic = type(loss.family) is Gaussian
-    basis, flat = basis_at(point) if guess is None or is_quadratic else (guess, guess[:, :0])
+    basis, flat = basis_at(point)
     last_move = np.inf
     for _ in range(_MOST_STEPS):
         step = basis @ (basis.T @ descent)

@@ -39,7 +39,7 @@ def examine_optimum(model: GLM, pilot: PilotSample) -> Optimum:
         optimum, is_known = optimum + step, is_known and _is_short(step, fit)
     recentres = is_known and pilot.is_own_fit_biased and not pilot.paper_exact
     return Optimum(
-        replace(engine.tuned_to(fit), centre=optimum if recentres else None),
+        replace(engine, centre=optimum if recentres else None),
         engine.params(optimum) - engine.params(engine.start),
         separated,
         bool(is_held),

@@ -9,9 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skboot._data.matrices import (
-    row_norms,
-)
+from skboot._data.matrices import row_norms
 from skboot._data.noise import Noise
 from skboot._data.rows import Sample
 from skboot._engines.base import FitLog
@@ -80,19 +78,11 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     )
 
 
-def is_straight(pilot: SampleFit) -> bool:
-    """Whether every row is, by a margin, one that may enter linearly and without a correction."""
-    heavy, curved = need_for_iteration(pilot)
-    return bool(heavy.max() < 0.5 and curved.max() < _VISIBLE_BEND / _STRAIGHT_VARIANCE)
-
-
 class GLMResampler:
-    def __init__(
-        self, fit: SampleFit, exact: bool, is_light: bool = False, is_total_fixed: bool = False
-    ) -> None:
+    def __init__(self, fit: SampleFit, exact: bool, is_total_fixed: bool = False) -> None:
         self.fit, self._tolerance = fit, 3e-3 if exact else 5e-2
         sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
-        self._is_light, self._flat = is_light, 0.0
+        self._flat = 0.0
         is_exact, by_unit = self._choose_exact_rows(exact)
         self._exact_units = sample.per_row(np.arange(sample.base.size))[is_exact]
         self._all_exact = bool(is_exact.all())
@@ -144,7 +134,7 @@ class GLMResampler:
         return need_for_iteration(self.fit)
 
     def _find_bend(self, is_exact: Array) -> Bend | None:
-        if self._is_light or self.fit.model.is_least_squares:
+        if self.fit.model.is_least_squares:
             return None
         heavy, curved = self._need
         is_bent = ~is_exact & (curved > _VISIBLE_BEND / _STRAIGHT_VARIANCE)
@@ -235,8 +225,6 @@ class GLMResampler:
         if (exact and not is_bulky) or not basis.size:
             return np.ones(n_rows, dtype=bool), False
         by_unit = is_bulky and can_add_up
-        if self._is_light and (by_unit or sample.unit_of_row is None):
-            return np.zeros(n_rows, dtype=bool), by_unit
         heavy, curved = self._need
         need = curved if by_unit else np.maximum(sample.per_row(sample.per_unit(heavy)), curved)
         cutoff = np.partition(need, -_MOST_CLUSTERED_ROWS)[-_MOST_CLUSTERED_ROWS] if is_bulky else 1
