@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - guide.md
+  - examples.md
   - reporting.md
   - estimators.md
   - large-data.md

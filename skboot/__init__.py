@@ -4,6 +4,7 @@ from skboot import tuning
 from skboot._bootstrap_se import BootstrapSE
 from skboot._estimators.moment import MomentEstimator
 from skboot._estimators.one_step import OneStepLogisticRegression
+from skboot._estimators.score import ScoreEstimator
 from skboot._estimators.statistic import StatisticEstimator
 from skboot._estimators.statsmodels_model import StatsmodelsEstimator
 from skboot._estimators.two_stage import TwoStageLeastSquares
@@ -18,6 +19,7 @@ __all__ = [
     "MomentEstimator",
     "OneStepLogisticRegression",
     "Plan",
+    "ScoreEstimator",
     "StatisticEstimator",
     "StatsmodelsEstimator",
     "TwoStageLeastSquares",

@@ -122,6 +122,11 @@ def _stored(run: Evidence, runs: list[Evidence]) -> dict[str, Any]:
         "columns": problem.column_names,
         "covariance": covariance[shown, shown] if n_nuisance else covariance,
         "ways": ways,
+        "marks": [
+            np.flatnonzero((finding.marked | np.zeros_like(run.unknown))[shown])
+            for finding in run.findings
+            if finding.flag
+        ],
         "seed": problem.settings.seed,
         "blind": run.unidentified[:, shown],
         "mc_error": np.where(run.unknown, np.nan, mc_error)[shown],
@@ -129,13 +134,16 @@ def _stored(run: Evidence, runs: list[Evidence]) -> dict[str, Any]:
         "trace": _trace(replicates.trace, problem.timeline.started, errors),
         "predicts": problem.settings.statistic is None and not problem.target.has_steps,
     }
-    if n_nuisance:
-        everything = {
+    if problem.settings.statistic is None and hasattr(problem.parts.model, "_ranges"):
+        stored["ranges"] = problem.parts.model._ranges()
+    # Predictions need any nuisance parameters, and can use what only a penalty settles.
+    is_settled = (run.unidentified * run.pilot.identification.unmeasured).any(axis=1)
+    if n_nuisance or is_settled.any():
+        stored["with_nuisance"] = {
             "values": problem.params,
             "covariance": covariance,
-            "unidentified": run.unidentified,
+            "unidentified": run.unidentified[~is_settled],
         }
-        stored["with_nuisance"] = everything
     return stored
 
 

@@ -42,6 +42,8 @@ def run_each_way(
     estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock, observer: Observer
 ) -> list[Evidence]:
     """One run, or for two-way clusters three."""
+    if hasattr(estimator, "_reduced") and not is_on_disk(inputs.X):  # to what every fit reads of X
+        inputs = replace(inputs, X=estimator._reduced(inputs.X, inputs.y))
     first, *others = ways_of(inputs, settings)
     if not others:
         return [run_stages(estimator, first, settings, clock, observer)]

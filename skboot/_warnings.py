@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import compress
 
+import numpy as np
+
 from skboot._typing import Array
 
 _MOST_NAMES_SHOWN = 20
@@ -21,6 +23,11 @@ class Finding:
     message: str
     named: Array | bool = False  # (params,): those that the message names
     unknown: Array | bool = False  # (params,): those that it leaves without an SE
+    about: Array | bool = False  # (params,): others that it names, though their SEs will settle
+
+    @property
+    def marked(self) -> Array:
+        return np.logical_or(self.named, self.about)
 
 
 def list_names(names: Iterable[str], selected: Iterable[object]) -> str:

@@ -54,6 +54,7 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
             f"A single {kind} is treated, or alone has some level, so no method that compares "
             f"{kind}s can give an SE for {run.column_names(run.pilot.identification.lone)}. Use "
             "randomisation inference, or collect more treated units.",
+            about=problem.params_of(run.pilot.identification.lone),
         )
     elif left_out.shifts is None and (freedom := degrees_of_freedom(problem)) is not None:
         remedy = f"Use more, smaller {kind}s if they are independent"

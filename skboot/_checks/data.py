@@ -24,6 +24,7 @@ def check_strata(run: Evidence) -> Iterator[Finding]:
 
 def check_design(run: Evidence) -> Iterator[Finding]:
     found, kind = run.pilot.identification, run.problem.units.kind
+    params_of = run.problem.params_of
     outcome = "are NaN" if found.drops_directions else "don't measure the data's evidence"
     if found.collinear.any():
         cause = "their columns are constant or collinear, "
@@ -36,13 +37,18 @@ def check_design(run: Evidence) -> Iterator[Finding]:
             f"The data don't identify {run.column_names(found.collinear)}: {cause}. {penalty}"
             f"Their SEs {outcome}, but identified contrasts can still be tested. Drop the "
             "redundant columns, for example with OneHotEncoder(drop='first').",
+            named=params_of(found.collinear),
         )
     if found.lone.any():
+        if np.any(found.unmeasured) and (found.unmeasured >= params_of(found.lone)).all():
+            outcome = "are NaN"
         yield Finding(
             "single_unit",
             f"A single {kind} decides {run.column_names(found.lone)}, as with a level that has one "
             f"{kind}, so resampling can't show the error. Their SEs {outcome}. Merge such "
             "levels with others, drop columns, or collect more data.",
+            named=params_of(found.lone),
+            unknown=found.unmeasured,
         )
     if found.few.any() and not (kind != "row" and run.replicates.jackknife.has_design):
         yield Finding(
@@ -50,12 +56,14 @@ def check_design(run: Evidence) -> Iterator[Finding]:
             f"Fewer than {FEW_UNITS} {kind}s carry most of the weight for "
             f"{run.column_names(found.few)} (a rare level, an extreme value or a huge weight), so "
             "these SEs are unreliable. Merge rare levels, or transform or trim extreme values.",
+            named=params_of(found.few),
         )
     if found.perfect.any():
         yield Finding(
             "perfect_fit",
             f"The fit is perfect, so there is no error to estimate for {run.names(found.perfect)}, "
             "whose SEs are NaN. Check whether y is constant or computed from the columns of X.",
+            named=found.perfect,
         )
 
 
@@ -77,10 +85,18 @@ def check_outliers(run: Evidence) -> Iterator[Finding]:
 
 
 def check_separation(run: Evidence) -> Iterator[Finding]:
-    optimum = run.pilot.optimum
+    optimum, problem = run.pilot.optimum, run.problem
     if optimum.separated is None or not optimum.separated.any():
         return
-    names = run.names(optimum.separated) if run.problem.tracks_coefficients else "some coefficients"
+    names, separated = "some coefficients", np.zeros_like(run.unknown)
+    if problem.tracks_coefficients:
+        columns = np.broadcast_to(optimum.separating, run.pilot.identification.lone.shape)
+        separated = optimum.separated & problem.params_of(columns)
+        separated = separated if separated.any() else optimum.separated
+        is_rare = problem.params_of(run.pilot.influence.effective_units < FEW_UNITS)
+        if ((run.named_by("single_unit", "few_units") & is_rare) >= separated).all():
+            return  # a level of so few rows is bound to be separated
+        names = run.names(separated)
     outcome = (
         "only the penalty keeps them finite" if optimum.is_held_by_penalty else "they have no SE"
     )
@@ -89,4 +105,5 @@ def check_separation(run: Evidence) -> Iterator[Finding]:
         f"The data show separation: some outcomes are predicted perfectly, so the best fit "
         f"sends {names} to infinity, and {outcome}. Merge or drop the levels or columns that "
         "predict perfectly.",
+        named=separated,
     )

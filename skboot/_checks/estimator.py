@@ -22,6 +22,8 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             None, f"The SEs are conditional on the setting that the search chose: {chosen}."
         )
+    if note := getattr(parts.model, "_note", None):
+        yield Finding(None, note)
     if parts.y_transformers:
         yield Finding(None, "The coefficients are those of the model for the transformed target.")
     is_fitted = any(not isinstance(step, FunctionTransformer) for step in parts.y_transformers)
@@ -98,13 +100,14 @@ def check_centre(run: Evidence) -> Iterator[Finding]:
     if gap is None:
         gap, source = run.pilot.engine.behaviour.solver_gap, ", to judge from a subsample"
     distance = _in_errors(run, None if _EXPLAIN_A_GAP & set(run.flags) else gap)
-    if (is_far := distance > _LARGEST_GAP).any():
+    if ((is_far := distance > _LARGEST_GAP) & ~run.explained).any():
         yield Finding(
             "point_fit_short",
             f"The full-data fit stopped short of its optimum for {run.names(is_far)}, by up to "
             f"{np.nanmax(distance):.1f} SEs{source}. The SEs describe the optimum, so tests and "
             "intervals are off centre. Lower tol, raise max_iter, standardise the columns, or "
             "use a Newton solver.",
+            about=is_far,
         )
     distance = _in_errors(run, on_disk.point_bias if on_disk else None)
     if (is_far := distance > _LARGEST_GAP).any():

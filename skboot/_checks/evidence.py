@@ -37,6 +37,15 @@ class Evidence:
         named = (finding.named for finding in self.findings)
         return reduce(np.logical_or, named, self.pilot.identification.doubted)
 
+    def named_by(self, *flags: str) -> Array:
+        named = (finding.named for finding in self.findings if finding.flag in flags)
+        return reduce(np.logical_or, named, np.zeros(self.problem.params.size, dtype=bool))
+
+    @property
+    def explained(self) -> Array:
+        """(params,): those with a fault in the data, whose symptoms need no further warning."""
+        return self.named_by("not_identified", "single_unit", "few_units", "separation")
+
     @property
     def unidentified(self) -> Array:
         """(directions, params), in which there is no SE."""

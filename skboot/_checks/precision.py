@@ -53,6 +53,7 @@ def check_budget(run: Evidence) -> Iterator[Finding]:
         f"time_budget={settings.time_budget:g} is too small: the run took {spent / share:.2g} s, "
         f"and the SEs{which} have a resampling error of up to {error:.1%}. A time_budget of about "
         f"{enough / share:.2g} s would do for an error below {100 * goal:.2g}%.",
+        about=errors > goal,
     )
 
 

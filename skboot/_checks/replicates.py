@@ -23,6 +23,7 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
     missing = (tally.counts < total) & tally.expected
     hopeless = missing & (tally.counts < max(_FEWEST_VALUES * total, 2))
     is_harmless = n_failed < _FEW_FAILURES * total or run.replicates.is_jackknifed
+    is_harmless |= bool((run.explained >= missing).all()) and not hopeless.any()
     if n_failed and is_harmless and not tally.n_unconverged:
         names = run.names(missing)
         yield Finding(
@@ -60,7 +61,7 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
     limit = (
         _TIES_OF_COUNTS if run.replicates.plan.sizes.method in ("sb", "tb") else _TIES_OF_WEIGHTS
     )
-    if (is_tied := ~run.unknown & ~is_still & (tally.zero_share > limit)).any():
+    if (is_tied := ~run.unknown & ~run.explained & ~is_still & (tally.zero_share > limit)).any():
         yield Finding(
             "ties",
             f"Many replicates left {run.names(is_tied)} exactly where it was, so the "
@@ -87,11 +88,10 @@ def check_modes(run: Evidence) -> Iterator[Finding]:
 
 
 def check_tails(run: Evidence) -> Iterator[Finding]:
-    tally, judged = run.replicates.tally, ~run.unknown
+    tally = run.replicates.tally
+    judged = ~run.unknown & ~run.explained & ~run.named_by("ties", "two_modes")
     if (count := len(tally.kept())) < _FEWEST_FOR_TAILS:
         return
-    for finding in run.findings:
-        judged = judged & ~(np.asarray(finding.named) & (finding.flag in ("ties", "two_modes")))
     ratios = np.ones(judged.size)
     for column in np.flatnonzero(judged).tolist():
         values = tally.ordered(column)

@@ -1,5 +1,6 @@
 """Read the containers that users pass: arrays, lists, frames and sparse matrices."""
 
+from difflib import get_close_matches
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -45,10 +46,37 @@ def names_of(columns: Any) -> list[str] | None:
     )
 
 
+def check_column(name: Any, columns: list[Any], argument: str) -> None:
+    if name not in columns:
+        known = [str(column) for column in columns]
+        near = get_close_matches(str(name), known) or [k for k in known if k.lower() == name]
+        shown = ", ".join(map(repr, near or known[:20])) + ", ..." * (not near and len(known) > 20)
+        hint = f"Did you mean {shown}?" if near else f"Its columns are {shown}."
+        raise ValueError(f"{argument}={name!r} is not a column of X. {hint}")
+
+
+def column(X: Any, key: str | int, argument: str) -> Array:
+    """By name, or else by position."""
+    shape = np.shape(X)
+    names = list(X.columns if is_pandas(X) else column_names(X) or ())
+    if key not in names and isinstance(key, int) and len(shape) == 2:
+        if not -shape[1] <= key < shape[1]:
+            raise ValueError(f"{argument}={key} is beyond the {shape[1]} columns of X.")
+        if not is_frame(X):
+            return np.ravel(X[:, [key]].toarray() if sparse.issparse(X) else np.asarray(X)[:, key])
+        key = names[key]
+    if not names:
+        raise ValueError(f"{argument}={key!r} names a column, but X is not a data frame.")
+    check_column(key, names, argument)
+    return nw.from_native(X, eager_only=True).get_column(key).to_numpy()
+
+
 def as_matrix(X: Any) -> Matrix | None:
     """X as a 2-D numeric array or CSR array, without a copy where possible; else None."""
     if sparse.issparse(X):
         return sparse.csr_array(X)
+    if isinstance(X, np.ndarray) and X.dtype.names:
+        return None
     try:
         matrix = X.to_numpy(dtype=np.float64, na_value=np.nan) if is_pandas(X) else np.asarray(X)
         if matrix.dtype.kind not in "fiub":

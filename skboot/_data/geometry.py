@@ -12,6 +12,7 @@ from skboot._typing import Array, Matrix
 # Of a Gram matrix with unit diagonal: rounding leaves about 1e-15 in a null direction.
 _NULL_EIGENVALUE = 1e-12
 _NEGLIGIBLE_LOADING = 1e-6
+_WIDEST_THINNED, _LEAST_SHARE = 500, 1e-3  # for `fewest_columns`, which only serves messages
 
 
 def whiten(gram: Array) -> tuple[Array, Array]:
@@ -125,6 +126,31 @@ class Geometry:
             dust = cutoff[:, 0] / column_scales(self.gram)[0]
             raw[np.abs(raw[:, 0]) <= np.maximum(1e-9 * terms, dust), 0] = 0
         return raw
+
+    def fewest_columns(self, directions: Array) -> Array:
+        """(design columns,): those that raw directions (rows) can't do without.
+
+        Any multiple of a null direction may be added, which spreads one level's direction over
+        a full set of dummies. So that of least absolute size is taken.
+        """
+        null, scales = self.raw_directions(self.null), column_scales(self.gram)
+        if not (directions.size and null.size) or len(scales) > _WIDEST_THINNED:
+            return np.asarray(directions.any(axis=0))
+        from scipy.optimize import linprog
+
+        # In a column's own units, under which a rare level's is the cheapest to keep.
+        null, directions = (
+            v * scales / np.abs(v * scales).max(axis=1)[:, None] for v in (null, directions)
+        )
+        mix, identity = np.cos(1 + np.arange(len(directions))) @ directions, np.eye(len(scales))
+        found = linprog(
+            np.r_[np.zeros(len(null)), np.ones(2 * len(scales))],
+            A_eq=np.hstack([null.T, identity, -identity]),
+            b_eq=mix,
+            bounds=[(None, None)] * len(null) + [(0, None)] * (2 * len(scales)),
+        )
+        sizes = np.abs(mix - found.x[: len(null)] @ null if found.success else mix)
+        return np.asarray(sizes > _LEAST_SHARE * sizes.max())
 
     def merged(self, other: "Geometry") -> "Geometry":
         """The geometry of both sets of rows, about this one's centre."""

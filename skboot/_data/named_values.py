@@ -26,3 +26,12 @@ def keys_of(value: Any) -> list[str] | None:
     if isinstance(value, Mapping) or (is_pandas(value) and value.ndim == 1):
         return [str(key) for key in value.keys()]  # noqa: SIM118 (a Series iterates values)
     return None
+
+
+def by_name(values: Array, names: list[str] | None, wanted: list[str] | None) -> Array:
+    """`values` with their last axis in the order of `wanted`, and NaN for a name that they lack."""
+    if not names or not wanted or names == wanted or values.shape[-1:] != (len(names),):
+        return values
+    position = {name: i for i, name in enumerate(names)}
+    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
+    return padded[..., [position.get(name, -1) for name in wanted]]

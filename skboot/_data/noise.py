@@ -9,6 +9,8 @@ from scipy import sparse
 from skboot._data.matrices import dense
 from skboot._typing import Array, Matrix
 
+_DENSE_ENOUGH = 0.05  # the share of stored values from which BLAS beats a sparse product
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -36,7 +38,9 @@ class Noise:
     def sums(self, unit_values: Matrix) -> Array:
         """(columns of `unit_values`, resamples): their sums over the units, weighted by noise."""
         if self.source is not None:
-            unit_values = dense(self._fold.astype(unit_values.dtype, copy=False) @ unit_values)
+            unit_values = self._fold.astype(unit_values.dtype, copy=False) @ unit_values
+            if unit_values.size > _DENSE_ENOUGH * np.prod(unit_values.shape):
+                unit_values = dense(unit_values)
         return unit_values.T @ self.values
 
     @cached_property

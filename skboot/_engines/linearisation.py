@@ -56,6 +56,7 @@ class Optimum:
     separated: Array | None = None  # (params,): those that the best fit sends to infinity
     is_held_by_penalty: bool = False  # whether only the penalty keeps those finite
     is_settled_by_penalty: bool = False  # whether it decides all that the data leave open
+    separating: Array | bool = True  # (design columns,): of collinear ones, those that cause it
 
 
 class Passes(Protocol):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.matrices import chunks, scale_rows
+from skboot._data.matrices import chunks, dense, scale_rows
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Engine, FitLog, Resampler
@@ -23,7 +23,7 @@ class MomentModel(Linearisation):
     means: Array  # over the full data
     total_weight: float
 
-    def moments(self, rows: Rows) -> Array:
+    def moments(self, rows: Rows) -> Matrix:
         raise NotImplementedError
 
     def combine(self, means: Array, log: FitLog) -> Array:
@@ -35,6 +35,10 @@ class MomentModel(Linearisation):
         return scale_rows(
             np.column_stack([np.ones(len(rows)), self.moments(rows)]), rows.weight_or_ones
         )
+
+    def unit_sums(self, sample: Sample) -> Matrix:
+        """Each unit's total of `weighted_moments`."""
+        return sample.unit_totals(self.weighted_moments, self.n_moments + 1)
 
     def examine(self, pilot: PilotSample) -> Optimum:
         return Optimum(MomentEngine(self, recentres=not pilot.paper_exact))
@@ -70,10 +74,10 @@ class MomentEngine(Engine):
 
     def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
         model = self.model
-        totals = sample.unit_totals(model.weighted_moments, model.n_moments + 1)
+        totals = model.unit_sums(sample)
         whole, shifts = sample.base @ totals, []
-        for chunk in chunks(len(totals), model.n_moments):
-            sums = np.vstack([whole, whole - totals[chunk]])
+        for chunk in chunks(totals.shape[0], model.n_moments):
+            sums = np.vstack([whole, whole - dense(totals[chunk])])
             with np.errstate(all="ignore"):
                 fits = model.combine(sums[:, 1:] / sums[:, :1], log)
             shifts.append(fits[1:] - fits[0])
@@ -81,7 +85,7 @@ class MomentEngine(Engine):
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         model = self.model
-        sums = sample.base @ sample.unit_totals(model.weighted_moments, model.n_moments + 1)
+        sums = sample.base @ model.unit_sums(sample)
         means = sums[1:] / sums[0]
         if not self.is_recentred:
             return model.combine(means[None], log)[0]
@@ -95,7 +99,7 @@ class MomentEngine(Engine):
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
         model = self.model
-        totals = sample.unit_totals(model.weighted_moments, model.n_moments + 1)
+        totals = model.unit_sums(sample)
         sums = sample.base @ totals
         if self.is_recentred:
             sums = model.total_weight * np.r_[1, model.means]
@@ -107,7 +111,7 @@ class MomentEngine(Engine):
 @dataclass(frozen=True)
 class _MeanResampler:
     combine: Callable[[Array, FitLog], Array]
-    unit_totals: Array
+    unit_totals: Matrix
     base_sums: Array
     own_fit: Array
 

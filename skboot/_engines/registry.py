@@ -7,11 +7,13 @@ from skboot._engines.glm.one_step import read_one_step
 from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.moments import read_moments
 from skboot._engines.refit.black_box import BlackBox
+from skboot._engines.scores.model import read_scores
 from skboot._engines.two_stage import read_two_stage
 
 # Each returns None for an estimator, or a setting, that it doesn't model.
 READERS: list[Callable[[Fitted], Linearisation | None]] = [
     read_moments,
+    read_scores,
     read_two_stage,
     read_one_step,
     read_batched_glm,

@@ -10,7 +10,7 @@ from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.validation import validate_data
 
 from skboot._data.containers import as_target, is_frame, take_rows
-from skboot._data.named_values import as_numbers, keys_of
+from skboot._data.named_values import as_numbers, by_name, keys_of
 from skboot._estimators.inputs import row_weights
 from skboot._typing import Array
 
@@ -70,8 +70,8 @@ class MomentEstimator(BaseEstimator):
             )
         self._check_row_by_row(X, y, values)
         self.means_ = means
-        self.coef_ = combined(self, means)
-        self._keys = None if self.combine is None else keys_of(self.combine(means.copy()))
+        params = means if self.combine is None else self.combine(means.copy())
+        self.coef_, self._keys = as_numbers(params).flatten(), keys_of(params)
         return self
 
     def _check_row_by_row(self, X: Any, y: Array | None, values: Array) -> None:
@@ -105,4 +105,4 @@ def row_moments(model: MomentEstimator, X: Any, y: Array | None) -> Array:
 
 def combined(model: MomentEstimator, means: Array) -> Array:
     params = means if model.combine is None else model.combine(means.copy())
-    return as_numbers(params).flatten()
+    return by_name(as_numbers(params), keys_of(params), getattr(model, "_keys", None)).flatten()

@@ -13,8 +13,12 @@ from skboot._inference.wild import Wild
 from skboot._typing import Array
 from skboot._warnings import list_names
 
+_MOST_TERMS_SHOWN = 6
+
 
 def t_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
+    from skboot._inference.labelled import LabelledResults  # statsmodels is slow to import
+
     matrix, targets = parse(hypotheses, estimates.names)
     variances = estimates.variances_of(matrix)
     warn_of_unknown("contrasts", variances)
@@ -36,7 +40,20 @@ def t_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
     for name in ("sd", "tvalue", "statistic", "pvalue"):
         value = np.asarray(getattr(test, name))
         setattr(test, name, np.where(unknown.reshape(value.shape), np.nan, value))
-    return test
+    labelled = LabelledResults.__new__(LabelledResults)
+    hypotheses = [_spell(*row, estimates.names) for row in zip(matrix, targets, strict=True)]
+    labelled.__dict__.update(vars(test), hypotheses=hypotheses)
+    return labelled
+
+
+def _spell(factors: Array, target: float, names: list[str]) -> str:
+    terms = [
+        f"{'-' if factor < 0 else '+'} {f'{abs(factor):g} * ' * (abs(factor) != 1)}{name}"
+        for factor, name in zip(factors.tolist(), names, strict=True)
+        if factor
+    ]
+    shown = " ".join(terms[:_MOST_TERMS_SHOWN]) + " + ..." * (len(terms) > _MOST_TERMS_SHOWN)
+    return f"{shown.removeprefix('+ ') or 0} = {target + 0:g}"
 
 
 def wald_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:

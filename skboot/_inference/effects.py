@@ -1,108 +1,208 @@
 """Average marginal effects on the predicted mean, in the units of the raw columns."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from skboot._data.containers import as_weights, is_frame, is_on_disk, is_pandas
+from skboot._data.containers import (
+    as_matrix,
+    as_weights,
+    is_frame,
+    is_on_disk,
+    is_pandas,
+    take_rows,
+)
+from skboot._data.matrices import chunks
 from skboot._inference.derived import from_gradients
 from skboot._inference.estimates import Estimates
-from skboot._inference.prediction import mean_prediction
+from skboot._inference.prediction import evenly_spaced, reads_numbers, totaller
 from skboot._typing import Array
 
 _STEP = 1e-6  # of a column's SD
-_PROBED_ROWS, _MOST_LEVELS = 500, 100
+_MOST_LEVELS = 100
+# Of a table and its rows' weights: (outputs, 1 + params), each weighted sum and then its gradient.
+Total = Callable[[Any, Array], Array]
 
-# Of a table and its rows' weights: (outputs, 1 + params), each mean and then its gradient.
-Mean = Callable[[Any, Array], Array]
+
+class _Table:
+    """Some rows, in the caller's kind of container, whose columns can be swapped for others."""
+
+    def __init__(self, X: Any) -> None:
+        import pandas as pd
+
+        if is_frame(X) and not is_pandas(X):
+            self.X, self.columns = X, nw.from_native(X).columns
+        elif is_pandas(X):
+            narrow = X.select_dtypes([np.float32, np.float16])  # too coarse for a small step
+            self.X = X.astype(dict.fromkeys(narrow.columns, np.float64)) if narrow.size else X
+            self.columns = list(X.columns)
+        else:
+            X = X if isinstance(X, np.ndarray) else pd.DataFrame(X).to_numpy()
+            self.X = np.array(X, np.float64 if X.dtype.kind in "fiu" else X.dtype, order="F")
+            self.columns = list(range(X.shape[1]))
+
+    def values(self, column: Any) -> Any:
+        """As a pandas Series."""
+        import pandas as pd
+
+        if is_pandas(self.X):
+            return self.X[column]
+        if is_frame(self.X):
+            return pd.Series(nw.from_native(self.X, eager_only=True)[column].to_numpy())
+        return pd.Series(self.X[:, column], copy=True).infer_objects()
+
+    def total_with(self, total: Total, weights: Array, column: Any, values: Any) -> Array:
+        """`values` are numbers for each row, or one level for all."""
+        X = self.X
+        if is_pandas(X):
+            changed = X.copy(deep=False)
+            changed[column] = values if np.ndim(values) else _constant(X[column], values)
+            return total(changed, weights)
+        if is_frame(X):
+            frame = nw.from_native(X, eager_only=True)
+            if np.ndim(values):
+                new: Any = nw.new_series(column, np.asarray(values), backend=frame.implementation)
+                new = (
+                    new.fill_nan(None)
+                    if frame[column].null_count() and new.dtype.is_float()
+                    else new
+                )
+            else:
+                new = nw.lit(np.asarray(values).item()).cast(frame.schema[column]).alias(column)
+            return total(frame.with_columns(new).to_native(), weights)
+        own = X[:, column].copy()
+        try:
+            X[:, column] = values
+            return total(X, weights)
+        finally:
+            X[:, column] = own
+
+
+def _constant(like: Any, level: Any) -> Any:
+    return type(like)(level, like.index, like.dtype)
+
+
+@dataclass(frozen=True)
+class _Column:
+    """How one column is varied: by a small step, or through its levels."""
+
+    key: Any
+    step: float = 0.0
+    levels: tuple[Any, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        name = self.key if isinstance(self.key, str) else f"x{self.key}"
+        return [name] if self.step else [f"{name}[{level}]" for level in self.levels[1:]]
+
+    def changes(
+        self, total: Total, table: _Table, weights: Array, baseline: Array
+    ) -> Iterator[tuple[Array, float]]:
+        """For each name: the change of the weighted sum, and the weight that it is shared by."""
+        if self.step:  # forward, which stays in a root's domain; over the rows that have a value
+            numbers = _numbers(table.values(self.key))
+            moved = table.total_with(total, weights, self.key, numbers + self.step)
+            yield (moved - baseline) / self.step, float(weights @ ~np.isnan(numbers))
+            return
+        first, *others = (table.total_with(total, weights, self.key, v) for v in self.levels)
+        yield from ((other - first, weights.sum()) for other in others)
 
 
 def marginal_effects(estimates: Estimates, fitted: Any, X: Any, sample_weight: Any) -> Estimates:
-    table, restore = _as_pandas(X)
-    narrow = table.select_dtypes([np.float32, np.float16])  # too coarse for a small step
-    table = table.astype(dict.fromkeys(narrow.columns, np.float64)) if narrow.size else table
-    weights = as_weights(1.0 if sample_weight is None else sample_weight, len(table))
-    assert weights is not None
-
-    def mean(rows: Any, weights: Array) -> Array:
-        return mean_prediction(estimates, fitted, restore(rows), weights / weights.sum())
-
-    baseline, found = mean(table, weights), {}
-    for column in table.columns:
-        name = column if isinstance(column, str) else f"x{column}"
-        if _is_smooth(mean, table, column):
-            found[name] = _slope(mean, table, weights, column, baseline)
-        else:
-            for level, contrast in _contrasts(mean, table, weights, column):
-                found[f"{name}[{level}]"] = contrast
-    found = {name: effect for name, effect in found.items() if effect.any()}  # the rest are unused
-    if not found:
-        raise ValueError("No column of X moves the model's predictions.")
-    outputs = getattr(fitted, "classes_", [f"y{i}" for i in range(len(baseline))])
-    prefixes = [f"{output}:" for output in outputs] if len(baseline) > 1 else [""]
-    names = [prefix + name for prefix in prefixes for name in found]
-    effects = np.stack(list(found.values()), axis=1).reshape(len(names), -1)
-    return from_gradients(estimates, effects[:, 0], names, effects[:, 1:], "marginal effects")
-
-
-def _as_pandas(X: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """X as a pandas frame, and the way back to the container that the model expects."""
-    import narwhals.stable.v2 as nw
-    import pandas as pd
-
     if sparse.issparse(X) or is_on_disk(X) or np.ndim(X) != 2:
         raise ValueError(
             "marginal_effects needs the raw columns, as a data frame or a dense 2-D array in "
             "memory. A random sample of the rows will do."
         )
-    if is_pandas(X):
-        return X, lambda table: table
-    if not is_frame(X):
-        return pd.DataFrame(X).infer_objects(), lambda table: table.to_numpy()
-    frame = nw.from_native(X, eager_only=True)
-
-    def restore(table: Any) -> Any:
-        columns = {
-            name: values.to_numpy() if values.dtype.kind in "fiub" else values.tolist()
-            for name, values in table.astype(object)
-            .where(table.notna(), None)
-            .infer_objects()
-            .items()
-        }
-        return nw.from_dict(columns, backend=frame.implementation).to_native()
-
-    return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns}), restore
-
-
-def _with(table: Any, column: Any, values: Any) -> Any:
-    changed = table.copy(deep=False)
-    changed[column] = values
-    return changed
+    X = X if is_frame(X) or isinstance(X, np.ndarray) else _Table(X).X
+    weights = as_weights(1.0 if sample_weight is None else sample_weight, len(X))
+    assert weights is not None
+    total, few = totaller(estimates, fitted, X), _Table(take_rows(X, evenly_spaced(len(X))))
+    is_numeric = not is_frame(X) and X.dtype.kind in "fiu"
+    whole = None if is_numeric else _Table(X)
+    columns = [
+        _read_column(total, few, key, whole.values(key) if whole else X[:, key])
+        for key in few.columns
+    ]
+    columns = varied = [column for column in columns if column.names]
+    if reads_numbers(fitted) and is_frame(X):
+        varied = [replace(column, key=few.columns.index(column.key)) for column in columns]
+        X, whole = as_matrix(X), None
+    # Numbers are read in pieces that stay in the cache; transformers prefer a frame whole.
+    pieces = [slice(None)] if whole else chunks(*X.shape)
+    parts = [_changes(total, varied, whole or _Table(X[rows]), weights[rows]) for rows in pieces]
+    return _as_estimates(estimates, fitted, columns, parts)
 
 
-def _tilted(table: Any) -> Array:
-    """Weights under which the order of a column's values shows in a mean."""
-    return np.linspace(1, 2, len(table))
+def _changes(
+    total: Total, columns: list[_Column], table: _Table, weights: Array
+) -> list[tuple[Array, float]]:
+    baseline = total(table.X, weights)
+    return [pair for column in columns for pair in column.changes(total, table, weights, baseline)]
 
 
-def _numbers_and_step(values: Any) -> tuple[Array, float]:
-    numbers = values.to_numpy(dtype=np.float64, na_value=np.nan)
-    return numbers, _STEP * (np.nanstd(numbers) or np.nanmax(np.abs(numbers)) or 1.0)
+def _as_estimates(
+    estimates: Estimates,
+    fitted: Any,
+    columns: list[_Column],
+    parts: list[list[tuple[Array, float]]],
+) -> Estimates:
+    found = {}
+    for name, *pairs in zip([n for column in columns for n in column.names], *parts, strict=True):
+        change, weight = (np.sum(terms, axis=0) for terms in zip(*pairs, strict=True))
+        if change.any():  # else the model doesn't use the column
+            found[name] = change / weight
+    if not found:
+        raise ValueError("No column of X moves the model's predictions.")
+    effects = np.stack(list(found.values()), axis=1)
+    outputs = getattr(fitted, "classes_", [f"y{i}" for i in range(len(effects))])
+    prefixes = [f"{output}:" for output in outputs] if len(effects) > 1 else [""]
+    names = [prefix + name for prefix in prefixes for name in found]
+    effects = effects.reshape(len(names), -1)
+    return from_gradients(estimates, effects[:, 0], names, effects[:, 1:], "marginal effects")
 
 
-def _is_smooth(mean: Mean, table: Any, column: Any) -> bool:
+def _numbers(values: Any) -> Array:
+    if isinstance(values, np.ndarray):
+        return values.astype(np.float64, copy=False)
+    return values.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def _read_column(total: Total, few: _Table, key: Any, values: Any) -> _Column:
+    """`values` are those of all rows; `few` are some of the rows."""
+    import pandas as pd
+
+    own = few.values(key)
+    tilted = np.linspace(1, 2, len(own))  # weights under which the order of the values shows
+
+    def at(values: Any) -> Array:
+        return few.total_with(total, tilted, key, values)[:, 0]
+
+    if values.dtype.kind in "fiu":
+        numbers = _numbers(own)
+        spread = np.nanstd(numbers) if np.isfinite(numbers).any() else 0
+        step = _STEP * (
+            spread or np.nanstd(_numbers(values)) or np.nanmax(np.abs(_numbers(values))) or 1.0
+        )
+        if _is_smooth(at, numbers, step):
+            return _Column(key, step)
+    levels = pd.Series(values).dropna().drop_duplicates().sort_values()
+    if len(levels) <= _MOST_LEVELS:
+        return _Column(key, levels=tuple(levels))
+    if (at(own.array[::-1]) == at(own.array)).all():
+        return _Column(key)  # an id, which the pipeline drops
+    raise ValueError(
+        f"Column {key!r} enters the model by its levels or bins, and has {len(levels):,} "
+        f"values; contrasts are given for up to {_MOST_LEVELS}. Bin it before the pipeline."
+    )
+
+
+def _is_smooth(at: Callable[[Array], Array], numbers: Array, step: float) -> bool:
     """Numbers may be codes that the pipeline encodes or bins, which have no slope."""
-    if table[column].dtype.kind not in "fiu":
-        return False
-    numbers, step = _numbers_and_step(table[column])
-    positions = np.unique(np.linspace(0, len(table) - 1, _PROBED_ROWS).astype(int))
-    few, numbers = table.iloc[positions], numbers[positions]
-
-    def at(values: Array) -> Array:
-        return mean(_with(few, column, values), _tilted(few))[:, 0]
-
     start = at(numbers)
     try:
         once, twice = at(numbers + step) - start, at(numbers + 2 * step) - start
@@ -111,32 +211,3 @@ def _is_smooth(mean: Mean, table: Any, column: Any) -> bool:
     if not twice.any():
         return bool((at(numbers[::-1]) == start).all())
     return bool(np.abs(twice - once).max() > np.abs(once).max() / 2)  # a jump happens only once
-
-
-def _slope(mean: Mean, table: Any, weights: Array, column: Any, baseline: Array) -> Array:
-    """Over the rows where the column is known. A step forward stays in a root's domain."""
-    numbers, step = _numbers_and_step(table[column])
-    change = mean(_with(table, column, numbers + step), weights) - baseline
-    return change / step * weights.sum() / weights[~np.isnan(numbers)].sum()
-
-
-def _contrasts(mean: Mean, table: Any, weights: Array, column: Any) -> Iterator[tuple[Any, Array]]:
-    import pandas as pd
-
-    values = table[column]
-    levels = values.dropna().drop_duplicates().sort_values()
-    if len(levels) > _MOST_LEVELS:
-        if (
-            mean(_with(table, column, values.array[::-1]), _tilted(table))
-            == mean(table, _tilted(table))
-        ).all():
-            return iter(())  # an id, which the pipeline drops
-        raise ValueError(
-            f"Column {column!r} enters the model by its levels or bins, and has {len(levels):,} "
-            f"values; contrasts are given for up to {_MOST_LEVELS}. Bin it before the pipeline."
-        )
-    means = [
-        mean(_with(table, column, pd.Series(level, values.index, values.dtype)), weights)
-        for level in levels
-    ]
-    return zip(levels.iloc[1:], (at_level - means[0] for at_level in means[1:]), strict=True)

@@ -22,6 +22,7 @@ class Estimates:
     mc_error: Array
     freedom: Array  # for each value; inf means the normal
     spread: Spread
+    ranges: Array | None = None  # (values, 2): the lowest and the highest that each can be
 
     @property
     def errors(self) -> Array:
@@ -29,6 +30,9 @@ class Estimates:
 
     def critical(self, alpha: float) -> Array:
         return t_distribution(self.freedom).isf(check_alpha(alpha) / 2)
+
+    def within_range(self, ends: Array) -> Array:
+        return ends if self.ranges is None else np.clip(ends, *np.hsplit(self.ranges, 2))
 
     def variances_of(self, gradients: Array, precision: float = 1e-6) -> Array:
         """For each row of `gradients`; NaN where the data say nothing or rounding says all."""
@@ -46,13 +50,14 @@ class Estimates:
 
         errors = self.errors
         half_width, z = self.critical(alpha) * errors, (self.values - null) / errors
+        ends = self.within_range(self.values[:, None] + np.outer(half_width, [-1, 1]))
         columns = {
             "coef": self.values,
             "std_err": errors,
             "z": z,
             "p_value": 2 * t_distribution(self.freedom).sf(np.abs(z)),
-            "ci_lower": self.values - half_width,
-            "ci_upper": self.values + half_width,
+            "ci_lower": ends[:, 0],
+            "ci_upper": ends[:, 1],
             "mc_error": self.mc_error,
         }
         if exponentiate:

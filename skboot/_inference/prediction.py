@@ -6,107 +6,160 @@ from operator import methodcaller
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from skboot._data.containers import as_matrix, indexable, take_rows
 from skboot._data.matrices import as_float, chunks, dense
-from skboot._engines.base import by_position, coefficient_index
+from skboot._engines.base import by_position, coefficient_index, linear_predictor
 from skboot._inference.estimates import Estimates, warn_of_unknown
 from skboot._typing import Array, Matrix
 from skboot._wrapped.fitting import spare
 from skboot._wrapped.target import has_intercept
-from skboot._wrapped.unwrap import unwrap
+from skboot._wrapped.unwrap import Unwrapped, unwrap
 
+_PROBED_ROWS = 500
 _REFUSAL = "This serves linear models and GLMs, and {} doesn't predict a mean as they do."
+
+
+class LinearMean:
+    """The predicted mean of a linear model or a GLM, as a function of its parameters."""
+
+    def __init__(self, estimates: Estimates, fitted: Any, X: Any) -> None:
+        """The link is the one that gives the model's own predictions for some rows of X."""
+        self.parts = parts = unwrap(fitted)
+        model, refusal = parts.model, ValueError(_REFUSAL.format(type(parts.model).__name__))
+        method = "predict_proba" if hasattr(model, "classes_") else "predict"
+        X = indexable(X)
+        features = parts.transform(take_rows(X, evenly_spaced(X.shape[0])))
+        if not hasattr(fitted, method) or as_matrix(features) is None:
+            raise refusal
+        design, self.intercept = self.design(features), has_intercept(model)
+        n_outputs = len(np.atleast_2d(dense(model.coef_)))
+        self.index = coefficient_index(n_outputs, design.shape[1], self.intercept)
+        if self.index.size != estimates.values.size:
+            raise refusal
+        self._blocks = estimates.values[self.index]
+        predictor = self._predictor(design)
+        output = np.asarray(getattr(model, method)(spare(features, model)), dtype=np.float64)
+        output = output[:, 1] if method == "predict_proba" and n_outputs == 1 else output
+        self.shape = np.shape(
+            fitted.predict(take_rows(X, slice(1))) if parts.y_transformers else output
+        )[1:]
+        output = output.reshape(len(output), -1)
+        with np.errstate(over="ignore"):
+            links = [
+                link
+                for link in (_identity, _exponential, _logistic if n_outputs == 1 else _softmax)
+                if output.shape == predictor.shape
+                and np.allclose(link(predictor)[0], output, 1e-4, 1e-5 * np.abs(output).max())
+            ]
+        if not links:
+            raise refusal
+        self._link = links[0]
+
+    def design(self, features: Any) -> Matrix:
+        matrix, model = as_matrix(features), self.parts.model
+        assert matrix is not None
+        return (
+            matrix[:, model._coefficient_columns()]
+            if hasattr(model, "_coefficient_columns")
+            else matrix
+        )
+
+    def _predictor(self, design: Matrix) -> Array:
+        predictor = linear_predictor(design, self._blocks, self.intercept).T
+        if not np.isfinite(predictor.sum()):
+            raise ValueError("X contains NaN or infinity, which the model can't predict from.")
+        return predictor
+
+    def at(self, design: Matrix) -> tuple[Array, Array]:
+        """The means (rows, outputs), and their slopes (rows, outputs, predictors)."""
+        means, slopes = self._link(self._predictor(design))
+        for step in reversed(self.parts.y_transformers):
+            means, jacobian = _through_inverse(step, means)
+            slopes = jacobian @ slopes
+        return means, slopes
+
+    def total(self, X: Any, weights: Array) -> Array:
+        """(outputs, 1 + params): the predictions' weighted sum, and then its gradient."""
+        design = self.design(self.parts.transform(X))
+        means, slopes = self.at(design)
+        pulls = slopes.reshape(len(weights), -1) * weights[:, None]
+        sums = (design.T @ pulls).T
+        sums = np.column_stack([pulls.sum(axis=0), sums]) if self.intercept else sums
+        gradients = by_position(sums.reshape(*slopes.shape[1:], -1), self.index)
+        return np.column_stack([weights @ means, gradients])
+
+
+def evenly_spaced(n_rows: int) -> Array:
+    return np.unique(np.linspace(0, n_rows - 1, _PROBED_ROWS).astype(int))
+
+
+def _identity(predictor: Array) -> tuple[Array, Array]:
+    identity = np.eye(predictor.shape[1])
+    return predictor, np.broadcast_to(identity, (len(predictor), *identity.shape))
+
+
+def _exponential(predictor: Array) -> tuple[Array, Array]:
+    means = np.exp(predictor)
+    return means, means[:, :, None] * np.eye(means.shape[1])
+
+
+def _logistic(predictor: Array) -> tuple[Array, Array]:
+    smaller = np.exp(-np.abs(predictor))
+    smaller /= 1 + smaller
+    return 0.5 + np.copysign(0.5 - smaller, predictor), (smaller * (1 - smaller))[:, :, None]
+
+
+def _softmax(predictor: Array) -> tuple[Array, Array]:
+    means = softmax(predictor, axis=1)
+    return means, means[:, :, None] * (np.eye(means.shape[1]) - means[:, None, :])
+
+
+def _has_own_link(parts: Unwrapped) -> bool:
+    return hasattr(parts.model, "_tracked_positions") and not parts.y_transformers
+
+
+def reads_numbers(fitted: Any) -> bool:
+    """Whether `totaller`'s function makes nothing of X but a matrix."""
+    parts = unwrap(fitted)
+    return not (parts.transformers or _has_own_link(parts))
 
 
 def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
     parts = unwrap(fitted)
-    model, features = parts.model, parts.transform(X)
-    if hasattr(model, "_tracked_positions") and not parts.y_transformers:
-        return _by_differences(estimates, model, features)
-    output, slopes, matrix, index = _linearised(estimates, fitted, X, features)
-    variances = np.empty(slopes.shape[:2])
-    for chunk in chunks(len(output), index.size):
+    if _has_own_link(parts):
+        return _by_differences(estimates, parts.model, parts.transform(X))
+    mean, variances = LinearMean(estimates, fitted, X), []
+    matrix = mean.design(parts.transform(X))
+    for chunk in chunks(matrix.shape[0], mean.index.size):
         design = dense(as_float(matrix[chunk]))
-        design = np.column_stack([np.ones(len(design)), design]) if has_intercept(model) else design
+        slopes = mean.at(design)[1]
+        design = np.column_stack([np.ones(len(design)), design]) if mean.intercept else design
+        variances.append(np.empty(slopes.shape[:2]))
         for k in range(slopes.shape[1]):
-            gradients = by_position(slopes[chunk, k, :, None] * design[:, None], index)
+            gradients = by_position(slopes[:, k, :, None] * design[:, None], mean.index)
             is_fixed = ~gradients.any(axis=1)  # such as x = 0 without an intercept
-            variances[chunk, k] = np.where(is_fixed, 0, estimates.variances_of(gradients))
-    warn_of_unknown("predictions", variances)
-    return np.sqrt(variances).reshape(output.shape)
+            variances[-1][:, k] = np.where(is_fixed, 0, estimates.variances_of(gradients))
+    warn_of_unknown("predictions", np.concatenate(variances))
+    return np.sqrt(np.concatenate(variances)).reshape(-1, *mean.shape)
 
 
-def mean_prediction(estimates: Estimates, fitted: Any, X: Any, shares: Array) -> Array:
-    """(outputs, 1 + params): the rows' mean prediction, and then its gradient."""
+def totaller(estimates: Estimates, fitted: Any, X: Any) -> Callable[[Any, Array], Array]:
+    """A function like `LinearMean.total`, for rows like X's."""
     parts = unwrap(fitted)
-    model, features = parts.model, parts.transform(X)
-    if hasattr(model, "_tracked_positions") and not parts.y_transformers:
+    if not _has_own_link(parts):
+        return LinearMean(estimates, fitted, X).total
+
+    def total(X: Any, weights: Array) -> Array:
+        features = parts.transform(X)
 
         def mean(model: Any) -> Array:
-            return np.atleast_1d(shares @ np.asarray(model.predict(features)))
+            return np.atleast_1d(weights @ np.asarray(model.predict(features)))
 
-        return np.column_stack([mean(model), _gradients(estimates, model, mean)])
-    output, slopes, matrix, index = _linearised(estimates, fitted, X, features)
-    pulls = slopes.reshape(len(shares), -1) * shares[:, None]
-    sums = (as_float(matrix).T @ pulls).T
-    sums = np.column_stack([pulls.sum(axis=0), sums]) if has_intercept(model) else sums
-    gradients = by_position(sums.reshape(*slopes.shape[1:], -1), index)
-    return np.column_stack([shares @ output.reshape(len(shares), -1), gradients])
+        return np.column_stack([mean(parts.model), _gradients(estimates, parts.model, mean)])
 
-
-def _linearised(
-    estimates: Estimates, fitted: Any, X: Any, features: Any
-) -> tuple[Array, Array, Matrix, Array]:
-    """The predictions, their `_slopes`, the design, and the positions of its coefficients."""
-    parts = unwrap(fitted)
-    model = parts.model
-    method = "predict_proba" if hasattr(model, "classes_") else "predict"
-    matrix = as_matrix(features)
-    if not hasattr(fitted, method) or matrix is None:
-        raise ValueError(_REFUSAL.format(type(model).__name__))
-    output = np.asarray(getattr(fitted, method)(spare(X, fitted)), dtype=np.float64)
-    if hasattr(model, "_coefficient_columns"):
-        matrix = matrix[:, model._coefficient_columns()]
-    intercept = has_intercept(model)
-    index = coefficient_index(len(np.atleast_2d(dense(model.coef_))), matrix.shape[1], intercept)
-    if index.size != estimates.values.size:
-        raise ValueError(_REFUSAL.format(type(model).__name__))
-    blocks = estimates.values[index]
-    predictor = as_float(matrix) @ blocks[:, int(intercept) :].T + (
-        blocks[:, 0] if intercept else 0
-    )
-    if method == "predict_proba" and len(blocks) == 1:
-        output = output[:, 1]
-    inner = (
-        np.asarray(model.predict(features), dtype=np.float64) if parts.y_transformers else output
-    )
-    slopes = _slopes(model, predictor, inner.reshape(len(output), -1))
-    for step in reversed(parts.y_transformers):
-        inner, jacobian = _through_inverse(step, inner.reshape(len(output), -1))
-        slopes = jacobian @ slopes
-    return output, slopes, matrix, index
-
-
-def _slopes(model: Any, predictor: Array, output: Array) -> Array:
-    """(rows, outputs, predictors): the derivatives of the means, for the link that fits them."""
-    if output.shape == predictor.shape:
-        identity = np.eye(output.shape[1])
-
-        def matches(means: Array) -> bool:
-            return np.allclose(means, output, rtol=1e-4, atol=1e-5 * np.abs(output).max())
-
-        with np.errstate(over="ignore"):
-            if matches(predictor):
-                return np.broadcast_to(identity, (len(output), *identity.shape))
-            if matches(np.exp(predictor)):
-                return output[:, :, None] * identity
-        if len(identity) == 1 and matches(expit(predictor)):
-            return (expit(predictor) * expit(-predictor))[:, :, None]
-        if len(identity) > 1 and matches(softmax(predictor, axis=1)):
-            return output[:, :, None] * (identity - output[:, None, :])
-    raise ValueError(_REFUSAL.format(type(model).__name__))
+    return total
 
 
 def _through_inverse(transformer: Any, values: Array) -> tuple[Array, Array]:

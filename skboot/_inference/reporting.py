@@ -11,10 +11,11 @@ from skboot._engines.cluster_sums import MOST_CLUSTERS
 from skboot._inference import contrasts, derived, effects, plots
 from skboot._inference.estimates import Estimates
 from skboot._inference.intervals import METHODS, intervals
+from skboot._inference.layout import Summary
 from skboot._inference.maketables import MaketablesPlugin
 from skboot._inference.prediction import prediction_errors
 from skboot._inference.spread import Spread
-from skboot._inference.summary import Summary, summarise
+from skboot._inference.summary import summarise
 from skboot._inference.wild import Wild
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
@@ -34,8 +35,11 @@ class Reporting(MaketablesPlugin):
     def _estimates(self, feature_names: Sequence[str] | None = None) -> Estimates:
         check_is_fitted(self)
         stored = self._stored_
-        columns = stored["columns"]
+        columns, labels = stored["columns"], stored["labels"]
+        is_free = all(column < 0 for _, column in labels)  # as a statistic's values are
         if feature_names is not None:
+            if is_free and len(feature_names) == len(labels):
+                columns, labels = labels, [("", i) for i in range(len(labels))]
             if isinstance(feature_names, str) or len(feature_names) != len(columns):
                 raise ValueError(
                     f"feature_names must name each of the model's {len(columns)} columns."
@@ -43,12 +47,13 @@ class Reporting(MaketablesPlugin):
             columns = [str(name) for name in feature_names]
         return Estimates(
             self.params_,
-            spell_labels(stored["labels"], columns),
+            spell_labels(labels, columns),
             stored["covariance"],
             stored["blind"],
             stored["mc_error"],
             self.params_df_,
             Spread.of(stored["ways"]),
+            stored.get("ranges"),
         )
 
     def _wild(self, method: str, others: tuple[str, ...] = ("normal",)) -> Wild | None:
@@ -127,7 +132,8 @@ class Reporting(MaketablesPlugin):
         -------
         summary : object
             Prints as text and shows as HTML in a notebook. It has the methods `as_text`,
-            `as_html` and `as_latex`; the LaTeX needs the package booktabs.
+            `as_html` and `as_latex`; the LaTeX needs the packages booktabs and, beyond 40
+            lines, longtable.
         """
         frame = self.summary_frame(alpha, feature_names, exponentiate)
         name = _short_repr(self.estimator_)
@@ -140,6 +146,7 @@ class Reporting(MaketablesPlugin):
             self.calibration_,
             self.diagnostics_,
             exponentiate,
+            self._stored_.get("marks", []),
         )
 
     def _target(self) -> str | None:
@@ -170,7 +177,8 @@ class Reporting(MaketablesPlugin):
             values = np.where(np.isnan(estimates.errors), np.nan, estimates.values)
             return wild.intervals(np.eye(values.size), values, alpha)
         freedom = self.diagnostics_.degrees_of_freedom
-        return intervals(estimates, self._stored_["distribution"], alpha, method, freedom)
+        ends = intervals(estimates, self._stored_["distribution"], alpha, method, freedom)
+        return estimates.within_range(ends)
 
     def t_test(self, r_matrix: Any, method: str = "normal") -> Any:
         """Test linear hypotheses one by one.

@@ -1,77 +1,14 @@
-"""The coefficient table with the facts of its run, as text, HTML and LaTeX."""
+"""What a summary says: the coefficient table, and the facts of its run."""
 
-import html
-import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from skboot._inference.layout import Summary
 from skboot._records import Calibration, Diagnostics, Plan
+from skboot._typing import Array
 
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
-    | {
-        character: f"\\text{name}{{}}"
-        for character, name in zip(
-            "\\~^<>|",
-            ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar"),
-            strict=True,
-        )
-    }
-)
-_NARROWEST = 78
 _SMALL_FREEDOM = 60  # from which t's 95% interval is over 2% longer than the normal's
-
-
-@dataclass(frozen=True, repr=False)
-class Summary:
-    """Prints as text, shows as HTML in a notebook, and exports LaTeX (with booktabs)."""
-
-    facts: list[tuple[str, str]]
-    headers: list[str]
-    names: list[str]
-    cells: list[list[str]]
-    remarks: list[str]
-
-    def _table(self, escape: Callable[[str], str]) -> Any:
-        from statsmodels.iolib.table import SimpleTable
-
-        return SimpleTable(
-            [[escape(cell) for cell in row] for row in self.cells],
-            [escape(header) for header in self.headers],
-            [escape(name) for name in self.names],
-            txt_fmt={"colsep": "  ", "data_aligns": "r", "header_align": "r"},
-            ltx_fmt={"replacements": {}, "data_aligns": "r", "header_align": "r", "stub": "%s"},
-        )
-
-    def as_text(self) -> str:
-        table = self._table(lambda text: text.replace("\n", " ")).as_text()
-        width = max(len(table.partition("\n")[0]), _NARROWEST)
-        facts = [
-            textwrap.fill(f"{label + ':':<11}{text}", width, subsequent_indent=" " * 11)
-            for label, text in self.facts
-        ]
-        remarks = [textwrap.fill(remark, width, subsequent_indent="  ") for remark in self.remarks]
-        return "\n".join([*facts, table, *remarks])
-
-    def as_html(self) -> str:
-        facts = "<br>".join(f"<b>{label}:</b> {html.escape(text)}" for label, text in self.facts)
-        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self.remarks)
-        # The classes tell MathJax that a dollar sign here starts no formula.
-        opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}<p>{facts}</p>{self._table(html.escape).as_html()}{remarks}</div>"
-
-    def as_latex(self) -> str:
-        table = self._table(lambda text: text.translate(_LATEX)).as_latex_tabular()
-        lines = [f"{label}: {text}" for label, text in self.facts] + self.remarks
-        notes = "\\\\\n".join(line.translate(_LATEX) for line in lines)
-        return f"{table}\n{{\\footnotesize\\noindent\n{notes}\\par}}\n"
-
-    __str__ = __repr__ = as_text
-    _repr_html_ = as_html
 
 
 def summarise(
@@ -83,7 +20,9 @@ def summarise(
     calibration: Calibration,
     run: Diagnostics,
     exponentiate: bool,
+    marked: list[Array],
 ) -> Summary:
+    """`marked` has, for each warning, the positions of the rows that it is about."""
     data = f"{run.n_rows:,} rows"
     if run.unit != "row":
         data += f" in {run.n_units:,} {run.unit}s" + (
@@ -127,18 +66,23 @@ def summarise(
         headers.append("df")
         for cell, row in zip(cells, frame.itertuples(), strict=True):
             cell.append("nan" if np.isnan(row.std_err) else f"{row.df:.1f}")
-    remarks = [f"Note: {note}" for note in run.notes] + [
-        f"Warning: {text}" for text in run.warnings
+    marks = [
+        ",".join(str(number) for number, rows in enumerate(marked, start=1) if row in rows)
+        for row in range(len(frame))
     ]
-    return Summary(facts, headers, list(frame.index), cells, remarks)
+    return Summary(facts, headers, list(frame.index), cells, marks, run.warnings, run.notes)
 
 
 def _describe_plan(plan: Plan, run: Diagnostics) -> str:
-    sizes = [f"n={plan.subsample_size:,}", f"R={plan.n_subsamples:,}", f"B={plan.n_resamples:,}"]
-    used = {"tb": sizes[2:], "blb": sizes}.get(plan.method, sizes[:2])
-    extras = ["control variate"] * run.control_variate
-    details = [*used, f"{plan.sampling} sampling", f"{plan.engine} engine", *extras]
-    return f"{plan.method.upper()}, {', '.join(details)}"
+    about = "about " * (plan.sampling == "leverage")
+    subsamples = f"{plan.n_subsamples:,} subsamples of {about}{plan.subsample_size:,} {run.unit}s"
+    words = {
+        "tb": f"{plan.n_resamples:,} resamples of all {run.unit}s",
+        "blb": f"{subsamples}, each resampled {plan.n_resamples:,} times",
+        "sdb": f"{subsamples}, each resampled once",
+        "sb": f"{subsamples}, each fitted once",
+    }
+    return f"{words[plan.method]} ({plan.method.upper()})"
 
 
 def _number(value: float, error: float) -> str:

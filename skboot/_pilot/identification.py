@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skboot._data.geometry import Geometry, column_scales
 from skboot._engines.linearisation import Optimum
 from skboot._pilot.influence import Influence
 from skboot._pilot.leave_one_out import LeaveOneOut
@@ -12,6 +13,7 @@ from skboot._problem.problem import Problem
 from skboot._typing import Array
 
 FEW_UNITS = 6
+_ROUNDING = 1e-9  # of a column's sum of squares
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Identification:
     # (directions, params), in which the data say nothing. Contrasts that avoid them are sound.
     unidentified: Array
     doubted: Array  # (params,): those that a warning will name
+    # (params,): those of a column that only one unit has, where a penalty keeps them finite.
+    unmeasured: Array | bool = False
 
     @property
     def unknown(self) -> Array:
@@ -62,9 +66,34 @@ def identify(
     if problem.tracks_coefficients and optimum.separated is not None:
         doubted |= optimum.separated
         directions.append(axes_of(optimum.separated & (not optimum.is_held_by_penalty)))
+    unmeasured = problem.params_of(_within_one_unit(problem, geometry, influence.lone_directions))
+    named = geometry.fewest_columns(lone)
     return Identification(
-        collinear, is_lone, few & ~is_lone, perfect, drops, np.vstack(directions), doubted
+        collinear,
+        named,
+        few & ~named & (collinear | ~is_lone),
+        perfect,
+        drops,
+        np.vstack(directions),
+        doubted,
+        unmeasured & optimum.is_settled_by_penalty,
     )
+
+
+def _within_one_unit(problem: Problem, geometry: Geometry, lone: Array) -> Array:
+    """(design columns,): those that, less a constant, lie in the span of the lone directions."""
+    width, shift = len(geometry.gram), int(geometry.intercept)
+    if not lone.size or width > len(problem.rows):
+        return np.zeros(width, dtype=bool)
+    columns = geometry.whitener.T @ geometry.gram  # in orthonormal coordinates
+
+    def share_outside(span: Array) -> Array:
+        rest = columns - span @ np.linalg.lstsq(span, columns)[0]
+        return (rest**2).sum(axis=0) / column_scales(geometry.gram) ** 2
+
+    constant = columns[:, :shift]
+    is_inside = share_outside(np.hstack([constant, columns @ lone])) < _ROUNDING
+    return is_inside & (share_outside(constant) > _ROUNDING)
 
 
 def _perfect_fits(problem: Problem, overview: Overview) -> Array:

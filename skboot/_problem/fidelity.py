@@ -33,6 +33,7 @@ def check_fidelity(
         generator(problem.settings.seed, Stream.FIDELITY),
         problem.units.multiplicity is not None,
     )
+    all_names = problem.names
     if problem.units.ungrouped().total > 2 * _MINIATURE_ROWS:
         try:
             with recorded_warnings():
@@ -42,20 +43,21 @@ def check_fidelity(
     if not (differs := _differences(problem, rng)).any():
         return ()
     names, estimator = list_names(problem.names, differs), type(problem.target.wrapped).__name__
+    differs = np.isin(all_names, np.array(problem.names)[differs])  # a miniature may lack levels
     if is_counted:
         message = (
             f"{estimator} treats the counts in sample_weight unlike repeated rows, as to {names}. "
             "The estimate is its weighted one, but the SEs are those of the repeated rows. Repeat "
             "the rows yourself, or replace what ignores the weights, such as balanced classes."
         )
-        return (Finding("counts_not_rows", message),)
+        return (Finding("counts_not_rows", message, about=differs),)
     message = (
         f"Refitted on the same rows, {estimator} doesn't give the same {names}, so the SEs may "
         "describe another estimate. It may depend on an index, on state that a clone lacks, or on "
         "a step that acts differently in fit and in transform. Pass such inputs to fit, or use "
         "preprocessing='refit'."
     )
-    return (Finding("refit_differs", message),)
+    return (Finding("refit_differs", message, about=differs),)
 
 
 def _few_rows(inputs: FitInputs, problem: Problem, rng: np.random.Generator) -> FitInputs:

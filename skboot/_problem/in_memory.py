@@ -22,7 +22,9 @@ from skboot._problem.settings import Settings
 from skboot._problem.stand_ins import with_stand_ins
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
+from skboot._warnings import list_names
 from skboot._wrapped import fitting
+from skboot._wrapped.names import spell_labels
 from skboot._wrapped.target import Target
 from skboot._wrapped.unwrap import Unwrapped, unwrap
 
@@ -130,12 +132,17 @@ def describe(
     target = Target(fitted, settings.statistic, refits, input_names)
     target = replace(target, features=target.features_of(fitted, target.value(fitted)))
     params = target.read(fitted)
-    if not params.size or not np.isfinite(params).all():
-        raise ValueError(
-            "The full-data fit gave no parameters to track, or some that aren't finite."
-        )
+    if not params.size:
+        raise ValueError("The full-data fit gave no parameters to track.")
     check_size(params.size)
     columns = features if features and len(features) == width else [f"x{i}" for i in range(width)]
+    if not np.isfinite(params).all():
+        names = spell_labels(target.labels(parts.model, columns), columns)
+        raise ValueError(
+            f"The full-data fit gave values that aren't finite, for "
+            f"{list_names(names, ~np.isfinite(params))}. They may be undefined on these rows, as "
+            "an AUC is for a group with one class."
+        )
     if linearisation is None:
         multiplicity = units.ungrouped().multiplicity
         model = Fitted(parts.model, rows, multiplicity, settings.is_weighted(rows))

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from skboot._resampling.loop import Observer
@@ -59,6 +61,7 @@ def observing(estimator: Any, context: Any, verbose: int) -> Iterator[Observer]:
 
 
 def _bar() -> Any:
-    from tqdm.auto import tqdm
+    # In a notebook without ipywidgets, `tqdm.auto` warns before it falls back on text.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
 
     return tqdm(total=100, desc="calibrating", bar_format="skboot {percentage:3.0f}%|{bar}| {desc}")

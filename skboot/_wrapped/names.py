@@ -1,7 +1,7 @@
 """Names for the parameters: the estimator's own, the columns' where they match, else neutral.
 
 skboot's estimators describe themselves through `_coefficient_columns()`, `_equation_names()`,
-`_nuisance()`, `_keys` and `_has_free_coefficients`.
+`_nuisance()`, `_ranges()`, `_note`, `_keys` and `_has_free_coefficients`.
 """
 
 from typing import Any

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.named_values import as_numbers, keys_of
+from skboot._data.named_values import as_numbers, by_name, keys_of
 from skboot._typing import Array
 from skboot._wrapped import names
 from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
@@ -61,16 +61,8 @@ class Target:
     def read(self, fitted: Any) -> Array:
         """Values go by name where they have names; one that this fit lacks is NaN."""
         value = self.value(fitted)
-        values, found = as_numbers(value), self.features and self.features_of(fitted, value)
-        if (
-            self.features
-            and found
-            and found != self.features
-            and values.shape[-1:] == (len(found),)
-        ):
-            position = {name: i for i, name in enumerate(found)}
-            padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
-            values = padded[..., [position.get(name, -1) for name in self.features]]
+        found = self.features and self.features_of(fitted, value)
+        values = by_name(as_numbers(value), found, self.features)
         if callable(self.statistic):
             return values.ravel()
         model = self.parts_of(fitted).model

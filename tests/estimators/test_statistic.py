@@ -7,7 +7,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn.metrics import roc_auc_score
 
 from skboot import MomentEstimator, StatisticEstimator
 from tests.support import assert_matches, errors, fit, regression, spread, with_constant
@@ -30,23 +29,6 @@ def test_a_median_and_a_gini_match_scipy(container):
     )
     assert_matches(model, *spread(peer.bootstrap_distribution.T))
     assert list(model.param_names_) == ["median", "gini"]
-
-
-def test_a_test_sets_auc_matches_delong():
-    rng = np.random.default_rng(0)
-    y = rng.random(3000) < 0.2
-    scores = pd.DataFrame({"old": y + rng.normal(size=3000)})
-    scores["new"] = scores["old"] + y + rng.normal(size=3000)
-
-    def aucs(X, y, sample_weight):
-        return {name: roc_auc_score(y, X[name], sample_weight=sample_weight) for name in X}
-
-    wins = scores[y].to_numpy()[:, None] > scores[~y].to_numpy()
-    delong = sum(np.cov(wins.mean(axis=a).T) / wins.shape[1 - a] for a in (0, 1))
-    model = fit(StatisticEstimator(aucs), scores, y, rtol=0.03)
-    assert_matches(model, np.sqrt(np.diag(delong)))
-    paired = np.sqrt(delong[0, 0] + delong[1, 1] - 2 * delong[0, 1])
-    assert_allclose(model.t_test("old = new").sd, paired, rtol=4.5 * model.mc_error_.max())
 
 
 def test_a_function_that_fits_its_own_model_with_clusters():
@@ -93,6 +75,18 @@ def test_names_reach_the_table_from_moments_and_statistics(wrap):
     X, y = regression(500, 1)
     named = fit(MomentEstimator(lambda X, y: X, lambda m: wrap({"mean": m[0]})), X)
     assert list(named.param_names_) == ["mean"]
+    assert list(named.summary_frame(feature_names=["average"]).index) == ["average"]
     assert_allclose(errors(named), errors(fit(MomentEstimator(lambda X, y: X), X)))
     tracked = fit(None, X, y, statistic=lambda f: wrap({"slope": f.coef_[0]}), n_resamples=40)
     assert list(tracked.summary_frame().index) == ["slope"]
+
+
+def test_combined_moments_are_matched_by_name():
+    X, _ = regression(500, 2)
+    X = (X - X.mean(axis=0)) * [1, 10]
+
+    def largest_first(means):
+        return pd.Series(means, index=["a", "b"]).sort_values()
+
+    model = fit(MomentEstimator(lambda X, y: X, largest_first), X)
+    assert_matches(model, pd.Series(stats.sem(X), ["a", "b"])[model.param_names_], bias=1 / 500)

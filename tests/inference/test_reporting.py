@@ -116,7 +116,7 @@ def test_the_summary_states_the_run():
     for part in (
         "LogisticRegression()",
         "4,000 rows in 400 clusters",
-        "TB, B=",
+        "resamples of all clusters (TB)",
         "MC error",
         "top:pay",
         "mid:intercept",

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skboot._data.geometry import Geometry
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import mean_curvature
 from skboot._engines.glm.model import GLM
@@ -18,14 +19,15 @@ _TELLING_PENALTY = 0.05  # of the Hessian; so large a share may be hiding separa
 def examine_optimum(model: GLM, pilot: PilotSample) -> Optimum:
     engine = GLMEngine.build(model, pilot.geometry, pilot.sample)
     fit = engine.sample_fit(pilot.sample, exact=pilot.descent is None)
-    minimum, separated = fit.minimum, fit.lost
+    minimum, separated, flat = fit.minimum, fit.lost, fit.minimum.flat
     share = (minimum.basis**2).sum(axis=1) @ fit.penalty
     is_held = model.classes is not None and share > _TELLING_PENALTY and not separated.any()
     if is_held:
         free = GLMEngine.build(
             replace(model, penalty=0 * model.penalty), pilot.geometry, pilot.sample
         )
-        separated = free.touched_by(free.minimum(fit.loss).flat)
+        flat = free.minimum(fit.loss).flat
+        separated = free.touched_by(flat)
 
     optimum, is_known = engine.start, not minimum.flat.size
     if pilot.descent is None and not pilot.is_at_optimum:
@@ -44,7 +46,15 @@ def examine_optimum(model: GLM, pilot: PilotSample) -> Optimum:
         separated,
         bool(is_held),
         bool(model.penalty.all()) and len(engine.typical) == engine.typical.shape[1],
+        _separating(flat, pilot.geometry),
     )
+
+
+def _separating(flat: Array, geometry: Geometry) -> Array | bool:
+    if not geometry.null.size:
+        return True
+    directions = geometry.raw_directions(flat.T.reshape(-1, len(geometry.gram)).T)
+    return geometry.fewest_columns(directions[directions.any(axis=1)])
 
 
 def _is_short(step: Array, pilot: SampleFit) -> bool:

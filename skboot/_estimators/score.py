@@ -1,0 +1,193 @@
+"""Fitted models' metrics on held-out rows, as an estimator."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.metrics import get_scorer
+from sklearn.utils import Tags, check_consistent_length
+from sklearn.utils.validation import check_is_fitted
+
+from skboot._data import containers
+from skboot._estimators import predictions
+from skboot._estimators.predictions import GROUP, Unread, are_predictions
+from skboot._estimators.scorers import metrics_of, range_of, takes_weights
+from skboot._typing import Array
+
+
+class ScoreEstimator(BaseEstimator):
+    """The metrics of fitted models on the rows given to `fit`.
+
+    In `BootstrapSE` these rows are resampled, and the models stay as they are. Each predicts
+    once, unless a scorer needs more than predictions.
+
+    Parameters
+    ----------
+    models : fitted estimator, or dict of them by name
+        They are never refitted or copied, also by `clone`.
+    scoring : str, callable, list, dict or None, default=None
+        As in `cross_validate`. None means each model's own `score`.
+    by : str or int, default=None
+        A column of X, by name or position, whose groups are scored apart. It is withheld from a
+        model that was fitted without it.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_scores,)
+        The scores. `BootstrapSE` names them `model:metric:group`, less the parts that don't
+        apply.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> line = LinearRegression().fit([[0.0], [1.0]], [0.0, 1.0])
+    >>> ScoreEstimator(line, "neg_mean_absolute_error").fit([[2.0], [3.0]], [2.0, 4.0]).coef_
+    array([-0.5])
+    """
+
+    _has_free_coefficients = True  # they belong to no column
+    _note = "The SEs describe the sampling of these rows; the models are held fixed."
+
+    def __init__(self, models: Any, scoring: Any = None, by: str | int | None = None) -> None:
+        self.models = models
+        self.scoring = scoring
+        self.by = by
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The three parameters. The models' own are left out, since they are fitted already."""
+        return super().get_params(deep=False)
+
+    def __sklearn_clone__(self) -> Self:
+        twin = copy.copy(self)
+        for name in ("coef_", "_keys", "_sources"):
+            twin.__dict__.pop(name, None)
+        return twin
+
+    def _named_models(self) -> list[tuple[str | None, Any]]:
+        if not isinstance(self.models, Mapping):
+            return [(None, self.models)]
+        return [(str(name), model) for name, model in self.models.items()]
+
+    def _scorers(self, model: Any) -> dict[str, Any]:
+        return {name: get_scorer(m) for name, m in metrics_of(self.scoring, model).items()}
+
+    @property
+    def _takes_weights(self) -> bool:
+        return all(
+            takes_weights(scorer, model)
+            for _, model in self._named_models()
+            for scorer in self._scorers(model).values()
+        )
+
+    def _reduced(self, X: Any, y: Any) -> Any:
+        """Predictions, which `fit` takes in place of X; or X, if the scorers need more."""
+        if are_predictions(X):
+            return X
+        self._check_models()
+        check_consistent_length(X, y)
+        groups, columns = self._groups(X), dict[str, Array]()
+        for position, (_, model) in enumerate(self._named_models()):
+            scorers = list(self._scorers(model).values())
+            made = predictions.responses(
+                model, scorers, self._input_of(model, X), containers.as_target(y), len(groups)
+            )
+            if made is None:
+                return X
+            columns |= {predictions.field(position, name): made[name] for name in made}
+        return predictions.packed(groups, columns)
+
+    def _check_models(self) -> None:
+        named = self._named_models()
+        if not named or not all(hasattr(model, "fit") for _, model in named):
+            raise ValueError(
+                f"models must be a fitted estimator or a dict of them, not {self.models!r:.80}."
+            )
+        for _, model in named:
+            if hasattr(model, "__sklearn_tags__"):
+                check_is_fitted(
+                    model, msg="ScoreEstimator takes fitted models; fit %(name)s first."
+                )
+
+    def _groups(self, X: Any) -> Array:
+        import pandas as pd
+
+        if self.by is None:
+            return np.zeros(containers.count_rows(X) or 0, np.int8)
+        groups = containers.column(X, self.by, "by")
+        if (n_missing := int(pd.isna(groups).sum())) > 0:
+            raise ValueError(
+                f"by={self.by!r} has {n_missing} missing labels. Drop those rows or label them."
+            )
+        return groups
+
+    def _input_of(self, model: Any, X: Any) -> Any:
+        if self.by is None or getattr(model, "n_features_in_", None) != X.shape[1] - 1:
+            return X
+        if not containers.is_frame(X):
+            return np.delete(X, int(self.by), axis=1)
+        frame = nw.from_native(X, eager_only=True)
+        name = self.by if self.by in frame.columns else frame.columns[int(self.by)]
+        return frame.drop([name]).to_native()
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Score the models on these rows."""
+        import pandas as pd
+
+        X = containers.indexable(self._reduced(X, y))
+        y = containers.as_target(y)
+        weights = containers.as_weights(sample_weight, X.shape[0])
+        members: dict[Any, Any] = {None: slice(None)}
+        if self.by is not None:
+            codes, labels = pd.factorize(
+                X[GROUP] if are_predictions(X) else self._groups(X), sort=True
+            )
+            members = {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
+        found: dict[tuple[int, str, str], dict[Any, float]] = {}
+        for label, rows in members.items():
+            for key, score in self._scores(
+                *(containers.take_rows(v, rows) for v in (X, y, weights))
+            ):
+                found.setdefault(key, {})[label] = score
+        names = [name for name, _ in self._named_models()]
+        # For each score: its model's position, its entry in `scoring`, and its group.
+        self._sources = [(key[0], key[1], label) for key in found for label in found[key]]
+        self._keys = [
+            ":".join(str(part) for part in (names[key[0]], key[2], label) if part is not None)
+            for key in found
+            for label in found[key]
+        ]
+        self.coef_ = np.array([score for scores in found.values() for score in scores.values()])
+        return self
+
+    def _scores(
+        self, X: Any, y: Array | None, weights: Array | None
+    ) -> Iterator[tuple[tuple[int, str, str], float]]:
+        """Each with its model's position, its entry in `scoring`, and its own name."""
+        arguments = {} if weights is None else {"sample_weight": weights}
+        for position, (_, model) in enumerate(self._named_models()):
+            if are_predictions(X):
+                scored, rows = predictions.replaying(model, X, position), Unread(len(X))
+            else:
+                scored, rows = model, self._input_of(model, X)
+            for entry, scorer in self._scorers(model).items():
+                result = scorer(scored, rows, y, **arguments)
+                scores = result if isinstance(result, Mapping) else {entry: result}
+                for name, score in scores.items():
+                    yield (position, entry, str(name)), float(score)
+
+    def _metrics(self) -> list[Any]:
+        """For each score, its scorer's name or function."""
+        models = self._named_models()
+        return [metrics_of(self.scoring, models[i][1])[entry] for i, entry, _ in self._sources]
+
+    def _ranges(self) -> Array:
+        """(scores, 2): the lowest and the highest value that each can take."""
+        return np.array([range_of(metric) for metric in self._metrics()], dtype=np.float64)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
+        return tags

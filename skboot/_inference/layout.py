@@ -1,0 +1,175 @@
+"""A summary as text, HTML and LaTeX. Users' text stays text in each."""
+
+import html
+import re
+import textwrap
+from dataclasses import dataclass
+
+_NARROWEST = 78
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
+    | {
+        character: f"\\text{name}{{}}"
+        for character, name in zip(
+            "\\~^<>|",
+            ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar"),
+            strict=True,
+        )
+    }
+)
+# A line of the standard article holds 40 em in the size of a footnote, and a page 55 such lines.
+_LINE_EMS, _DIGIT_EMS, _GAP_EMS, _LINES_ON_A_PAGE = 40, 0.5, 0.85, 40
+_LETTER_EMS = 0.62  # with room for capitals
+
+
+def as_latex_text(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def _breakable(text: str, longest: int = 40) -> str:
+    """Words of over `longest` characters may break after `_` or `:`, and else at that length."""
+
+    def broken(word: re.Match[str]) -> str:
+        pieces = re.findall(rf"[^_:]{{1,{longest}}}[_:]*|[_:]+", word[0])
+        return "\0".join(pieces) if len(word[0]) > longest else word[0]
+
+    return as_latex_text(re.sub(r"\S+", broken, text)).replace("\0", r"\allowbreak{}")
+
+
+def _at_the_point(number: str) -> tuple[str, str]:
+    whole, point, rest = number.partition(".")
+    return whole, point + rest
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, shows as HTML in a notebook, and exports LaTeX."""
+
+    facts: list[tuple[str, str]]
+    headers: list[str]
+    names: list[str]
+    cells: list[list[str]]
+    marks: list[str]  # for each row, the numbers of the warnings about it
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def _columns(self) -> list[list[str]]:
+        """With their decimal points in line, once they are set flush right."""
+        columns = []
+        for numbers in zip(*self.cells, strict=True):
+            places = [len(_at_the_point(number)[1]) for number in numbers]
+            columns.append(
+                [
+                    number if number.isalpha() else number + " " * (max(places) - own)
+                    for number, own in zip(numbers, places, strict=True)
+                ]
+            )
+        return columns
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        numbered = [(f"Warning {i}", text) for i, text in enumerate(self.warnings, start=1)]
+        return numbered + [("Note", text) for text in self.notes]
+
+    def as_text(self) -> str:
+        columns = [[h, *cells] for h, cells in zip(self.headers, self._columns(), strict=True)]
+        columns = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
+        names = ["", *(name.replace("\n", " ") for name in self.names)]
+        longest, marks = max(map(len, names)), ["warning" * any(self.marks), *self.marks]
+        header, *rows = (
+            "  ".join([name.ljust(longest), *cells]).rstrip()
+            for name, *cells in zip(names, *columns, marks, strict=True)
+        )
+        rule = max(map(len, [header, *rows]))
+        width = max(rule, _NARROWEST)
+        facts = [
+            textwrap.fill(f"{label + ':':<11}{text}", width, subsequent_indent=" " * 11)
+            for label, text in self.facts
+        ]
+        remarks = [
+            textwrap.fill(f"{label}: {text}", width, subsequent_indent="  ")
+            for label, text in self._remarks()
+        ]
+        if self.warnings and self.notes:
+            remarks.insert(len(self.warnings), "")
+        return "\n".join([*facts, "=" * rule, header, "-" * rule, *rows, "-" * rule, *remarks])
+
+    def as_html(self) -> str:
+        def row(tag: str, name: str, cells: list[str], mark: str) -> str:
+            style = "text-align:right;white-space:pre" + ";font-family:monospace" * (tag == "td")
+            numbers = "".join(f'<{tag} style="{style}">{html.escape(c)}</{tag}>' for c in cells)
+            last = f"<th>{mark}</th>" * any(self.marks)
+            return f'<tr><th style="text-align:left">{html.escape(name)}</th>{numbers}{last}</tr>'
+
+        lines = zip(self.names, *self._columns(), self.marks, strict=True)
+        body = "".join(row("td", name, cells, mark) for name, *cells, mark in lines)
+        head = row("th", "", self.headers, "warning")
+        facts = "<br>".join(f"<b>{label}:</b> {html.escape(text)}" for label, text in self.facts)
+        boxed = ' style="border-left:4px solid #d9822b;padding-left:0.6em"'
+        remarks = "".join(
+            f"<p{boxed * (label != 'Note')}><b>{label}:</b> {html.escape(text)}</p>"
+            for label, text in self._remarks()
+        )
+        # The classes tell MathJax that a dollar sign here starts no formula.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{facts}</p>'
+            f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{remarks}</div>"
+        )
+
+    def as_latex(self) -> str:
+        """It needs the package booktabs and, for a table too long for one page, longtable."""
+        ems = sum(
+            _GAP_EMS + max(_ems(header) + 0.5, _ems_of_column(numbers))
+            for header, *numbers in zip(self.headers, *self.cells, strict=True)
+        )
+        room = max(int((_LINE_EMS - ems) / _LETTER_EMS) - 1, 4)
+        lengths = [len(name) + len(mark) for name, mark in zip(self.names, self.marks, strict=True)]
+        wraps = max(lengths) > room
+        first = rf"p{{\dimexpr\linewidth-{ems:.1f}em\relax}}" if wraps else "l"
+        is_long = sum(-(-length // room) for length in lengths) > _LINES_ON_A_PAGE
+        kind = "longtable" if is_long else "tabular"
+        header = "".join(rf" & \multicolumn{{2}}{{c}}{{{as_latex_text(h)}}}" for h in self.headers)
+        rows = [
+            r"\raggedright " * wraps
+            + _breakable(name, room)
+            + rf"\textsuperscript{{{mark}}}" * bool(mark)
+            + "".join(f" & {_latex_number(cell)}" for cell in cells)
+            + r" \\"
+            for name, cells, mark in zip(self.names, self.cells, self.marks, strict=True)
+        ]
+        facts = [(label, text) for label, text in self.facts if label != "Time"]
+        lines = [
+            r"{\footnotesize\setlength{\tabcolsep}{0.4em}" + r"\noindent" * (not is_long),
+            rf"\begin{{{kind}}}{{@{{}}{first}{'r@{}l' * len(self.headers)}@{{}}}}",
+            r"\toprule",
+            header + r" \\",
+            r"\midrule" + r"\endhead" * is_long,
+            *rows,
+            r"\bottomrule",
+            rf"\end{{{kind}}}\par\smallskip\raggedright",
+            *(rf"\textbf{{{k}:}} {_breakable(text)}\par" for k, text in facts + self._remarks()),
+            "}",
+        ]
+        return "\n".join(lines) + "\n"
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _ems(text: str) -> float:
+    return _DIGIT_EMS * len(text) + 0.3 * sum(map(text.count, "+-<>")) - 0.2 * text.count(".")
+
+
+def _ems_of_column(numbers: list[str]) -> float:
+    parts = [_at_the_point(number) for number in numbers if not number.isalpha()]
+    return sum(max(map(_ems, side)) for side in zip(*parts, strict=True))
+
+
+def _latex_number(number: str) -> str:
+    """In two columns, which meet at the decimal point."""
+    text = number.replace("-", "$-$").replace("<", "$<$")
+    return (
+        rf"\multicolumn{{2}}{{c}}{{{text}}}"
+        if number.isalpha()
+        else " & ".join(_at_the_point(text))
+    )
