@@ -90,6 +90,7 @@ def _way(run: Evidence) -> dict[str, Any]:
         "carriers": made.carriers and _fields(made.carriers),
         "sums": left_out.sums and _fields(left_out.sums),
         "is_jackknife": made.is_jackknifed,
+        "replicates_freedom": made.freedom if problem.settings.is_corrected else np.inf,
     }
 
 

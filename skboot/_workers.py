@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -33,6 +33,11 @@ def _one_blas_thread() -> Iterator[int]:
 
 # One BLAS thread also keeps the order of sums, and so the digits, the same for any n_jobs.
 single_threaded_blas = Shared(_one_blas_thread)
+
+
+def threaded_blas(n_threads: int) -> AbstractContextManager[Any]:
+    """Within `single_threaded_blas`, for large products that no worker runs beside."""
+    return _blas().limit(limits=n_threads)
 
 
 def on_threads(

@@ -1,6 +1,7 @@
 """Estimators as users might write them."""
 
 import numpy as np
+from sklearn.linear_model import LinearRegression
 
 
 class Plain:
@@ -51,3 +52,17 @@ class Curved:
     def fit(self, X, y, sample_weight=None):
         self.coef_ = np.average(np.sin(90 * y)[:, None] * X, axis=0, weights=sample_weight)
         return self
+
+
+class Meter:
+    """A clock that only fits advance."""
+
+    now, overhead, per_row = 0.0, 2e-3, 1e-6
+
+    def fit(self, X, y, sample_weight=None):
+        Meter.now += Meter.overhead + Meter.per_row * len(y)
+        return super().fit(X, y, sample_weight)
+
+
+class Metered(Meter, LinearRegression):
+    pass

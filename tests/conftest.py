@@ -6,6 +6,8 @@ import threadpoolctl
 from hypothesis import settings
 
 from examples.flights import load_flights
+from skboot import BootstrapSE
+from tests.black_boxes import Meter
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -28,3 +30,8 @@ def share_the_cores():
 @pytest.fixture(scope="session")
 def flights():
     return load_flights()
+
+
+@pytest.fixture
+def meter(monkeypatch):
+    monkeypatch.setattr(BootstrapSE, "_clock", staticmethod(lambda: Meter.now))

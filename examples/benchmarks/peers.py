@@ -56,7 +56,8 @@ def ordinary_bootstraps(estimator, X, y, logistic):
     }
 
 
-def compare(name, estimator, features, target, quick):
+def compare(name, estimator, features, target, quick, points):
+    """Yields the table's rows, and adds each method's seconds and error to `points`."""
     X, y = np.asarray(features, dtype=float), np.asarray(target, dtype=float)
     logistic, design = isinstance(estimator, LogisticRegression), cases.with_constant(X)
     seeds = iter(range(100))
@@ -83,6 +84,7 @@ def compare(name, estimator, features, target, quick):
     reference = closed["NumPy HC0"]()
 
     def row(method, seconds, function, error, mark=""):
+        points[method] = (seconds, error)
         ratios = (
             f"{value:,.{0 if value >= 100 else 2}f}{mark}"
             for value in seconds / np.array([1, bare_time, closed_times[0]])
@@ -105,53 +107,30 @@ def compare(name, estimator, features, target, quick):
         yield row(method, timed(function)[0] / fits * FOR_ONE_PERCENT, function, "1%†", "†")
 
 
-def table_rows(quick):
+def table_rows(quick, points):
+    """`points` gets those of the first case."""
     for problem in list(problems(20_000))[:2] if quick else problems(10**6):
-        yield from compare(*problem, quick)
+        yield from compare(*problem, quick, {} if points else points)
 
 
-def plot(path, quick):
+def plot(path, points):
     from matplotlib import pyplot
 
-    X, y = cases.gaussian(20_000 if quick else 10**6, 10)
-    closed_time, reference = timed(
-        lambda: sm.OLS(y, cases.with_constant(X)).fit(cov_type="HC0").bse
-    )
-    recipe = {"method": "blb", "sampling": "uniform", "engine": "refit", "rtol": None}
-    curves = {
-        "skboot": [{"rtol": rtol} for rtol in (0.04, 0.01, 0.004, 0.002)],
-        "the paper's recipe (uniform BLB, refit)": [
-            {"time_budget": s, **recipe} for s in (0.3, 1, 3, 10)
-        ],
-    }
-    figure, ax = pyplot.subplots(figsize=(7.5, 4.4), layout="constrained")
-    for label, settings in curves.items():
-        runs = [
-            timed(lambda s=s: BootstrapSE(random_state=0, **s).fit(X, y))
-            for s in settings[: 1 if quick else None]
-        ]
-        points = [(seconds, 100 * rms(errors_of(model), reference)) for seconds, model in runs]
-        ax.loglog(*zip(*points, strict=True), "o-", label=label)
-    replicates = np.array([50, FOR_ONE_PERCENT])
-    for label, function in ordinary_bootstraps(LinearRegression(), X, y, False).items():
-        each = timed(function)[0] / (MEASURED + (label != "NumPy loop"))
-        ax.loglog(
-            each * replicates,
-            100 / np.sqrt(2 * replicates),
-            "--",
-            label=f"{label.strip('`')}, extrapolated",
+    figure, ax = pyplot.subplots(figsize=(7.5, 3.6), layout="constrained")
+    ordered = sorted(points.items(), key=lambda point: -point[1][0])
+    for place, (method, (seconds, error)) in enumerate(ordered):
+        ax.barh(place, seconds, color="C0" if "skboot" in method else "0.7")
+        remark = {"": "no SEs", "reference": "closed form"}.get(error, f"error {error}")
+        text = f"{seconds:,.{0 if seconds >= 100 else 2}f} s, {remark}".replace(
+            "†", ", extrapolated"
         )
-    ax.axvline(closed_time, color="0.3", linestyle=":", label="statsmodels HC0 (exact)")
-    ax.axvline(
-        timed(lambda: cases.numpy_hc0(X, y, False))[0],
-        color="0.6",
-        linestyle="-.",
-        label="NumPy HC0 (exact)",
-    )
+        ax.annotate(text, (seconds, place), (4, 0), textcoords="offset points", va="center")
+    ax.set_yticks(range(len(ordered)), [method.strip("`*") for method, _ in ordered])
     ax.set(
+        xscale="log",
         xlabel="Seconds, the fit included",
-        ylabel="RMS error of the SEs (%)",
-        title=f"OLS, {len(X):,} rows, 10 columns",
+        title="OLS on a million simulated rows of 10 columns",
     )
-    ax.legend(fontsize=8, loc="lower right")
+    ax.set_xlim(ordered[-1][1][0] / 2, ordered[0][1][0] * 600)
+    ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)

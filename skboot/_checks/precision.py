@@ -6,7 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from skboot._checks.evidence import Evidence
+from skboot._engines.refit.pace import FITS_TO_TEST
 from skboot._warnings import Finding
+from skboot.tuning._planner import FEWEST_REPLICATES
 
 _USABLE_ERROR = 0.05
 _FAR, _NEAR = 5, 1.25  # times rtol
@@ -15,6 +17,11 @@ _OVERRUN = 1.5  # times the budget
 
 def _tolerable_error(rtol: float | None) -> float:
     return _USABLE_ERROR if rtol is None else max(min(_USABLE_ERROR, _FAR * rtol), _NEAR * rtol)
+
+
+def _seconds(value: float) -> str:
+    """Two digits, and no exponent for large values."""
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def check_reading(run: Evidence) -> Iterator[Finding]:
@@ -30,7 +37,8 @@ def check_reading(run: Evidence) -> Iterator[Finding]:
 
 def check_budget(run: Evidence) -> Iterator[Finding]:
     replicates, settings = run.replicates, run.problem.settings
-    if replicates.stopped_by != "time_budget":
+    untested = run.pilot.engine.behaviour.untested_fit
+    if replicates.stopped_by != "time_budget" and not untested:
         return
     spent, resampling = (
         replicates.ended - run.problem.timeline.started,
@@ -42,17 +50,26 @@ def check_budget(run: Evidence) -> Iterator[Finding]:
     )
     # An SE that a warning has named may never settle, so it counts only if all are such.
     error = errors[~run.doubted].max(initial=0) or errors.max()
-    if error <= goal and spent <= _OVERRUN * settings.budget:
+    if error <= goal and spent <= _OVERRUN * settings.budget and not untested:
         return
     share = settings.budget_share
     which = f" of {run.names(errors > goal)}" if error > goal else ""
     # The error falls as the root of the time; both factors leave a margin.
     enough = 1.3 * (spent - resampling + resampling * max(error / (0.8 * goal), 1) ** 2)
+    remarks = ""
+    if settings.is_corrected and replicates.freedom < FEWEST_REPLICATES:
+        remarks += f"Intervals allow for its mere {replicates.tally.n_replicates} replicates. "
+    if untested:
+        enough += settings.budget / settings.seconds_for_tests * 2 * FITS_TO_TEST * untested[1]
+        doubt = "its solver is precise enough"
+        doubt += " and subsamples can stand for the data" * (replicates.plan.sizes.method != "tb")
+        remarks += f"There was no time to test of {run.estimator_name} that {doubt}. "
     yield Finding(
         "small_budget",
-        f"time_budget={settings.time_budget:g} is too small: the run took {spent / share:.2g} s, "
-        f"and the SEs{which} have a resampling error of up to {error:.1%}. A time_budget of about "
-        f"{enough / share:.2g} s would do for an error below {100 * goal:.2g}%.",
+        f"time_budget={settings.time_budget:g} is too small: the run took "
+        f"{_seconds(spent / share)} s, and the SEs{which} have a resampling error of up to "
+        f"{error:.1%}. {remarks}A time_budget of about {_seconds(enough / share)} s would do for "
+        f"an error below {100 * goal:.2g}%.",
         about=errors > goal,
     )
 

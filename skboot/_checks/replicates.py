@@ -58,9 +58,8 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
             named=is_still,
             unknown=is_still,
         )
-    limit = (
-        _TIES_OF_COUNTS if run.replicates.plan.sizes.method in ("sb", "tb") else _TIES_OF_WEIGHTS
-    )
+    is_faithful = run.replicates.plan.sizes.method in ("sb", "tb") or run.pilot.engine.is_recentred
+    limit = _TIES_OF_COUNTS if is_faithful else _TIES_OF_WEIGHTS
     if (is_tied := ~run.unknown & ~run.explained & ~is_still & (tally.zero_share > limit)).any():
         yield Finding(
             "ties",

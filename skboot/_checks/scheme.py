@@ -25,6 +25,8 @@ def check_validity(run: Evidence) -> Iterator[Finding]:
     fault = behaviour.needs_all_rows or behaviour.weights_fault
     if not behaviour.is_smooth and not fault:
         fault = "doesn't move smoothly with its weights (a non-smooth loss, or solver noise)"
+    if behaviour.untested_fit:  # `check_budget` says so
+        return
     if sizes.method not in behaviour.methods:
         yield Finding(
             "invalid_scheme",
@@ -55,7 +57,7 @@ def check_subsample(run: Evidence) -> Iterator[Finding]:
     is_biased = ~run.unknown & (plan.bias > _LARGEST_BIAS)
     if not plan.is_settled and not is_biased.any():
         is_biased = ~run.unknown & (plan.bias >= plan.bias.max() / 2)
-    if plan.sizes.method == "tb" or not is_biased.any():
+    if plan.sizes.method == "tb" or not (is_biased & ~run.named_by("small_subsample")).any():
         return
     enough, remedies = int(2 * plan.sizes.n * plan.bias.max() / _LARGEST_BIAS), []
     if plan.is_settled and 2 * enough <= problem.units.total:
@@ -114,7 +116,10 @@ def check_selection(run: Evidence) -> Iterator[Finding]:
     """Under SB, a model that selects treats a coefficient as its small sample sees it."""
     problem, sizes = run.problem, run.replicates.plan.sizes
     if not (
-        sizes.method == "sb" and problem.tracks_coefficients and has_l1_penalty(problem.parts.model)
+        sizes.method == "sb"
+        and problem.tracks_coefficients
+        and has_l1_penalty(problem.parts.model)
+        and not run.pilot.engine.is_recentred
     ):
         return
     in_subsample = run.replicates.estimate.standard_errors * np.sqrt(problem.units.total / sizes.n)

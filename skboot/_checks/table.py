@@ -24,9 +24,9 @@ CHECKS = (
     replicates.check_modes,
     replicates.check_tails,
     estimator.check_centre,
+    scheme.check_selection,
     scheme.check_subsample,
     scheme.check_rate,
-    scheme.check_selection,
     scheme.check_thinning,
     precision.check_budget,
     precision.check_precision,
@@ -35,9 +35,9 @@ CHECKS = (
 _OF_THE_BOOTSTRAP = {
     replicates.check_modes,
     replicates.check_tails,
+    scheme.check_selection,
     scheme.check_subsample,
     scheme.check_rate,
-    scheme.check_selection,
     scheme.check_thinning,
     precision.check_precision,
 }

@@ -151,6 +151,8 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
     if data is None:
         return None
     if isinstance(data, np.ndarray):
+        if not isinstance(positions, slice) and data.ndim == 2 and data.flags.fnc:
+            return data.T.take(positions, axis=1).T  # a frame's columns, one after another
         if isinstance(positions, slice) or not data.flags.c_contiguous:
             return data[positions]
         return data.take(positions, axis=0)  # quicker than indexing

@@ -15,6 +15,8 @@ from skboot.tuning._costs import Costs, nominal_batched_costs
 if TYPE_CHECKING:
     from skboot._engines.cluster_sums import ClusterSums
 
+NOISE_CELLS = 2**22  # drawn at once
+
 
 @dataclass
 class FitLog:
@@ -40,6 +42,7 @@ class Behaviour:
     is_tightened: bool = False  # whether replicates get a smaller tol than the user's
     solver_gap: Array | None = None  # the tight fit minus the user's, on the probe's sample
     is_solver_stuck: bool = False  # it finishes at no tighter tol, so its error is unknown
+    untested_fit: tuple[int, float] | None = None  # rows and seconds, if too slow to be probed
 
     @property
     def methods(self) -> list[str]:
@@ -89,6 +92,10 @@ class Engine:
     def cluster_sums(self, sample: Sample) -> "ClusterSums | None":
         """With scores, if the engine knows its loss and they aren't too many to keep."""
         return None
+
+    def block_size(self, n_units: int) -> int:
+        """The resamples that TB draws at once."""
+        return int(np.clip(2**17 // n_units, np.clip(NOISE_CELLS // n_units, 1, 8), 250))
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
         """From operation counts, so that the plan needn't depend on the clock."""

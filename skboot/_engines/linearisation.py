@@ -22,6 +22,7 @@ class Fitted:
     rows: Rows
     multiplicity: Array | None = None
     is_weighted: bool = False  # whether the user gave weights
+    steps: tuple[Any, ...] = ()  # the transformers of X, if they alone are refitted each time
 
     @property
     def weights(self) -> Array:
@@ -45,6 +46,14 @@ class PilotSample:
     is_at_optimum: bool  # whether skboot made the point fit itself
     is_own_fit_biased: bool  # whether resampling about a subsample's own fit would bias an SE
     paper_exact: bool
+    n_clusters: int | None  # None when the units are rows
+
+    def centred_descent(self, intercept: bool) -> Array:
+        """`descent`, flat, for the centred design."""
+        assert self.descent is not None
+        descent = self.descent.copy()
+        descent[:, 1:] -= np.outer(descent[:, 0], self.geometry.centre)
+        return descent[:, int(not intercept) :].ravel()
 
 
 @dataclass(frozen=True)
@@ -99,6 +108,8 @@ class Linearisation:
     reads_container = False  # whether it needs `Rows.native`
     can_summarise = False  # whether it sees a cluster only through the moments of `working_rows`
     penalty_per_weight = False  # whether a penalty is set against the mean loss
+    refits_steps = False  # whether its engine accounts for `Fitted.steps`
+    refits_smoothly = True  # whether, being exact, it needs no probe but of its solver
     is_always_smooth = False  # though a refit's probe may find small steps
     weights_are_rows = True  # whether an exact model takes weights for repeated rows
     most_units_for_tb = 0  # up to this many, only TB shows all of the estimator's noise
@@ -120,7 +131,7 @@ class Linearisation:
         return blocks
 
     def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
-        """The one number of a row on which its loss depends, and the sign of its pull."""
+        """(rows, outputs): the one number on which each loss depends, and the sign of its pull."""
         raise NotImplementedError
 
     def examine(self, pilot: PilotSample) -> Optimum:

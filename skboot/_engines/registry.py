@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from skboot._engines.glm.batched import read_batched_glm
 from skboot._engines.glm.one_step import read_one_step
+from skboot._engines.gram import read_gram
 from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.moments import read_moments
 from skboot._engines.refit.black_box import BlackBox
@@ -16,6 +17,7 @@ READERS: list[Callable[[Fitted], Linearisation | None]] = [
     read_scores,
     read_two_stage,
     read_one_step,
+    read_gram,
     read_batched_glm,
 ]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from skboot._data.geometry import Geometry
 from skboot._data.rows import Rows, Sample
@@ -11,12 +12,14 @@ from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
 PROJECTED_WIDTH = 16  # a rough leverage will do: any known sampling probability is unbiased
+_MOST_PILOT_CELLS = 40_000_000
 _RIDGE = 1e-9
 _CURVATURE_FLOOR = 0.1  # of the mean, so that perfectly predicted rows are still seen
 
 
 def pilot_size(n_columns: int) -> int:
-    return max(8000, 40 * n_columns)
+    """40 rows for each column, or down to 10 where the surveys would otherwise take long."""
+    return max(8000, 10 * n_columns, min(40 * n_columns, _MOST_PILOT_CELLS // max(n_columns, 1)))
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,13 @@ class Scorer:
         rounding = (1e-20 * centre**2 + 1e-40) * weights.sum() * typical
         scale = np.sqrt(np.maximum(np.diag(gram), rounding))
         root = np.linalg.cholesky(gram / np.outer(scale, scale) + _RIDGE * np.eye(len(gram)))
-        basis = np.linalg.inv(root).T / scale[:, None]
-        if len(basis) > PROJECTED_WIDTH:
+        if len(root) > PROJECTED_WIDTH:
             width = PROJECTED_WIDTH // 2 if is_rough else PROJECTED_WIDTH
-            signs = generator(seed, Stream.OVERVIEW, 0).choice([-1, 1], (len(basis), width))
-            basis = basis @ signs / np.sqrt(width)
+            signs = generator(seed, Stream.OVERVIEW, 0).choice([-1, 1], (len(root), width))
+            axes = signs / np.sqrt(width)
+        else:
+            axes = np.eye(len(root))
+        basis = linalg.solve_triangular(root.T, axes, check_finite=False) / scale[:, None]
         slopes = np.ascontiguousarray(basis[int(linearisation.intercept) :])
         offset = (
             basis[0] - geometry.centre @ slopes

@@ -69,6 +69,11 @@ def wald_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
     spread = np.sqrt(variances)
     scaled = matrix / spread[:, None]
     effects, targets = scaled @ estimates.values, targets / spread
+    if len(matrix) > (count := estimates.spread.ways[0].replicates_freedom) and wild is None:
+        raise ValueError(
+            f"{count:.0f} replicates can't test {len(matrix)} restrictions at once. Raise "
+            "time_budget or the number of replicates."
+        )
     covariance, freedom = _joint(estimates.spread, scaled)
     results = _results(effects, covariance if wild is None else wild.covariance(scaled), freedom)
     test = results.wald_test((np.eye(len(matrix)), targets), scalar=True)
@@ -93,7 +98,8 @@ def _joint(spread: Spread, contrasts: Array) -> tuple[Array, Array]:
         covariance = raw / way.adjustment.inflation(contrasts).mean()
     with np.errstate(divide="ignore"):
         freedom = 1 / np.mean(1 / spread.freedom(contrasts), keepdims=True)
-    if np.isinf(freedom).all() or (way.carriers is None and not way.is_jackknife):
+    is_plain = way.carriers is None and not way.is_jackknife and np.isinf(way.replicates_freedom)
+    if np.isinf(freedom).all() or is_plain:
         return covariance, freedom
     reduced = np.maximum(freedom - rank + 1, 1)
     return covariance * freedom / reduced, reduced

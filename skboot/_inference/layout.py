@@ -19,7 +19,7 @@ _LATEX = str.maketrans(
     }
 )
 # A line of the standard article holds 40 em in the size of a footnote, and a page 55 such lines.
-_LINE_EMS, _DIGIT_EMS, _GAP_EMS, _LINES_ON_A_PAGE = 40, 0.5, 0.85, 40
+_LINE_EMS, _DIGIT_EMS, _GAP_EMS, _LINES_ON_A_PAGE = 40, 0.5, 0.95, 40
 _LETTER_EMS = 0.62  # with room for capitals
 
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from skboot._data.geometry import whiten
 from skboot._engines.cluster_sums import ClusterSums
+from skboot._resampling.run import AS_GOOD_AS_NORMAL
 from skboot._typing import Array
-
-# With more degrees of freedom, t's 95% interval is within 0.6% of the normal's, below `rtol`.
-_AS_GOOD_AS_NORMAL = 200
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class Way:
     carriers: dict[str, Any] | None = None  # the fields of `Carriers`
     sums: dict[str, Any] | None = None  # the fields of `ClusterSums`
     is_jackknife: bool = False
+    replicates_freedom: float = np.inf
 
     @cached_property
     def cluster_sums(self) -> ClusterSums | None:
@@ -52,7 +51,10 @@ class Way:
             freedom = np.minimum(freedom, by_design)
         if self.carriers is not None:
             freedom = np.minimum(freedom, 2 * self._carriers(contrasts, **self.carriers))
-        return np.where(freedom > _AS_GOOD_AS_NORMAL, np.inf, freedom)
+        freedom = np.where(freedom > AS_GOOD_AS_NORMAL, np.inf, freedom)
+        if (own := self.replicates_freedom) > AS_GOOD_AS_NORMAL:
+            return freedom
+        return own / (1 + own / freedom)  # the two noises in a variance add up
 
     def _matrix(self, contrasts: Array | None) -> Array:
         return np.eye(len(self.covariance)) if contrasts is None else contrasts

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skboot._data.geometry import Geometry
-from skboot._data.matrices import chunks, dense, row_norms, scale_rows
+from skboot._data.geometry import Geometry, Pulls
+from skboot._data.matrices import chunks, dense, scale_rows
 from skboot._data.rows import Rows, Sample
 from skboot._engines.scoring import pilot_size
 from skboot._pilot.overview import Overview
@@ -14,6 +14,7 @@ from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
 _WHOLE = 1 - 1e-7  # a unit with this leverage decides some direction on its own
+_NEARLY_WHOLE = 0.999  # allows for single precision
 _TYPICAL_SIZE = 4000  # units that a subsample of this size is sure to hold add no noise
 _FRAGILE = 0.03  # below this, 33 units share a direction and no resample will lose them all
 
@@ -41,9 +42,7 @@ def measure_influence(problem: Problem, overview: Overview) -> Influence:
         sample, ids = units.sample(problem.rows, draw.ids, draw.base), draw.ids
         gram = geometry.gram_of(linearisation.design(sample.rows), sample.row_weights)
         geometry = replace(geometry, gram=gram)
-    basis = geometry.whitener
-    inverse = geometry.to_raw(basis @ basis.T)
-    width = len(inverse)
+    pulls, width = Pulls.of(geometry, geometry.whitener, sample.rows.X), len(geometry.gram)
     n_outputs = linearisation.terms(sample.rows[:1], linearisation.design(sample.rows[:1]))[
         0
     ].shape[1]
@@ -52,8 +51,8 @@ def measure_influence(problem: Problem, overview: Overview) -> Influence:
         X = linearisation.design(rows)
         design, weights = geometry.augment(X), rows.weight_or_ones
         values = np.empty((len(rows), 1 + width * (1 + n_outputs)))
-        values[:, 0] = row_norms(design, basis) * weights
-        pull = scale_rows(design @ inverse, weights)
+        pull, reach = pulls(design)
+        values[:, 0], pull = reach * weights, scale_rows(pull, weights)
         np.square(pull, out=values[:, 1 : 1 + width])
         for k, residual in enumerate(linearisation.terms(rows, X)[0].T, start=1):
             np.multiply(pull, residual[:, None], out=values[:, 1 + k * width : 1 + (k + 1) * width])
@@ -93,7 +92,7 @@ def _lone_directions(
 ) -> Array:
     basis = geometry.whitener
     found = [basis[:, :0]]
-    for unit in np.flatnonzero((leverage > _WHOLE) & (sample.base == 1)):
+    for unit in np.flatnonzero((leverage > _NEARLY_WHOLE) & (sample.base == 1)):
         rows = sample.of_units(slice(unit, unit + 1)).rows
         whitened = dense(geometry.augment(problem.linearisation.design(rows)) @ basis)
         _, values, vectors = np.linalg.svd(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skboot._data.geometry import whiten
+from skboot._data.geometry import WIDE, Pulls, whiten
 from skboot._data.matrices import chunks, dense, row_norms, weighted_gram
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
@@ -13,7 +13,6 @@ from skboot._typing import Array
 _HIGH_LEVERAGE = 5  # times the mean; the planner's usual constants cover the rows below
 _ALWAYS_HIGH = 0.1
 _NEGLIGIBLE = 0.5  # N times the highest leverage squared; below, both effects are under a percent
-_LARGEST_LEVERAGE = 1 - 1e-7  # above, a row decides a direction alone and has no finite shift
 _TYPICAL_SIZE = 4000  # rows that a subsample of this size is sure to hold add no noise
 
 
@@ -41,32 +40,38 @@ def leave_one_out(problem: Problem, overview: Overview) -> LeaveOneOut:
     basis = geometry.whitener
     if not (curvature == 1).all():
         basis = whiten(weighted_gram(design, pilot.base * stiffness))[0]
-    leverage = row_norms(design, basis) * stiffness
-    is_high = leverage > min(_HIGH_LEVERAGE * width / pilot.base.sum(), _ALWAYS_HIGH)
-    if leverage.max() ** 2 * pilot.base.sum() < _NEGLIGIBLE:
+    is_wide, total = width > WIDE, pilot.base.sum()
+    if not is_wide and (row_norms(design, basis) * stiffness).max() ** 2 * total < _NEGLIGIBLE:
         return LeaveOneOut(np.full(width, np.inf), np.ones(width), np.zeros(width))
 
-    inverse = basis @ basis.T
+    pulls = Pulls.of(geometry, basis, X)
     stands_for = 1 / overview.row_scores().scores[overview.sample_ids]
     stands_for *= problem.units.ungrouped().multiplicity_of(overview.sample_ids)
     noise_weights = pilot.base * stiffness * weights * np.maximum(stands_for - _TYPICAL_SIZE, 0)
-    own_error = inverse @ weighted_gram(design, noise_weights) @ inverse
-    high = dense(design[np.flatnonzero(is_high)])
-    added = np.zeros(len(leverage))
-    added[is_high] = np.einsum("ij,ij->i", high @ own_error, high) * curvature[is_high]
+    own_error = None  # in a wide model, taken for a multiple of the inverse
+    if not is_wide:
+        own_error = pulls.inverse @ weighted_gram(design, noise_weights) @ pulls.inverse
 
     size = (residual**2).sum(axis=1) * weights**2
-    with np.errstate(all="ignore"):
-        growth = np.where(leverage < _LARGEST_LEVERAGE, (1 - leverage) ** -2, 0)
     plain, shifts, squares, shares, excess = np.zeros((5, width))
-    to_raw = geometry.to_raw(inverse)
-    for chunk in chunks(len(leverage), width):
-        pull, base = (design[chunk] @ to_raw) ** 2, pilot.base[chunk]
-        plain += (base * size[chunk]) @ pull
-        shifts += (base * size[chunk] * growth[chunk]) @ pull
-        squares += (base * (size[chunk] * growth[chunk]) ** 2) @ pull**2
-        shares += (base * stiffness[chunk] * weights[chunk]) @ pull
-        excess += (base * stiffness[chunk] * weights[chunk] * added[chunk]) @ pull
+    for chunk in chunks(len(weights), width):
+        (pull, reach), base = pulls(design[chunk]), pilot.base[chunk]
+        pull, leverage = np.square(pull, dtype=np.float64), reach * stiffness[chunk]
+        is_high = leverage > min(_HIGH_LEVERAGE * width / total, _ALWAYS_HIGH)
+        added = is_high * reach * noise_weights.sum() / (pilot.base @ stiffness)
+        if own_error is not None:
+            high = dense(design[chunk][np.flatnonzero(is_high)])
+            added[is_high] = np.einsum("ij,ij->i", high @ own_error, high)
+        # A row of leverage 1 decides a direction alone, and has no finite shift.
+        with np.errstate(all="ignore"):
+            grown = size[chunk] * np.where(leverage < 1 - pulls.rounding, (1 - leverage) ** -2, 0)
+        share = base * stiffness[chunk] * weights[chunk]
+        sums = (
+            np.array([base * size[chunk], base * grown, share, share * added * curvature[chunk]])
+            @ pull
+        )
+        plain, shifts, shares, excess = np.array([plain, shifts, shares, excess]) + sums
+        squares += (base * grown**2) @ pull**2
     with np.errstate(all="ignore"):
         return LeaveOneOut(
             carriers=np.nan_to_num(shifts**2 / squares, nan=np.inf),

@@ -69,13 +69,17 @@ def take_overview(problem: Problem, n_threads: int) -> Overview:
     rows, units, seed = problem.rows, problem.units.ungrouped(), problem.settings.seed
     size = pilot_size(rows.X.shape[1])
 
-    def scorer(draw: Draw, is_rough: bool) -> Callable[[], RowScores]:
+    def scorer(
+        draw: Draw, is_rough: bool, known: Geometry | None = None
+    ) -> Callable[[], RowScores]:
         sample = units.sample(rows, draw.ids, draw.base)
-        return cache(partial(_score_rows, problem, sample, units.multiplicity, is_rough, n_threads))
+        return cache(
+            partial(_score_rows, problem, sample, units.multiplicity, is_rough, n_threads, known)
+        )
 
     if len(rows) <= size:
         draw = FullSampler(units).draw()
-        scored, descent = scorer(draw, False), None
+        descent = None
     else:
         draw = UniformSampler(units, size).draw(generator(seed, Stream.OVERVIEW, 1))
         for attempt in (2, 3):
@@ -89,16 +93,23 @@ def take_overview(problem: Problem, n_threads: int) -> Overview:
     sample, model = units.sample(rows, draw.ids, draw.base), problem.linearisation
     X = model.design(sample.rows)
     geometry = Geometry.of(X, sample.row_weights, model.intercept)
+    if descent is None:
+        scored = scorer(draw, False, geometry if model.is_least_squares else None)
     n_params = len(geometry.gram) * model.terms(sample.rows[:1], X[:1])[0].shape[1]
     heavy_score = _HEAVY / max(n_params, 1)
     return Overview(problem.units, sample, draw.ids, geometry, heavy_score, descent, scored)
 
 
 def _score_rows(
-    problem: Problem, sample: Sample, multiplicity: Array | None, is_rough: bool, n_threads: int
+    problem: Problem,
+    sample: Sample,
+    multiplicity: Array | None,
+    is_rough: bool,
+    n_threads: int,
+    known: Geometry | None,
 ) -> RowScores:
     rows = problem.rows
-    scorer = Scorer.build(problem.linearisation, sample, problem.settings.seed, is_rough)
+    scorer = Scorer.build(problem.linearisation, sample, problem.settings.seed, is_rough, known)
     leverage, influence = np.empty((2, len(rows)), dtype=np.float32)
 
     def score(chunk: slice) -> Array:

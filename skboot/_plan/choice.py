@@ -18,7 +18,14 @@ from skboot._sampling.randomness import Stream
 from skboot._sampling.samplers import LeverageSampler, Sampler
 from skboot._typing import Array
 from skboot.tuning._costs import Costs
-from skboot.tuning._planner import Errors, Sizes, choose, for_budget, for_precision
+from skboot.tuning._planner import (
+    FEWEST_IN_A_HURRY,
+    Errors,
+    Sizes,
+    choose,
+    for_budget,
+    for_precision,
+)
 from skboot.tuning._planner import Problem as Options
 
 _FIRST_TRIAL_ROWS, _FIRST_TRIAL_CLUSTERS = 1000, 100
@@ -87,7 +94,10 @@ def choose_plan(pilot: Pilot) -> RunPlan:
         started = clock()
     sizes, stability = choose(options, nominal, costs, settings.rtol, seconds_left()), None
     is_known = problem.is_batchable and problem.linearisation.has_known_bias
-    if sizes.method != "tb" and not (is_known or engine.is_recentred):
+    is_known |= problem.may_batch_statistic and engine.is_batched
+    if sizes.method != "tb" and not (
+        is_known or engine.is_recentred or engine.behaviour.untested_fit
+    ):
         stability = _stability(pilot, sizes, costs, until(0.75))
         options = options_of(pilot, stability)
         sizes = choose(options, nominal, costs, settings.rtol, seconds_left())
@@ -136,9 +146,12 @@ def _measure_costs(
         return timings, timing.batched_costs(timings, nominal, is_whole=False)
     method, B = ("blb", 2) if guess.method in ("blb", "sdb") else ("sb", 1)
     first = min(max(options.smallest_size, 20 * pilot.influence.kurtosis.size), guess.n)
-    timings = time_sizes(
-        [Sizes(method, n, 1, B) for n in sorted({first, min(4 * first, problem.units.count)})]
-    )
+    if little_fit := pilot.engine.behaviour.untested_fit:
+        size = max(little_fit[0] * problem.units.count // len(problem.rows), 1)
+        timings = [Timing(size, little_fit[1], little_fit[1])]
+    else:
+        ladder = sorted({first, min(4 * first, problem.units.count)})
+        timings = time_sizes([Sizes(method, n, 1, B) for n in ladder])
     # A search or a pipeline's transformers make the point fit no guide to one refit.
     is_plain = problem.target.wrapped is problem.parts.model and problem.on_disk is None
     full_fit_seconds = problem.timeline.point_fit_seconds if is_plain else None
@@ -168,8 +181,18 @@ def _stability(pilot: Pilot, sizes: Sizes, costs: Costs, deadline: float) -> Sta
             len(problem.rows) / units.count,
         )
         sampler = partial(LeverageSampler, units, pilot.overview.row_scores().scores)
-    first = max(first, round(allowance.smooth / _MOST_ALLOWED))
     last = max(problem.settings.subsample_size or 0, units.count // 3)
+    fewest, first = first // 2, max(first, round(allowance.smooth / _MOST_ALLOWED))
+    allowed = problem.settings.seconds_for_tests / 2
+
+    def seconds(size: int) -> float:
+        return FEWEST_FITS * costs.resample(size / rows_per_unit)
+
+    while seconds(min(first, last)) > allowed / 2 and first >= max(
+        2 * fewest, 10 * allowance.smooth
+    ):
+        first //= 2
+    end = problem.timeline.clock() + allowed
     trials = Trials(
         pilot.engine,
         problem.rows,
@@ -178,6 +201,7 @@ def _stability(pilot: Pilot, sizes: Sizes, costs: Costs, deadline: float) -> Sta
         problem.settings.seed,
         sizes.R * sizes.B,
         lambda: problem.timeline.clock() < deadline,
+        lambda size: problem.timeline.clock() + seconds(size) / FEWEST_FITS * 4 < end,
     )
     found = measure_stability(trials, allowance, sound, max(min(first, last), 4), last)
     return replace(found, bias_constants=found.bias_constants / rows_per_unit)
@@ -198,8 +222,10 @@ def _second_size(pilot: Pilot, sizes: Sizes, deadline: float) -> SecondSize:
     job = replace(make_job(pilot, replace(sizes, n=size)), stream=Stream.PILOT)
     fewest, most = _RATE_REPLICATES[0], int(np.clip(sizes.R, *_RATE_REPLICATES))
     deviations: list[Array] = []
-    while len(deviations) < fewest or (
-        len(deviations) < most and pilot.problem.timeline.clock() < deadline
+    clock = pilot.problem.timeline.clock
+    end = clock() + pilot.problem.settings.seconds_for_tests / 4
+    while len(deviations) < FEWEST_IN_A_HURRY or (
+        len(deviations) < most and clock() < (end if len(deviations) < fewest else deadline)
     ):
         deviations.append(job.run(len(deviations)).deviations[0])
     return SecondSize(size, np.array(deviations))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.base import NOISE_CELLS, Engine, FitLog, Resampler
 from skboot._pilot.proxy import Controls, Proxy
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.samplers import Draw, Sampler
@@ -18,7 +18,6 @@ from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._workers import single_threaded_blas
 
-_NOISE_CELLS = 2**22
 _FEW_RESAMPLES = 100  # cheap to solve exactly, and too few to average out an approximation
 _MOST_INFLUENCE_CELLS = 100_000
 
@@ -96,12 +95,12 @@ class Job:
     def _noise(self, draw: Draw, index: int) -> Iterator[Noise]:
         if self.method != "tb":
             rng = generator(self.seed, self.stream, index, 2)
-            step = max(_NOISE_CELLS // self.sampler.noise_rows, 1)
+            step = max(NOISE_CELLS // self.sampler.noise_rows, 1)
             for start in range(0, self.n_resamples, step):
                 yield self.sampler.noise(rng, draw, min(step, self.n_resamples - start))
             return
         # Drawn in blocks whatever the size of a task, so that both engines see the same weights.
-        start, size = index * self.n_resamples, block_size(self.units.count)
+        start, size = index * self.n_resamples, self.engine.block_size(self.units.count)
         count = min(self.n_resamples, (self.n_replicates or start + size) - start)
         number, offset = divmod(start, size)
         block = self.block
@@ -142,11 +141,6 @@ class Job:
         if self.proxy is not None:
             controls = scale * Controls(self.proxy, sample).of(Noise(draw.base[:, None]))
         return Batch(deviation[None], controls, None, log.n_unconverged, log.messages)
-
-
-def block_size(n_units: int) -> int:
-    """The resamples that TB draws at once."""
-    return int(np.clip(2**17 // n_units, np.clip(_NOISE_CELLS // n_units, 1, 8), 250))
 
 
 def run_tasks(job: Job, indices: range) -> list[Batch]:

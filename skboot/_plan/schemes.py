@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from skboot._pilot.pilot import Pilot
 from skboot._pilot.proxy import WIDEST
-from skboot._plan.job import Job, block_size
+from skboot._plan.job import Job
 from skboot._problem.problem import Problem
+from skboot._sampling.pairs import PairedSampler, in_heavy_strata
 from skboot._sampling.samplers import (
     UNITS_PER_STRATUM,
     FullSampler,
@@ -18,6 +21,7 @@ from skboot.tuning._planner import Sizes
 
 # Where replicates are cheap, the answer must rest on this many of them, not on the formula.
 _FEWEST_CHEAP_FOR_CONTROL = 500
+_LARGE_SUBSAMPLE, _MOST_IN_WHOLE_STRATA = 10_000, 60_000  # units
 
 
 def candidate_methods(pilot: Pilot) -> list[str]:
@@ -30,10 +34,9 @@ def candidate_methods(pilot: Pilot) -> list[str]:
     if units.total <= problem.linearisation.most_units_for_tb:
         valid = ["tb"]
     if units.strata is not None:
-        # Uniform subsamples can't hold small strata in proportion, and the others must hold
-        # a good many units of each.
+        # Uniform subsamples can't hold small strata in proportion.
         is_uniform = settings.paper_exact or "sb" in valid
-        if is_uniform or 4 * UNITS_PER_STRATUM * (units.strata.max() + 1) > units.count:
+        if is_uniform or (has_many_strata(problem) and not _can_pair(pilot)):
             valid = ["tb"]
     is_sampled = problem.on_disk is not None and units.multiplicity is not None
     if (
@@ -44,6 +47,20 @@ def candidate_methods(pilot: Pilot) -> list[str]:
     ):
         return ["blb" if cheapest == "blb" else "sb"]
     return ["tb"] if settings.n_resamples and "sb" in valid else valid
+
+
+def has_many_strata(problem: Problem) -> bool:
+    """Too many for a subsample to hold a good number of units of each."""
+    strata = problem.units.strata
+    return strata is not None and 4 * UNITS_PER_STRATUM * (strata.max() + 1) > strata.size
+
+
+def _can_pair(pilot: Pilot) -> bool:
+    units = pilot.problem.units
+    if units.multiplicity is not None or units.count <= 4 * _LARGE_SUBSAMPLE:
+        return False
+    n_whole = np.count_nonzero(in_heavy_strata(units, pilot.overview.scores, _LARGE_SUBSAMPLE))
+    return bool(n_whole <= np.clip(units.count / 10, _LARGE_SUBSAMPLE, _MOST_IN_WHOLE_STRATA))
 
 
 def sampling_of(problem: Problem, method: str) -> str:
@@ -58,22 +75,24 @@ def has_control(pilot: Pilot, method: str) -> bool:
         return False
     is_stratified = problem.units.strata is not None
     if method != "tb":
-        return not problem.is_batchable and not is_stratified
+        return not (problem.is_batchable or pilot.engine.is_batched or is_stratified)
     return form.can_cache(len(problem.rows)) and not (is_stratified and pilot.engine.repeats_rows)
 
 
-def has_cheap_replicates(problem: Problem) -> bool:
-    return problem.is_batchable and problem.units.kind == "row"
+def has_cheap_replicates(pilot: Pilot) -> bool:
+    return (
+        pilot.problem.is_batchable or pilot.engine.is_batched
+    ) and pilot.problem.units.kind == "row"
 
 
 def make_job(pilot: Pilot, sizes: Sizes, with_control: bool = False) -> Job:
     problem, settings, method = pilot.problem, pilot.problem.settings, sizes.method
     per_task, proxy = sizes.B, None
     if method == "tb":
-        per_task = block_size(problem.units.count) if pilot.engine.is_batched else 1
+        per_task = pilot.engine.block_size(problem.units.count) if pilot.engine.is_batched else 1
     if with_control and has_control(pilot, method):
         proxy = pilot.proxy
-        if has_cheap_replicates(problem):
+        if has_cheap_replicates(pilot):
             proxy = replace(proxy, fewest=_FEWEST_CHEAP_FOR_CONTROL)
     return Job(
         method,
@@ -96,6 +115,8 @@ def make_sampler(pilot: Pilot, method: str, size: int) -> Sampler:
         return FullSampler(units, whole_counts=pilot.engine.repeats_rows)
     if sampling_of(pilot.problem, method) == "uniform":
         return UniformSampler(units, size)
+    if has_many_strata(pilot.problem) and _can_pair(pilot):
+        return PairedSampler(units, overview.scores, size)
     return LeverageSampler(units, overview.scores, size, overview.heavy_score)
 
 

@@ -25,6 +25,7 @@ from skboot._typing import Array
 
 _STEP = 4  # between the sizes tried
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 48  # of 4 fits each
+_FEWEST_TELLING_ROUNDS = 3
 FEWEST_FITS = 4 * _FEWEST_ROUNDS
 _ROUNDS_TO_OVERTURN = 20  # once a size has failed, a larger one mustn't pass by luck
 _REPLICATES_PER_ROUND = 40  # so that the rounds cost a tenth of the run
@@ -63,14 +64,19 @@ class Trials:
     seed: int
     n_replicates: int  # that the run is expected to make
     has_time: Callable[[], bool]  # for more than the fewest rounds
+    can_afford: Callable[[int], bool]  # even one more round, at a size
 
     def rounds(self, size: int, identified: Array, hopeless: float, fewest: int) -> Array:
         """(rounds, 3, params): the two moves, and the gap between the two unmoved fits."""
         sampler = self.make_sampler(max(size // 2, 2))
         most = min(self.n_replicates // _REPLICATES_PER_ROUND, _MOST_ROUNDS)
-        made = [self._round(sampler, size, index) for index in range(_FEWEST_ROUNDS)]
-        if _instability(np.array(made))[identified].max() <= hopeless:
-            while len(made) < fewest or (len(made) < most and self.has_time()):
+        made: list[list[Array]] = []
+        while len(made) < _FEWEST_ROUNDS and self.can_afford(size):
+            made.append(self._round(sampler, size, len(made)))
+        if made and _instability(np.array(made))[identified].max() <= hopeless:
+            while (len(made) < fewest and self.can_afford(size)) or (
+                len(made) < most and self.has_time() and self.can_afford(size)
+            ):
                 made.append(self._round(sampler, size, len(made)))
         return np.array(made)
 
@@ -98,6 +104,8 @@ def measure_stability(
         allowed = allowance.at(size)
         fewest = _FEWEST_ROUNDS if size == first_size else _ROUNDS_TO_OVERTURN
         rounds = trials.rounds(size, identified, allowed + _HOPELESS, fewest)
+        if len(rounds) < _FEWEST_TELLING_ROUNDS:  # the time is up, and nothing is shown
+            return Stability(constants, is_settled=False)
         instability = np.where(identified, _instability(rounds), 0)
         # Among many parameters, one exceeds the allowance by chance.
         chance = fdtri(len(rounds), 2 * len(rounds), 1 - 0.5 / identified.sum())

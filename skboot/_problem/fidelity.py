@@ -11,6 +11,7 @@ import numpy as np
 
 from skboot._data.containers import count_rows
 from skboot._engines.base import FitLog
+from skboot._engines.refit.pace import Pace
 from skboot._problem.problem import FitInputs, Problem
 from skboot._recording import recorded_warnings
 from skboot._sampling.randomness import Stream, generator
@@ -34,12 +35,18 @@ def check_fidelity(
         problem.units.multiplicity is not None,
     )
     all_names = problem.names
+    timeline, allowed = problem.timeline, problem.settings.seconds_for_tests
+    size, seconds = len(problem.rows), timeline.point_fit_seconds
     if problem.units.ungrouped().total > 2 * _MINIATURE_ROWS:
+        before = timeline.clock()
         try:
             with recorded_warnings():
                 problem = miniature_of(_few_rows(inputs, problem, rng))
         except Exception:  # as with a search whose folds are fixed; that proves nothing
             return ()
+        size, seconds = len(problem.rows), timeline.clock() - before
+    if problem.target.wrapped is problem.parts.model:  # else the time is that of the wrappers too
+        Pace(timeline.clock, allowed).check(size, seconds)
     if not (differs := _differences(problem, rng)).any():
         return ()
     names, estimator = list_names(problem.names, differs), type(problem.target.wrapped).__name__

@@ -12,6 +12,7 @@ from sklearn.utils import get_tags
 from skboot._data import containers
 from skboot._data.rows import Rows
 from skboot._engines.linearisation import Fitted, Linearisation
+from skboot._engines.refit.pace import TooSlow
 from skboot._engines.registry import linearise
 from skboot._problem.argument_checks import check_arguments, check_indexes
 from skboot._problem.dependence import Labels, choose_units, read_labels
@@ -54,11 +55,16 @@ def problem_in_memory(
         fitted = fit_inputs(estimator, inputs, settings)
     started = clock()
     problem = _problem_of(fitted, inputs, labels, settings)
-    if is_new:
-        findings += check_fidelity(
-            problem, inputs, lambda few: _miniature(estimator, few, settings)
-        )
     timeline = Timeline(clock, started, started - before)
+    try:
+        if is_new:
+            findings += check_fidelity(
+                replace(problem, timeline=timeline),
+                inputs,
+                lambda few: _miniature(estimator, few, settings),
+            )
+    except TooSlow as slow:
+        timeline = replace(timeline, slow_little_fit=slow.args)
     findings += problem.findings
     return replace(with_stand_ins(problem), findings=findings, timeline=timeline)
 
@@ -145,7 +151,8 @@ def describe(
         )
     if linearisation is None:
         multiplicity = units.ungrouped().multiplicity
-        model = Fitted(parts.model, rows, multiplicity, settings.is_weighted(rows))
+        steps = [step for _, step in parts.transformers if refits and not parts.y_transformers]
+        model = Fitted(parts.model, rows, multiplicity, settings.is_weighted(rows), tuple(steps))
         linearisation = linearise(model, is_opaque=bool(parts.samplers))
     labels = target.labels(parts.model, None if linearisation.is_reordered else columns)
     problem = Problem(
@@ -154,11 +161,12 @@ def describe(
     if problem.is_batched and not linearisation.reads_container:
         problem = replace(problem, rows=replace(rows, native=None, native_y=None))
     name = type(parts.model).__name__
-    if settings.engine == "batched" and not problem.is_batchable:
+    if settings.engine == "batched" and not (problem.is_batchable or problem.may_batch_statistic):
         what = "preprocessing='refit'" if refits else f"{name} with these settings"
         raise ValueError(f"engine='batched' doesn't serve {what}; use engine='auto' or 'refit'.")
     needs_weights = settings.method in ("blb", "sdb") or settings.sampling == "leverage"
-    if needs_weights and (refits or fitting.weight_keyword(parts.model) is None):
+    lacks_weights = refits or fitting.weight_keyword(parts.model) is None
+    if needs_weights and lacks_weights and not problem.is_batched:
         what = "a refitted transformer" if refits else name
         raise ValueError(
             f"BLB, SDB and leverage sampling pass counts as sample_weight, which {what} "

@@ -30,6 +30,7 @@ class Timeline:
     clock: Clock = time.perf_counter
     started: float = 0.0  # when the budget begins: the end of the point fit
     point_fit_seconds: float = 0.0
+    slow_little_fit: tuple[int, float] | None = None  # rows and seconds, if no more can be spared
 
 
 @dataclass(frozen=True)
@@ -102,12 +103,24 @@ class Problem:
 
     @property
     def is_batchable(self) -> bool:
-        is_plain = self.target.statistic is None and not self.target.has_steps
+        is_plain = self.target.statistic is None and (
+            self.linearisation.refits_steps or not self.target.has_steps
+        )
         return self.linearisation.is_exact and is_plain
 
     @property
     def is_batched(self) -> bool:
         return self.is_batchable and self.settings.engine != "refit"
+
+    @property
+    def may_batch_statistic(self) -> bool:
+        """If it turns out to depend on the coefficients alone."""
+        settings, is_plain = (
+            self.settings,
+            self.linearisation.is_exact and not self.target.has_steps,
+        )
+        is_wanted = settings.engine != "refit" and not settings.paper_exact
+        return is_plain and is_wanted and self.target.statistic is not None
 
     def params_of(self, columns: Array) -> Array:
         """The coefficients of some design columns, if coefficients are what is tracked."""

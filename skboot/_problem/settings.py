@@ -18,6 +18,7 @@ _CHOICES = {
     "preprocessing": ("frozen", "refit"),
 }
 _SIZES = {"subsample_size": 2, "n_subsamples": 1, "n_resamples": 1}
+_SHARE_FOR_TESTS = 0.5  # of the budget
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,11 @@ class Settings:
     @property
     def budget(self) -> float:
         return (self.time_budget or math.inf) * self.budget_share
+
+    @property
+    def seconds_for_tests(self) -> float:
+        """The most that little fits may take to show how an estimator behaves."""
+        return math.inf if self.has_fixed_count else _SHARE_FOR_TESTS * self.budget
 
     @property
     def has_fixed_count(self) -> bool:
@@ -195,8 +201,6 @@ def _check_together(settings: Settings) -> None:
         raise ValueError(
             "sampling='uniform' gives the paper's estimators, which have no jackknife."
         )
-    if settings.engine == "batched" and settings.statistic is not None:
-        raise ValueError("statistic needs fitted estimators, which engine='batched' doesn't make.")
 
 
 def _seed(random_state: Any) -> int:

@@ -23,7 +23,7 @@ _AMPLE = 500  # carriers by the pilot's rougher count, with which t is as good a
 _LARGEST_KEPT, _WIDEST_KEPT = 32, 300  # shifts, and parameters
 _MOST_SHIFT_CELLS = 8_000_000
 _MEASURED, _WORTH_MEASURING = 12, 100  # refits of a black box, and carriers by the pilot's count
-_MOST_OF_BUDGET = 0.15
+_MOST_OF_TIME_LEFT = 0.15
 _NORMAL_KURTOSIS = 3
 
 
@@ -112,9 +112,8 @@ def _measured(pilot: Pilot, plan: RunPlan) -> Carriers | None:
     problem, engine = pilot.problem, pilot.engine
     sample, ids = _sample_of_units(pilot)
     seconds = _MEASURED * plan.costs.resample(ids.size)
-    is_dear = (
-        seconds > _MOST_OF_BUDGET * problem.settings.budget and not problem.settings.has_fixed_count
-    )
+    left = plan.deadline - problem.timeline.clock()
+    is_dear = seconds > _MOST_OF_TIME_LEFT * left and not problem.settings.has_fixed_count
     is_erratic = engine.behaviour.needs_all_rows or not engine.behaviour.is_smooth
     if is_dear or is_erratic or (engine.repeats_rows and ids.size < problem.units.count):
         return None

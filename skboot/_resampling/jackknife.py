@@ -55,10 +55,8 @@ def jackknife(pilot: Pilot, plan: RunPlan) -> Jackknife:
     seconds = units.count * plan.costs.full_resample / pilot.workers.count
     settings = problem.settings
     is_forced = settings.correction == "jackknife" and settings.has_fixed_count
-    if (
-        not (engine.has_cheap_deletions or is_forced)
-        and seconds > _MOST_OF_BUDGET * settings.budget
-    ):
+    allowed = min(_MOST_OF_BUDGET * settings.budget, plan.deadline - problem.timeline.clock())
+    if not (engine.has_cheap_deletions or is_forced) and seconds > allowed:
         return Jackknife(sums, needed_seconds=seconds / _MOST_OF_BUDGET / settings.budget_share)
 
     shifts = (

@@ -17,6 +17,8 @@ from skboot._typing import Array
 from skboot._workers import Workers
 from skboot.tuning._planner import FEWEST_REPLICATES
 
+_GRACE = 0.08  # of the time to resample in, by which the last task may be expected to end late
+
 
 class Observer(Protocol):
     def __call__(self, share_done: float, seconds_left: float, error: float) -> bool:
@@ -117,7 +119,8 @@ class Loop:
         now = self.clock()
         if self.workers.uses_joblib and self._first_result is None and issued <= 4 * size:
             return now < self.rule.deadline  # the true pace isn't known yet
-        finish = now + (issued - self.n_done + size / 2) * self._pace
+        grace = min(size * self._pace / 2, _GRACE * (self.rule.deadline - self._started))
+        finish = now + (issued - self.n_done + size) * self._pace - grace
         return finish + self._closing_seconds <= self.rule.deadline
 
     def _keep_pace(self) -> None:

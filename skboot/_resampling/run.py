@@ -14,8 +14,10 @@ from skboot._resampling.loop import Loop, Observer, StopRule
 from skboot._resampling.tally import Estimate, Tally
 from skboot._resampling.thinning import thin_if_useful
 from skboot._typing import Array
-from skboot.tuning._planner import FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR, fewest_subsamples
+from skboot.tuning._planner import FEWEST_IN_A_HURRY, FEWEST_REPLICATES, SUBSAMPLES_FOR_ERROR
 
+# With more degrees of freedom, t's 95% interval is within 0.6% of the normal's, below `rtol`.
+AS_GOOD_AS_NORMAL = 200
 _PATIENCE = 4  # times the replicates that normal deviations need to reach rtol
 # A control variate can reach rtol early, but interval ends need replicates of their own: 10 in
 # each tail of a 95% interval, and about twice that where replicates are cheap.
@@ -44,6 +46,16 @@ class Replicates:
         """The jackknife's, before Hansen's adjustment, if it ran; else the bootstrap's."""
         shifts = self.jackknife.shifts
         return self.estimate.covariance if shifts is None else shifts.T @ shifts
+
+    @property
+    def freedom(self) -> float:
+        """That of the SEs as estimates from so many replicates (Lam's cheap bootstrap)."""
+        count = self.tally.n_replicates - self.tally.n_failed - self.tally.centred
+        if self.is_jackknifed or self.tally.n_replicates > AS_GOOD_AS_NORMAL:
+            return math.inf
+        if not self.estimate.used_control:
+            return max(count, 1)
+        return max(count, 0.5 / float(np.nanmax(self.estimate.error[self.tally.expected])) ** 2)
 
     @property
     def mc_error(self) -> Array:
@@ -98,7 +110,10 @@ def _tally(pilot: Pilot, plan: RunPlan, group_size: int) -> Tally:
     # SEs that are in doubt may never settle, and shifting a column mustn't change other digits.
     held = next((held for held in (sound & pilot.problem.is_slope, sound) if held.any()), known)
     centred, between = not pilot.problem.settings.paper_exact, plan.errors.c2_at(plan.sizes.n)
-    return Tally(known, held, group_size, centred, between / plan.sizes.n)
+    behaviour = pilot.engine.behaviour
+    is_off_centre = behaviour.needs_all_rows or behaviour.is_tightened or not behaviour.is_smooth
+    fewest_centred = 0 if is_off_centre else FEWEST_REPLICATES
+    return Tally(known, held, group_size, centred, between / plan.sizes.n, fewest_centred)
 
 
 def _stop_rule(pilot: Pilot, plan: RunPlan, sets_errors: bool) -> StopRule:
@@ -107,14 +122,13 @@ def _stop_rule(pilot: Pilot, plan: RunPlan, sets_errors: bool) -> StopRule:
     if given := settings.n_resamples if is_whole else settings.n_subsamples:
         count = math.ceil(given / per_task) if is_whole else given
         return StopRule(count, count, count, None, math.inf, True, floor)
-    fewest = math.ceil(FEWEST_REPLICATES / per_task) if is_whole else fewest_subsamples(per_task)
+    fewest, usable = (math.ceil(n / per_task) for n in (FEWEST_IN_A_HURRY, FEWEST_REPLICATES))
     if plan.job.is_thinned:
-        fewest = sizes.B
+        fewest = usable = sizes.B
     is_hopeless = pilot.identification.unknown.all()
     if settings.rtol is None:
-        return StopRule(
-            fewest, fewest, fewest if is_hopeless else math.inf, None, plan.deadline, False, floor
-        )
+        most: float = usable if is_hopeless else math.inf
+        return StopRule(fewest, usable, most, None, plan.deadline, False, floor)
     if not settings.paper_exact:  # less noise makes up for a bias, if it can
         floor = np.hypot(floor, np.where(plan.bias < settings.rtol, plan.bias, 0))
     plain = 0.5 / settings.rtol**2
@@ -122,10 +136,10 @@ def _stop_rule(pilot: Pilot, plan: RunPlan, sets_errors: bool) -> StopRule:
         plain, _FOR_CHEAP_INTERVALS if pilot.problem.is_batchable else _FOR_INTERVALS
     )
     for_rtol = max(
-        fewest, math.ceil(for_intervals / per_task), 0 if is_whole else SUBSAMPLES_FOR_ERROR // 2
+        usable, math.ceil(for_intervals / per_task), 0 if is_whole else SUBSAMPLES_FOR_ERROR // 2
     )
     if not sets_errors:  # the replicates serve percentile intervals alone
         return StopRule(fewest, for_rtol, for_rtol, None, plan.deadline, True, floor)
     patience = math.ceil(_PATIENCE * max(plain / per_task, 0 if is_whole else sizes.R))
-    most = fewest if is_hopeless else max(patience, for_rtol)
+    most = usable if is_hopeless else max(patience, for_rtol)
     return StopRule(fewest, for_rtol, most, settings.rtol, plan.deadline, False, floor)

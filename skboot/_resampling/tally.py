@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skboot._data.matrices import chunks
 from skboot._plan.job import Batch
 from skboot._typing import Array
 
@@ -32,14 +33,17 @@ class Tally:
         group_size: int,
         centred: bool,
         between_prior: float,
+        fewest_centred: int = 0,
     ) -> None:
         """
         `expected` marks the parameters that a sound replicate gives, and `held_to_rtol` those that
         decide when to stop. `group_size` replicates share a subsample, and
-        `between_prior` is the error model's c2 / n.
+        `between_prior` is the error model's c2 / n. With fewer replicates than `fewest_centred`,
+        their mean isn't worth the degree of freedom that it costs.
         """
         self.expected, self.held_to_rtol, n_params = expected, held_to_rtol, expected.size
-        self.group_size, self.centred, self.between_prior = group_size, centred, between_prior
+        self.group_size, self.between_prior = group_size, between_prior
+        self._fewest_centred = fewest_centred if centred else np.inf
         self.n_replicates = self.n_failed = self.n_unconverged = 0
         self.messages: Counter[str] = Counter()
         self.influence: Array | None = None
@@ -95,6 +99,10 @@ class Tally:
         self.n_failed += int((~is_valid[:, self.expected]).any(axis=1).sum())
 
     @property
+    def centred(self) -> bool:
+        return self.n_replicates >= self._fewest_centred
+
+    @property
     def counts(self) -> Array:
         self._absorb()
         return self._powers[0]
@@ -111,7 +119,9 @@ class Tally:
     def ordered(self, column: int) -> Array:
         """One parameter's kept deviations, sorted, without failures."""
         if self._ordered is None or self._ordered.shape[1] != len(self.kept()):
-            self._ordered = np.array(self.kept().T, order="C")
+            kept, self._ordered = self.kept(), np.empty(self.kept().shape[::-1])
+            for rows in chunks(len(kept), 16 * kept.shape[1]):  # which stay in the cache
+                self._ordered[:, rows] = kept[rows].T
             self._ordered.sort(axis=1)
         values = self._ordered[column]
         return values[: np.searchsorted(values, np.nan)]
@@ -126,17 +136,19 @@ class Tally:
         assert self._scale is not None
         with np.errstate(all="ignore"):
             first, second, third, fourth = self._powers[1:] / counts
-            cross = self._cross
             freedom = np.where(counts > 1, counts, np.nan)
+            total = self._powers[1] * self.centred / np.sqrt(self.n_replicates)
             if self.centred:
-                cross = cross - np.outer(self._powers[1], self._powers[1]) / self.n_replicates
                 fourth = fourth - 4 * third * first + 6 * second * first**2 - 3 * first**4
                 second, freedom = second - first**2, freedom - 1
             root = self._scale / np.sqrt(freedom)
             # A few replicates understate the kurtosis, so it leans on the normal value.
             spread = (counts * (fourth / second**2 - 1) + 20 * 2) / (counts + 20)
             effect = design_effect(self._groups, second, spread, self)
-            return Estimate(cross * np.outer(root, root), np.sqrt(spread * effect / counts) / 2)
+            covariance = np.outer(-total, total)  # in place from here: it may be very large
+            covariance += self._cross
+            covariance *= np.outer(root, root)
+            return Estimate(covariance, np.sqrt(spread * effect / freedom) / 2)
 
 
 def group_moments(values: Array, is_valid: Array, size: int) -> Array:

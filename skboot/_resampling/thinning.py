@@ -56,6 +56,9 @@ def thin_if_useful(pilot: Pilot, plan: RunPlan, trial: Tally) -> tuple[RunPlan, 
         and _can_thin(pilot)
     ):
         return plan, []
+    seconds = fewest_replicates(pilot.proxy) * plan.costs.full_resample / pilot.workers.count
+    if problem.timeline.clock() + seconds * _kept_rows(pilot) / len(problem.rows) > plan.deadline:
+        return plan, []
     thinned = _thinned(pilot, plan)
     tasks = (range(index, index + 1) for index in range(thinned.sizes.B))
     batches = [batch for (batch,) in pilot.workers.map(run_tasks, thinned.job, tasks, hurry=True)]

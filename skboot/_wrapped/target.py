@@ -86,3 +86,11 @@ class Target:
 def has_intercept(estimator: Any) -> bool:
     is_present = getattr(estimator, "intercept_", None) is not None
     return is_present and bool(getattr(estimator, "fit_intercept", True))
+
+
+def set_coefficients(model: Any, params: Array) -> None:
+    """From a vector that lists the intercepts first."""
+    n_intercepts = params.size - np.size(model.coef_)
+    model.coef_ = params[n_intercepts:].reshape(np.shape(model.coef_))
+    if n_intercepts:
+        model.intercept_ = params[:n_intercepts].reshape(np.shape(model.intercept_))[()]

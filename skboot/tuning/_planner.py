@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from skboot.tuning._closed_forms import blb_subsample_size, resamples_per_subsample
 from skboot.tuning._costs import Costs
 
-FEWEST_REPLICATES = 32  # a 12% error: below this the answer isn't usable
+FEWEST_REPLICATES = 32  # a 12% error: rtol never ends a run with fewer
+FEWEST_IN_A_HURRY = 3  # the clock may; their degrees of freedom keep the intervals valid
 SUBSAMPLES_FOR_ERROR = 10  # enough to estimate the spread between subsamples
 _MOST_BIAS = 0.7  # of rtol
 _NEGLIGIBLE_SECONDS = 0.08
 _MOST_RESAMPLES = 5000
+_BIAS_ACCEPTED = (0.05, 0.3)  # of an SE; the second only to keep to the budget
 SMALL_DATA = 5000
 _CLOCK_FREE_MARGIN = 1.3  # keep the reproducible plan unless its error is this much worse
 
@@ -24,6 +26,7 @@ class Errors:
     c2: float
     c3: float
     sign_sequences: float = math.inf  # in larger subsamples, units share their signs
+    fewest_for_c1: int = 0  # replicates, for a control variate to lower c1 from 2
 
     def c2_at(self, n: int) -> float:
         return self.c2 + (2 * n / self.sign_sequences if n > self.sign_sequences else 0)
@@ -55,7 +58,8 @@ class Sizes:
 
     def noise(self, errors: Errors) -> float:
         between = 0 if self.method == "tb" else errors.c2_at(self.n) / (self.n * self.R)
-        return errors.c1 / (self.R * self.B) + between
+        c1 = errors.c1 if errors.fewest_for_c1 <= self.R * self.B else max(errors.c1, 2)
+        return c1 / (self.R * self.B) + between
 
     def error(self, errors: Errors) -> float:
         """The predicted relative error of an SE, which is half that of its square."""
@@ -115,7 +119,8 @@ def _to_precision(problem: Problem, method: str, n: int, costs: Costs, rtol: flo
     plan = _shape(problem, method, n, costs, most_resamples)
     if problem.n_subsamples and not problem.n_resamples and method == "blb":
         plan = replace(plan, B=math.ceil(1.2 * most_resamples))
-    return _repeat(problem, plan, math.ceil(plan.noise(errors) / goal))
+    noise = plan.noise(replace(errors, fewest_for_c1=0))
+    return _repeat(problem, plan, math.ceil(noise / goal), FEWEST_REPLICATES)
 
 
 def for_budget(problem: Problem, costs: Costs, seconds: float) -> Sizes:
@@ -127,13 +132,17 @@ def for_budget(problem: Problem, costs: Costs, seconds: float) -> Sizes:
             most_resamples = max((each - costs.subsample(n)) / costs.resample(n), 1)
             plan = _shape(problem, method, n, costs, most_resamples)
             if problem.n_subsamples and not problem.n_resamples and method == "blb":
-                fewest = math.ceil(FEWEST_REPLICATES / plan.R)
+                fewest = math.ceil(FEWEST_IN_A_HURRY / plan.R)
                 plan = replace(plan, B=max(int(most_resamples), fewest))
             plans.append(_spend(problem, plan, costs, seconds))
-    unbiased = [plan for plan in plans if _bias(problem, plan) <= 0.05] or [
-        min(plans, key=lambda plan: _bias(problem, plan))
+    unbiased, usable = (
+        [plan for plan in plans if _bias(problem, plan) <= most]
+        or [min(plans, key=lambda plan: _bias(problem, plan))]
+        for most in _BIAS_ACCEPTED
+    )
+    affordable = [plan for plan in unbiased if plan.seconds(costs) <= seconds] or [
+        plan for plan in usable if plan.seconds(costs) <= seconds
     ]
-    affordable = [plan for plan in unbiased if plan.seconds(costs) <= seconds]
     if affordable:
         # TB assumes nothing about subsamples, which is worth some error, most of all on small data.
         favour = {"tb": 1.5 if problem.n_units <= SMALL_DATA else 1.1}
@@ -176,7 +185,7 @@ def _shape(problem: Problem, method: str, n: int, costs: Costs, most_resamples: 
         best = resamples_per_subsample(
             errors.c1, errors.c2_at(n), n, costs.resample(n), costs.subsample(n)
         )
-        B = problem.n_resamples or _two_digits(max(min(best, most_resamples, _MOST_RESAMPLES), 2))
+        B = problem.n_resamples or _two_digits(max(min(best, most_resamples, _MOST_RESAMPLES), 3))
     return Sizes(method, n, problem.n_subsamples or 1, B)
 
 
@@ -187,14 +196,10 @@ def _two_digits(value: float) -> int:
 
 def _spend(problem: Problem, plan: Sizes, costs: Costs, seconds: float) -> Sizes:
     one = replace(plan, B=1) if plan.method == "tb" else replace(plan, R=1)
-    return _repeat(problem, plan, int(seconds / one.seconds(costs)))
+    return _repeat(problem, plan, int(seconds / one.seconds(costs)), FEWEST_IN_A_HURRY)
 
 
-def _repeat(problem: Problem, plan: Sizes, times: int) -> Sizes:
+def _repeat(problem: Problem, plan: Sizes, times: int, fewest: int) -> Sizes:
     if plan.method == "tb":
-        return replace(plan, B=problem.n_resamples or max(times, FEWEST_REPLICATES))
-    return replace(plan, R=problem.n_subsamples or max(times, fewest_subsamples(plan.B)))
-
-
-def fewest_subsamples(n_resamples: int) -> int:
-    return max(math.ceil(FEWEST_REPLICATES / n_resamples), 2)
+        return replace(plan, B=problem.n_resamples or max(times, fewest))
+    return replace(plan, R=problem.n_subsamples or max(times, math.ceil(fewest / plan.B)))

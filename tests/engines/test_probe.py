@@ -178,13 +178,14 @@ def test_a_coefficient_that_only_the_full_data_can_select_is_named_under_sb():
     assert clear.diagnostics_.flags == ("l1_penalty",)
 
 
-def test_lasso_zeros_are_not_certainty():
+@pytest.mark.parametrize(("engine", "method"), [("auto", "blb"), ("refit", "tb")])
+def test_lasso_zeros_are_not_certainty(engine, method):
     X, y = regression(20_000)
     X = np.column_stack([X, np.random.default_rng(1).normal(size=20_000)])
-    model, message = fit_warned("no_movement", lm.Lasso(0.1), X, y, rtol=0.05)
+    model, message = fit_warned("no_movement", lm.Lasso(0.1), X, y, rtol=0.05, engine=engine)
     assert "'x3'" in message
     assert "l1_penalty" in model.diagnostics_.flags
-    assert model.plan_.method == "tb"
+    assert model.plan_.method == method
     assert np.isnan(errors(model)).tolist() == [False] * 4 + [True]
     assert "penalised estimate" in str(model.summary())
     assert_allclose(model.coef_[3], 0)

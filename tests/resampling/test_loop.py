@@ -17,23 +17,12 @@ from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegre
 
 from skboot import BootstrapSE
 from skboot._workers import Workers
+from tests.black_boxes import Meter, Metered
 from tests.support import classification, errors, fit, fit_warned, regression
 
 
-class Metered(LinearRegression):
-    """Each fit advances a clock that nothing else moves."""
-
-    now = 0.0
-    overhead = 2e-3
-
-    def fit(self, X, y, sample_weight=None):
-        Metered.now += Metered.overhead + 1e-6 * len(y)
-        return super().fit(X, y, sample_weight)
-
-
 @pytest.fixture
-def metered(monkeypatch):
-    monkeypatch.setattr(BootstrapSE, "_clock", staticmethod(lambda: Metered.now))
+def metered(meter):
     return Metered()
 
 
@@ -66,7 +55,7 @@ def test_workers_that_finish_together_keep_to_the_budget(metered, monkeypatch):
 def test_a_reachable_rtol_makes_the_clock_irrelevant(metered, monkeypatch):
     X, y = regression(50_000)
     quick = fit(metered, X, y, time_budget=600, rtol=0.02)
-    monkeypatch.setattr(Metered, "overhead", 0.05)
+    monkeypatch.setattr(Meter, "overhead", 0.05)
     slow = fit(metered, X, y, time_budget=600, rtol=0.02)
     assert (quick.plan_, quick.diagnostics_.stopped_by) == (slow.plan_, "rtol")
     assert_allclose(errors(quick), errors(slow), rtol=1e-9)
@@ -76,7 +65,7 @@ def test_a_tiny_budget_runs_the_least_and_says_what_would_do(metered):
     X, y = regression(50_000)
     settings = {"sampling": "uniform", "method": "sdb"}
     model, message = fit_warned("small_budget", metered, X, y, time_budget=1e-3, **settings)
-    assert model.diagnostics_.n_replicates == 32
+    assert model.diagnostics_.n_replicates == 3
     assert f"{model.summary_frame()['mc_error'].max():.1%}" in message
     enough = float(message.split("about ")[1].split()[0])
     assert fit(metered, X, y, time_budget=enough, **settings).mc_error_.max() <= 0.05

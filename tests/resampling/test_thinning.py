@@ -10,12 +10,20 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.svm import LinearSVC
 
 from skboot import BootstrapSE
-from tests.black_boxes import Curved, Median, Plain
+from tests.black_boxes import Curved, Median, Meter, Plain
 from tests.support import assert_matches, errors, fit, fit_warned, with_constant
 
 N_ROWS, N_CLUSTERS = 200_000, 300
 THINNED = {"method": "tb", "sampling": "leverage"}
-NO_TIME = 1e-6  # binds on any machine
+SHORT = 1.5  # seconds of the meter, or 7 full fits
+
+
+class MeteredPlain(Meter, Plain):
+    pass
+
+
+class MeteredCurved(Meter, Curved):
+    pass
 
 
 def clustered(effect):
@@ -74,9 +82,9 @@ def test_strata_and_percentile_intervals_lose_the_noise_too():
     assert np.abs(shift).max() < 4.5 * 0.12  # the error of a 2.5% quantile of 500 normals
 
 
-def test_a_short_budget_thins_and_the_plan_replays():
+def test_a_short_budget_thins_and_the_plan_replays(meter):
     X, y, clusters = clustered(0.1)
-    model, _ = fit_warned("small_budget", Plain(), X, y, clusters=clusters, time_budget=NO_TIME)
+    model = fit(MeteredPlain(), X, y, clusters=clusters, time_budget=SHORT)
     assert (model.plan_.method, model.plan_.sampling) == ("tb", "leverage")
     assert_matches(model, cluster_errors(X, y, clusters))
     replay = BootstrapSE(Plain(), random_state=0, n_jobs=2, **model.plan_.params)
@@ -85,8 +93,8 @@ def test_a_short_budget_thins_and_the_plan_replays():
 
 def test_blocks_of_a_frame_on_two_workers():
     X, y, _ = clustered(0)
-    settings = {"block_size": 1000, "time_budget": NO_TIME, "n_jobs": 2}
-    model, _ = fit_warned("small_budget", Ridge(), pd.DataFrame(X), y, engine="refit", **settings)
+    settings = {"block_size": 1000, "n_resamples": 40, "n_jobs": 2, **THINNED}
+    model = fit(Ridge(), pd.DataFrame(X), y, engine="refit", **settings)
     assert "from all blocks" in str(model.summary())
     assert_matches(model, cluster_errors(with_constant(X), y, np.arange(N_ROWS) // 1000))
 
@@ -97,9 +105,11 @@ def test_with_time_to_spare_no_rows_are_left_out():
     assert "of the rows" not in str(model.summary())
 
 
-def test_noise_that_the_proxy_cannot_follow_is_avoided_or_reported():
+def test_noise_that_the_proxy_cannot_follow_is_avoided_or_reported(meter):
     X, y, clusters = clustered(0)
-    model, _ = fit_warned("small_budget", Curved(), X, y, clusters=clusters, time_budget=NO_TIME)
+    model, _ = fit_warned(
+        "small_budget", MeteredCurved(), X, y, clusters=clusters, time_budget=SHORT
+    )
     assert "of the rows" not in str(model.summary())
     _, message = fit_warned(
         "thinned_rows", Curved(), X, y, clusters=clusters, n_resamples=50, **THINNED

@@ -25,7 +25,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skboot import BootstrapSE, StatsmodelsEstimator
-from skboot._plan.job import block_size
+from skboot._engines.base import Engine
 from skboot._sampling.counts import multinomial_noise
 from skboot._sampling.randomness import Stream, generator
 from tests import support
@@ -49,7 +49,7 @@ LOGISTIC = {"solver": "newton-cholesky", "tol": 1e-10}
 
 def rows_of_three_replicates(n_rows):
     rng = generator(0, Stream.RUN, 0, 2)
-    counts = 1 + multinomial_noise(rng, np.ones(n_rows), block_size(n_rows))[:, :3]
+    counts = 1 + multinomial_noise(rng, np.ones(n_rows), Engine().block_size(n_rows))[:, :3]
     return [np.repeat(np.arange(n_rows), column.astype(int)) for column in counts.T]
 
 

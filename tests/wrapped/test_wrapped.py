@@ -60,15 +60,15 @@ def test_refitted_preprocessing_matches_a_simulation():
 def test_refitted_columns_are_tracked_by_name():
     frame, y = raw_frame(300)
     frame.loc[:1, "kind"] = "aa"  # sorts before the others, and many replicates lack it
-    model, message = fit_warned(
-        "replicate_trouble",
+    model, _ = fit_warned(
+        "few_units",
         encoding_pipeline(lm.LinearRegression()),
         frame,
         y,
         preprocessing="refit",
         n_resamples=150,
     )
-    assert "no value for 'cat__kind_aa' and" in message
+    assert any("no value for 'cat__kind_aa', and" in note for note in model.diagnostics_.notes)
     with pytest.warns(UserWarning, match="cat__kind_aa"):
         frozen = fit(encoding_pipeline(lm.LinearRegression()), frame, y)
     assert_allclose(model.coef_se_[2:], frozen.coef_se_[2:], rtol=4.5 * model.mc_error_[2:].max())

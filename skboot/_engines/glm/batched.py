@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from skboot._data.geometry import WIDE
 from skboot._data.matrices import as_float
 from skboot._data.rows import Rows
 from skboot._engines.base import linear_predictor
+from skboot._engines.cluster_sums import can_keep
 from skboot._engines.glm.families import Gaussian, Multinomial, Tweedie
 from skboot._engines.glm.guard import is_reproduced
 from skboot._engines.glm.in_passes import fit_glm
 from skboot._engines.glm.model import GLM, read_glm
 from skboot._engines.glm.optimum import examine_optimum
+from skboot._engines.glm.wide import examine_wide
 from skboot._engines.linearisation import Fitted, Optimum, Passes, PilotSample
 from skboot._typing import Array
 
@@ -32,6 +35,10 @@ class BatchedGLM(GLM):
         return cls(**{name: getattr(model, name) for name in model.__dataclass_fields__})
 
     def examine(self, pilot: PilotSample) -> Optimum:
+        # A few clusters need the sums that only exact Hessians give.
+        keeps_sums = pilot.n_clusters is not None and can_keep(pilot.n_clusters, self.theta.size)
+        if self.theta.size > WIDE and not (keeps_sums or self.balanced or pilot.paper_exact):
+            return examine_wide(self, pilot)
         return examine_optimum(self, pilot)
 
     def fit_in_passes(self, estimator: Any, passes: Passes) -> None:

@@ -20,6 +20,19 @@ from skboot._typing import Array
 _TIGHT, _LOOSE = 1e-7, 5e-2
 
 
+def loss_of(model: GLM, geometry: Geometry, sample: Sample) -> tuple[Loss, Array]:
+    """The loss at the base weights, and each row's weight for a count of one."""
+    rows = sample.rows
+    factors = model.class_weights(rows)
+    if model.balanced and model.classes is not None:
+        codes = model.class_codes(rows)
+        totals = np.bincount(codes, sample.row_weights, model.classes.size)
+        factors = balanced_factors(totals)[codes]
+    weights = rows.weight_or_ones * factors
+    base_weights = sample.per_row(sample.base) * weights
+    return Loss(model.family, geometry.augment(rows.X), model.response(rows), base_weights), weights
+
+
 @dataclass(frozen=True)
 class GLMEngine(Engine):
     model: GLM
@@ -47,17 +60,7 @@ class GLMEngine(Engine):
         return self.centre is not None
 
     def loss(self, sample: Sample) -> tuple[Loss, Array]:
-        """The loss at the base weights, and each row's weight for a count of one."""
-        model, rows = self.model, sample.rows
-        factors = model.class_weights(rows)
-        if model.balanced and model.classes is not None:
-            codes = model.class_codes(rows)
-            totals = np.bincount(codes, sample.row_weights, model.classes.size)
-            factors = balanced_factors(totals)[codes]
-        weights = rows.weight_or_ones * factors
-        design = self.geometry.augment(rows.X)
-        base_weights = sample.per_row(sample.base) * weights
-        return Loss(model.family, design, model.response(rows), base_weights), weights
+        return loss_of(self.model, self.geometry, sample)
 
     def minimum(self, loss: Loss, exact: bool = True) -> Minimum:
         penalty = self.model.penalties(loss.weights.sum())

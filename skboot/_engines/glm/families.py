@@ -21,8 +21,11 @@ class Family(Protocol):
 
     def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]: ...
 
+    def residual(self, response: Array, predictor: Array) -> Array:
+        return self.derivatives(response, predictor)[0]
 
-class Gaussian:
+
+class Gaussian(Family):
     def response(self, y: Array) -> Array:
         return np.asarray(y, dtype=np.float64).reshape(len(y), -1).T
 
@@ -47,7 +50,7 @@ class Tweedie(Gaussian):
 
 
 @dataclass(frozen=True)
-class Binomial:
+class Binomial(Family):
     classes: Array
 
     def response(self, y: Array) -> Array:
@@ -63,7 +66,7 @@ class Binomial:
 
 
 @dataclass(frozen=True)
-class Multinomial:
+class Multinomial(Family):
     """Works in orthonormal contrasts of the classes, whose coefficients sum to zero."""
 
     classes: Array
@@ -75,12 +78,20 @@ class Multinomial:
     def response(self, y: Array) -> Array:
         return self.contrasts[:, np.searchsorted(self.classes, y.ravel())]
 
-    def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
-        contrasts = self.contrasts
-        logits = np.tensordot(contrasts.T, predictor, 1)
-        chances = np.exp(logits - logits.max(axis=0))
+    def _chances(self, predictor: Array) -> tuple[Array, Array]:
+        """Each class's, and their mean contrast."""
+        contrasts = self.contrasts.astype(predictor.dtype)
+        chances = np.tensordot(contrasts.T, predictor, 1)
+        chances -= chances.max(axis=0)
+        np.exp(chances, out=chances)
         chances /= chances.sum(axis=0)
-        mean = np.tensordot(contrasts, chances, 1)
+        return chances, np.tensordot(contrasts, chances, 1)
+
+    def residual(self, response: Array, predictor: Array) -> Array:
+        return response - self._chances(predictor)[1]
+
+    def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
+        contrasts, (chances, mean) = self.contrasts, self._chances(predictor)
         return response - mean, {
             (a, b): np.tensordot(contrasts[a] * contrasts[b], chances, 1) - mean[a] * mean[b]
             for a, b in combinations_with_replacement(range(len(mean)), 2)

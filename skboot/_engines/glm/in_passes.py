@@ -16,6 +16,7 @@ from skboot._engines.glm.loss import overshoots, refine_basis
 from skboot._engines.glm.model import GLM, balanced_factors
 from skboot._engines.linearisation import Passes
 from skboot._typing import Array
+from skboot._wrapped.target import set_coefficients
 
 _MOST_PASSES = 40
 _CONVERGED = 1e-7  # root mean square change in the predictor; the step itself is still taken
@@ -93,10 +94,7 @@ def _set_coefficients(estimator: Any, engine: GLMEngine, theta: Array, n_passes:
     if geometry.null.size and not engine.model.penalty.any():  # the shortest solution, as in memory
         excess = np.linalg.lstsq(geometry.null[shift:], theta[:, shift:].T)[0]
         theta = theta - (geometry.null @ excess).T
-    blocks = engine.model.published(geometry.to_raw(theta))
-    estimator.coef_ = blocks[:, shift:].reshape(np.shape(estimator.coef_))
-    if shift:
-        estimator.intercept_ = blocks[:, 0].reshape(np.shape(estimator.intercept_))[()]
+    set_coefficients(estimator, engine.params(theta))
     # What the fit on the sketch left behind describes the sketch.
     if hasattr(estimator, "rank_"):
         estimator.rank_ = geometry.whitener.shape[1] - shift

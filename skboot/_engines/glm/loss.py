@@ -37,13 +37,13 @@ class Loss:
         """Minus the gradient, flat."""
         return self.design.T.dot((point.residual * self.weights).T).T.ravel()
 
-    def hessian(self, point: Point) -> Array:
-        n_outputs, width = point.theta.shape
+    def hessian(self, point: Point, dtype: type = np.float64) -> Array:
+        design, (n_outputs, width) = self.design.astype(dtype, copy=False), point.theta.shape
         blocks = np.zeros((n_outputs, width, n_outputs, width))
         shared = None
         for (a, b), curvature in point.curvature.items():
             if shared is None or type(self.family) is not Gaussian:
-                shared = weighted_gram(self.design, self.weights * curvature)
+                shared = weighted_gram(design, (self.weights * curvature).astype(dtype))
             blocks[a, :, b] = blocks[b, :, a] = shared
         return blocks.reshape(n_outputs * width, -1)
 

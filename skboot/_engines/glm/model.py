@@ -11,6 +11,7 @@ from skboot._data.matrices import dense
 from skboot._data.rows import Rows
 from skboot._engines.base import by_position, coefficient_index, linear_predictor
 from skboot._engines.glm import families
+from skboot._engines.glm.glum import family_of_glum
 from skboot._engines.linearisation import Linearisation
 from skboot._typing import Array, Matrix
 from skboot._wrapped.penalties import logistic_penalty
@@ -92,6 +93,8 @@ def read_glm(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | No
         return _tweedie(estimator, estimator.power, estimator.link)
     if kind is linear_model.LogisticRegression:
         return _logistic(estimator, rows, multiplicity)
+    if family := family_of_glum(estimator, rows):
+        return glm_of(estimator, family, 0.0, classes=getattr(family, "classes", None))
     return None
 
 

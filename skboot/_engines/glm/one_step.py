@@ -12,6 +12,7 @@ from skboot._engines.glm.batched import BatchedGLM
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import Binomial
 from skboot._engines.glm.model import glm_of
+from skboot._engines.glm.optimum import examine_optimum
 from skboot._engines.glm.resampler import GLMResampler
 from skboot._engines.linearisation import Fitted, Optimum, PilotSample
 from skboot._estimators.one_step import OneStepLogisticRegression, pilot_counts, pilot_order
@@ -24,7 +25,7 @@ class OneStep(BatchedGLM):
     note_on_disk = "On data on disk, Newton's steps run on to the optimum."
 
     def examine(self, pilot: PilotSample) -> Optimum:
-        found = super().examine(pilot)
+        found = examine_optimum(self, pilot)
         assert isinstance(found.engine, GLMEngine)
         return replace(found, engine=OneStepEngine(found.engine), gap=None)  # short by design
 

@@ -7,12 +7,14 @@ import numpy as np
 from skboot._data.geometry import Geometry
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import mean_curvature
+from skboot._engines.glm.loss import Loss
 from skboot._engines.glm.model import GLM
 from skboot._engines.glm.resampler import SampleFit
 from skboot._engines.linearisation import Optimum, PilotSample
 from skboot._typing import Array
 
 _LONGEST_STEP = 50  # in SEs; with a pilot's Hessian it ends within a few SEs of the optimum
+_STRAIGHT_STEP = 0.1  # in the predictor; half its square is the error that is left there
 _TELLING_PENALTY = 0.05  # of the Hessian; so large a share may be hiding separation
 
 
@@ -33,12 +35,11 @@ def examine_optimum(model: GLM, pilot: PilotSample) -> Optimum:
     if pilot.descent is None and not pilot.is_at_optimum:
         optimum = minimum.theta
     elif pilot.descent is not None and not pilot.is_at_optimum:  # one Newton step on all rows
-        descent = pilot.descent.copy()
-        descent[:, 1:] -= np.outer(descent[:, 0], pilot.geometry.centre)
-        slope = descent[:, int(not model.intercept) :].ravel()
+        slope = pilot.centred_descent(model.intercept)
         slope -= model.penalties(pilot.total_weight) * optimum.ravel()
         step = (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
         optimum, is_known = optimum + step, is_known and _is_short(step, fit)
+        is_known = is_known and keeps_curvature(model, fit.loss, step)
     recentres = is_known and pilot.is_own_fit_biased and not pilot.paper_exact
     return Optimum(
         replace(engine, centre=optimum if recentres else None),
@@ -55,6 +56,12 @@ def _separating(flat: Array, geometry: Geometry) -> Array | bool:
         return True
     directions = geometry.raw_directions(flat.T.reshape(-1, len(geometry.gram)).T)
     return geometry.fewest_columns(directions[directions.any(axis=1)])
+
+
+def keeps_curvature(model: GLM, loss: Loss, step: Array) -> bool:
+    """Whether the loss is nearly quadratic along a Newton step, which so ends at the optimum."""
+    change = ((loss.design @ step.T) ** 2).mean(axis=1)
+    return model.is_least_squares or np.average(change, weights=loss.weights) < _STRAIGHT_STEP**2
 
 
 def _is_short(step: Array, pilot: SampleFit) -> bool:

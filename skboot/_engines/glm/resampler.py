@@ -51,6 +51,10 @@ class SampleFit:
     lost: Array  # parameters that this sample can't estimate
     is_well_conditioned: bool
 
+    @cached_property
+    def single_design(self) -> Matrix:
+        return self.loss.design.astype(np.float32)
+
 
 def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     """Each row's leverage and its predictor's variance, over the most that may be linearised."""
@@ -58,9 +62,11 @@ def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     n_outputs, width = point.theta.shape
     curvature, basis = mean_curvature(point.curvature, n_outputs, n_rows), fit.minimum.basis
 
+    design = fit.single_design if fit.is_well_conditioned else fit.loss.design
+
     def reach_in(basis: Array) -> Array:
         stacked = basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
-        return row_norms(fit.loss.design, stacked)
+        return row_norms(design, stacked.astype(design.dtype))
 
     reach = reach_in(basis)
     # Where a resample lacks the rows of high leverage, the others have more, and move further.
@@ -127,7 +133,7 @@ class GLMResampler:
         if self._weight_shares is not None and not exact:
             # Double precision here would copy the whole matrix of signs for each sum.
             self._weight_shares = self._weight_shares.astype(np.float32)
-        self._rare_classes = _rare_class_members(fit.model, sample)
+        self._rare_classes = rare_class_members(fit.model, sample)
 
     @cached_property
     def _need(self) -> tuple[Array, Array]:
@@ -252,12 +258,12 @@ def _unit_scores(fit: SampleFit, residual: Array, exact: bool) -> tuple[Matrix, 
     design, basis = fit.loss.design, fit.minimum.basis
     if not exact and fit.sample.unit_of_row is None and fit.is_well_conditioned:
         size = np.abs(residual).max() or 1.0
-        single = row_gradients(design.astype(np.float32), (residual / size).astype(np.float32))
+        single = row_gradients(fit.single_design, (residual / size).astype(np.float32))
         return single, size * basis
     return fit.sample.per_unit(row_gradients(design, residual)), basis
 
 
-def _rare_class_members(model: GLM, sample: Sample) -> list[Array]:
+def rare_class_members(model: GLM, sample: Sample) -> list[Array]:
     if model.classes is None:
         return []
     codes, units = model.class_codes(sample.rows), sample.per_row(np.arange(sample.base.size))

@@ -52,9 +52,14 @@ class BlackBox(Linearisation):
             and y.size == len(y) * len(self.blocks)
         )
         self.is_least_squares &= self.has_residual
-        has_margin = self.classes is not None and self.classes.size == 2
-        has_one_output = self.blocks is not None and len(self.blocks) == 1
-        self.has_single_index = has_one_output and (self.has_residual or has_margin)
+        n_outputs = 0 if self.blocks is None else len(self.blocks)
+        n_classes = 0 if self.classes is None else self.classes.size
+        # Beyond two classes, each is taken against the rest; libsvm's pairs are not.
+        is_pairwise = n_classes > 2 and hasattr(estimator, "decision_function_shape")
+        has_margins = n_classes > 1 and n_outputs == (1 if n_classes == 2 else n_classes)
+        self.has_single_index = (has_margins and not is_pairwise) or (
+            self.has_residual and n_outputs == 1
+        )
         if is_numeric and self.classes is None and not self.has_residual:
             self._typical_y = _finite(np.asarray(head.y, float)).reshape(len(head), -1).mean(axis=0)
 
@@ -122,16 +127,17 @@ class BlackBox(Linearisation):
             return self.terms(rows, X)[0]
         if self.has_single_index:
             margin, sign = self.signed_index(rows, X)
-            return (sign * expit(-margin))[:, None]
+            return sign * expit(-margin)
         values = y.reshape(len(y), -1) if self.classes is None else y.reshape(-1, 1) == self.classes
         return values - values.mean(axis=0) if values.dtype.kind in "fiub" else np.ones((len(y), 1))
 
     def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
         """Most losses depend on one number a row: the residual, or a classifier's margin."""
         if self.classes is None or rows.y is None:
-            return self.terms(rows, X)[0][:, 0], 1.0
-        sign = np.where(rows.y.ravel() == self.classes[1], 1.0, -1.0)
-        return sign * self.predictor(X)[0], sign
+            return self.terms(rows, X)[0], 1.0
+        modelled = self.classes[1:] if self.classes.size == 2 else self.classes
+        sign = np.where(rows.y.reshape(-1, 1) == modelled, 1.0, -1.0)
+        return sign * self.predictor(X).T, sign
 
 
 def _coefficient_blocks(estimator: Any, n_columns: int) -> Array | None:

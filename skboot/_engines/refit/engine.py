@@ -13,6 +13,7 @@ from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Behaviour, Engine, FitLog, Resampler
 from skboot._engines.linearisation import Linearisation
+from skboot._engines.refit.whitening import Whitening
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 from skboot._wrapped import fitting
@@ -69,6 +70,7 @@ class RefitEngine(Engine):
     repeats_rows: bool = False  # rather than passing counts as weights
     behaviour: Behaviour = Engine.behaviour
     directions: Directions | None = None
+    whitening: Whitening | None = None
     cluster_ids: tuple[IdSource, ...] = ()  # renumbered in each copy of a cluster
     components: tuple[Components, ...] = ()
     iteration_limits: dict[str, int] = field(default_factory=dict)  # ours, not the user's
@@ -118,26 +120,32 @@ class RefitEngine(Engine):
             rows = rows[np.repeat(np.arange(len(rows)), counts)]
         return rows, rows.weight
 
-    def _fit(self, rows: Rows, weights: Array | None, log: FitLog) -> Array:
+    def fitted(self, rows: Rows, weights: Array | None, log: FitLog) -> Any:
+        """A fresh copy, fitted to rows that it may overwrite."""
         model = fitting.fresh_copy(self.template)
         seeds = fitting.settings_named(model, "random_state")
         fitting.apply_settings(model, {name: int(log.rng.integers(2**31)) for name in seeds})
         fitting.apply_settings(model, self.iteration_limits)
         align_when_fitted(model, self.components)
         X = as_float(rows.X) if rows.native is None else rows.native
+        X = X if self.whitening is None else self.whitening.columns(X)
         y = rows.y if rows.native_y is None else rows.native_y
         params = self.fit_params | rows.fit_params
         if self.is_pipeline:  # `rows.weight` is the last step's; the pipeline gets the user's own
             weights = params.pop("sample_weight", None)
+        fitting.fit(model, X, y, weights, params)
+        if self.classes is not None and not np.array_equal(model.classes_, self.classes):
+            raise ValueError("a class was missing")
+        return model
+
+    def _fit(self, rows: Rows, weights: Array | None, log: FitLog) -> Array:
         quick = {"assume_finite": not self.is_pipeline, "skip_parameter_validation": True}
         with sklearn.config_context(**self.config | quick):
-            fitting.fit(model, X, y, weights, params)
-            if self.classes is not None and not np.array_equal(model.classes_, self.classes):
-                raise ValueError("a class was missing")
-            values = self.target.read(model)
+            values = self.target.read(self.fitted(rows, weights, log))
         if values.size != self.n_params:
             raise ValueError(f"it gave {values.size} parameters, not {self.n_params}")
-        return np.where(np.isfinite(values), values, np.nan)
+        values = np.where(np.isfinite(values), values, np.nan)
+        return values if self.whitening is None else self.whitening.raw(values)
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         counts = np.ones(len(sample.rows)) if self.repeats_rows else sample.per_row(sample.base)

@@ -7,6 +7,8 @@ import numpy as np
 from skboot._data.rows import Sample
 from skboot._engines.base import Behaviour, FitLog
 from skboot._engines.refit.engine import RefitEngine
+from skboot._engines.refit.pace import Pace
+from skboot._engines.refit.whitening import Whitening
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 from skboot._wrapped import fitting
@@ -21,6 +23,7 @@ _LOOSE_SOLVER = 0.1  # the tight fit and the user's; it adds half a percent to a
 _UNLIKE_ROWS = 0.05  # weights and repeated rows
 _OWN_RANDOMNESS = 0.01  # two seeds
 _SHIFT_BY_DOUBLING = 0.5  # each row once and twice
+_NEGLIGIBLE_PENALTY = 0.003  # fits with two strengths of it
 _FADING = 0.7  # between 1/2 for an effect of order 1/n and 1 for one that lasts
 _MOST_COMPOUNDED = 0.1  # the change in an SE, between the probe's size and the data's
 _TIGHTENINGS = (1e-6, 1e-2)  # of tol; the second for solvers that can't reach the first
@@ -29,7 +32,10 @@ _LARGEST_SOLVER_ERROR = 0.25  # in SEs; it then adds 3% to one
 
 
 class _Prober:
-    def __init__(self, sample: Sample, identified: Array, seed: int, n_rows: int) -> None:
+    def __init__(
+        self, sample: Sample, identified: Array, seed: int, n_rows: int, pace: Pace
+    ) -> None:
+        self.pace = pace
         self.n_doublings = max(np.log2(n_rows / len(sample.rows)), 1)  # from here to the data
         self.sample, self.identified, self.seed = sample, identified, seed
         self.base = sample.per_row(sample.base)
@@ -46,7 +52,9 @@ class _Prober:
 
     def fit(self, engine: RefitEngine, counts: Array, seed: int = 0) -> Array:
         log = FitLog(generator(self.seed, Stream.PROBE, 2, seed))
+        before = self.pace.clock()
         params = engine.fit_counts(self.sample.rows, counts, log)
+        self.pace.check(len(self.sample.rows), self.pace.clock() - before)
         self.n_unconverged += log.n_unconverged
         if engine.directions is not None:
             replace(engine.directions, are_fragile=False).clean(params, self.sample.rows, counts)
@@ -154,16 +162,23 @@ class _Prober:
 
 
 def probe(
-    engine: RefitEngine, sample: Sample, point: Array, identified: Array, seed: int, n_rows: int
+    engine: RefitEngine,
+    sample: Sample,
+    point: Array,
+    identified: Array,
+    seed: int,
+    n_rows: int,
+    pace: Pace,
+    whitening: Whitening | None,
 ) -> RefitEngine:
     """The engine with its behaviour. The fits depend on the data and the seed alone."""
-    prober = _Prober(sample, identified, seed, n_rows)
+    prober = _Prober(sample, identified, seed, n_rows, pace)
     if engine.repeats_rows:
         centre = prober.fit(engine, np.ones(len(sample.rows)))
         is_smooth = prober.is_smooth_in_rows(engine)
         engine = engine.behaving(weights_fault="doesn't take sample_weight", is_smooth=is_smooth)
     else:
-        engine, centre = _probe_weighted(prober, engine)
+        engine, centre = _whitened(prober, engine, whitening) or _probe_weighted(prober, engine)
     if (point[identified] == 0).any() or (centre == 0).any():
         selects = "sets coefficients to exactly zero, and a subsample would zero different ones"
         return engine.behaving(needs_all_rows=selects)
@@ -179,6 +194,32 @@ def trusting(engine: RefitEngine, is_smooth: bool) -> RefitEngine:
         None, found.is_smooth or is_smooth, None, found.is_tightened, found.solver_gap
     )
     return replace(engine, repeats_rows=False, behaviour=behaviour)
+
+
+def _whitened(
+    prober: _Prober, engine: RefitEngine, whitening: Whitening | None
+) -> tuple[RefitEngine, Array] | None:
+    """If it is smooth on whitened columns, and neither its penalty nor its fit depends on them."""
+    if whitening is None:
+        return None
+    plain, strong = (
+        replace(engine, template=template, whitening=whitening)
+        for template in (engine.template, whitening.at_strongest(engine.template))
+    )
+    fits, penalised = (
+        np.array([prober.fit(each, counts * prober.base / 2) for counts in prober.counts])
+        for each in (plain, strong)
+    )
+    move = np.abs(fits[0] - fits[1])
+    if not _is_below(_ratios(penalised - fits, move), _NEGLIGIBLE_PENALTY):
+        return None
+    found, optimum = _probe_weighted(prober, plain)
+    centre, gap = prober.fit(engine, prober.base), np.zeros(prober.identified.size)
+    errors = move / np.sqrt(2 * _COUNTS_VARIANCE * prober.base.mean())
+    if found.behaviour.methods[0] != "blb" or not np.median(_ratios(centre - optimum, errors)) < 1:
+        return None
+    gap[prober.identified] = np.nan_to_num(optimum - centre)
+    return found.behaving(is_tightened=True, solver_gap=gap), centre
 
 
 def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[RefitEngine, Array]:

@@ -1,0 +1,68 @@
+"""Slow fits, on a clock that only fits advance."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from examples.studies import few_replicates
+from tests.black_boxes import Meter, Metered, Plain
+from tests.support import SIGMAS, errors, fit, fit_warned, regression
+
+
+@pytest.mark.filterwarnings("ignore::skboot.BootstrapWarning")
+@pytest.mark.parametrize("n_rows", [300, 40_000])
+@pytest.mark.parametrize(
+    ("overhead", "per_row"),
+    [(2.5, 0), (1, 0), (0.3, 0), (0.1, 0), (0.03, 1e-5), (0.01, 1e-4), (0, 1e-3)],
+)
+def test_the_budget_binds(meter, monkeypatch, n_rows, overhead, per_row):
+    monkeypatch.setattr(Meter, "overhead", overhead)
+    monkeypatch.setattr(Meter, "per_row", per_row)
+    model = fit(Metered(), *regression(n_rows), time_budget=10)
+    run = model.diagnostics_
+    assert model.calibration_.spent_time <= 11.5
+    assert run.n_replicates >= 3
+    assert run.stopped_by == "rtol" or model.calibration_.spent_time >= 7
+    assert "small_budget" in run.flags or model.mc_error_.max() <= 0.05
+    if not run.control_variate:
+        assert (model.params_df_ <= run.n_replicates).all() or run.n_replicates > 200
+
+
+def test_three_replicates_run_whatever_they_take_and_say_what_would_do(meter, monkeypatch):
+    monkeypatch.setattr(Meter, "overhead", 20)
+    X, y = regression(300)
+    model, message = fit_warned("small_budget", Metered(), X, y, time_budget=10)
+    assert model.diagnostics_.n_replicates == 3
+    assert model.calibration_.spent_time == pytest.approx(60, abs=0.01)
+    assert "no time to test" in message
+    enough = float(re.search(r"about (\S+) s would do", message)[1])
+    assert fit(Metered(), X, y, time_budget=enough).mc_error_.max() <= 0.05
+    replay = fit(Metered(), X, y, **model.plan_.params)
+    assert replay.plan_ == model.plan_
+
+
+def test_the_cheap_bootstrap_is_lams():
+    fits = []
+
+    class Recording(Plain):
+        def fit(self, X, y, sample_weight=None):
+            fits.append(super().fit(X, y, sample_weight).coef_)
+            return self
+
+    model = fit(Recording(), *regression(5000), method="tb", n_resamples=3)
+    expected = np.sqrt(np.mean((fits[-3:] - model.coef_) ** 2, axis=0))
+    assert_allclose(errors(model), expected)
+    assert_allclose(np.ptp(model.conf_int(), axis=1), 2 * stats.t(3).isf(0.025) * expected)
+    assert model.t_test("x0 = x1").df_denom == 3
+    with pytest.raises(ValueError, match="can't test 3 restrictions"):
+        fit(Plain(), *regression(5000), method="tb", n_resamples=2).wald_test(np.eye(3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", few_replicates.SCHEMES)
+@pytest.mark.parametrize("count", few_replicates.COUNTS)
+def test_coverage(scheme, count):
+    assert abs(few_replicates.coverage(scheme, count, 500) - 0.95) < SIGMAS * np.sqrt(0.0475 / 1000)
