@@ -1,19 +1,28 @@
 site_name: skboot
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, toc.integrate]
+extra_css: [style.css]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 nav:
-  - index.md
-  - guide.md
-  - examples.md
-  - reporting.md
-  - estimators.md
-  - large-data.md
-  - warnings.md
-  - method.md
-  - validation.md
-  - paper.md
-  - benchmarks.md
-  - api.md
-  - architecture.md
+  - Home: index.md
+  - Using it:
+      - guide.md
+      - examples.md
+      - reporting.md
+      - estimators.md
+      - large-data.md
+      - warnings.md
+      - upgrading.md
+  - Evidence:
+      - method.md
+      - validation.md
+      - benchmarks.md
+      - paper.md
+  - Reference:
+      - api.md
+      - architecture.md
 validation:
   anchors: warn
 plugins:

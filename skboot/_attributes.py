@@ -8,10 +8,11 @@ import numpy as np
 
 from skboot._checks.clusters import degrees_of_freedom, design_freedom
 from skboot._checks.evidence import Evidence, merged
-from skboot._data.containers import column_names
+from skboot._data.containers import is_on_disk, names_of, table_columns, without_columns
 from skboot._data.named_values import as_numbers
 from skboot._inference.spread import Spread
 from skboot._plan.schemes import sampling_of
+from skboot._problem.problem import FitInputs
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._resampling.quantiles import at_full_size, distribution_of
 from skboot._typing import Array
@@ -20,15 +21,14 @@ _FORMAT = 2  # of `_stored_`; raise it, with a migration, whenever its meaning c
 _MOST_TRACED, _CHECKPOINTS = 20, 16
 
 
-def fitted_attributes(runs: list[Evidence], X: Any, y: Any, keeps_seed: bool) -> dict[str, Any]:
+def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool) -> dict[str, Any]:
     """`runs` has one for each way of clustering. The first gives the plan and the quantiles."""
     run = merged(runs)
     problem, statistic = run.problem, run.problem.settings.statistic
     fitted, model = problem.target.wrapped, problem.parts.model
     stored = _stored(run, runs)
-    # A Dask array's name is a key of its graph.
-    is_named = not hasattr(y, "chunks") and isinstance(getattr(y, "name", None), str)
-    stored["target"] = y.name if is_named else None
+    X, stored["target"] = without_columns(inputs.X, inputs.withheld), inputs.target_name
+    stored["withheld"], stored["reads_pandas"] = inputs.withheld, is_on_disk(X)
     shown, first = slice(len(stored["labels"])), problem.target.intercepts(model).size
     unknown = run.unknown[shown]
     covariance = stored["covariance"]  # one array serves both, unless some SEs are NaN
@@ -60,9 +60,10 @@ def fitted_attributes(runs: list[Evidence], X: Any, y: Any, keeps_seed: bool) ->
     for name in ("classes_", "n_features_in_", "feature_names_in_"):
         if hasattr(fitted, name):
             attributes[name] = getattr(fitted, name)
-    if len(getattr(X, "shape", ())) == 2:
-        attributes.setdefault("n_features_in_", X.shape[1])
-    if names := column_names(X):
+    columns = table_columns(X)
+    if columns or len(getattr(X, "shape", ())) == 2:
+        attributes.setdefault("n_features_in_", len(columns) or X.shape[1])
+    if names := names_of(columns):
         attributes.setdefault("feature_names_in_", np.array(names, dtype=object))
     return attributes
 

@@ -10,6 +10,7 @@ import numpy as np
 from skboot._attributes import fitted_attributes, migrated
 from skboot._delegation import Delegating
 from skboot._inference.reporting import Reporting
+from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import is_integer, read_settings
 from skboot._resampling.progress import STEPS, CallbackSupportMixin, observing, with_callbacks
@@ -82,7 +83,8 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
     params_cov_ : ndarray of shape (n_params, n_params)
         Their covariance.
     params_df_ : ndarray of shape (n_params,)
-        The degrees of freedom of their tests and intervals; `inf` means the normal.
+        The degrees of freedom of their tests and intervals; `inf` means the normal. Few
+        replicates lower them, as few units do.
     param_names_ : ndarray of shape (n_params,)
         Their names.
     mc_error_ : ndarray
@@ -163,19 +165,22 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
 
         Parameters
         ----------
-        X : array-like, sparse matrix, memmap or Dask collection of shape (n_rows, n_features)
-            Whatever the estimator takes. Memory maps and Dask collections are read in parts.
-        y : array-like of shape (n_rows,) or (n_rows, n_outputs), default=None
-            The target.
-        sample_weight : array-like of shape (n_rows,), default=None
+        X : array-like, sparse matrix, data frame or data on disk of shape (n_rows, n_features)
+            Whatever the estimator takes. Memory maps, Dask collections and polars LazyFrames are
+            read in parts. A column that another argument names is withheld from the estimator,
+            here and in `predict`.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs), or str, default=None
+            The target, or the name of its column.
+        sample_weight : array-like of shape (n_rows,), or str, default=None
             Non-negative weights, read as `weight_type` says.
-        clusters : array-like of shape (n_rows,) or (n_rows, 2), default=None
-            Labels; rows with the same label are resampled together. Two columns, or a MultiIndex
-            of two levels, mean two-way clustering.
-        strata : array-like of shape (n_rows,), default=None
+        clusters : array-like of shape (n_rows,) or (n_rows, 2), str or list of str, default=None
+            Labels; rows with the same label are resampled together. Two columns or names, or a
+            MultiIndex of two levels, mean two-way clustering.
+        strata : array-like of shape (n_rows,), or str, default=None
             Labels; units are resampled within each stratum.
         **params : dict
             Passed to the estimator's `fit`. Those with a value for each row follow their rows.
+            `groups` may name a column.
 
         Returns
         -------
@@ -183,13 +188,13 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             Fitted. If `fit` raises, the attributes stay as they were.
         """
         settings = read_settings(self.get_params(deep=False))
-        inputs = FitInputs(X, y, sample_weight, clusters, strata, params)
+        inputs = with_named_columns(FitInputs(X, y, sample_weight, clusters, strata, params))
         context = self._init_callback_context(max_subtasks=STEPS)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         with observing(self, context, self.verbose) as observer:
             runs = run_each_way(self._unfitted(), inputs, settings, self._clock, observer)
 
-        attributes = fitted_attributes(runs, X, y, keeps_seed=not is_integer(self.random_state))
+        attributes = fitted_attributes(runs, inputs, keeps_seed=not is_integer(self.random_state))
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         for name, value in attributes.items():

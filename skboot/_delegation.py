@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
@@ -10,6 +11,11 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
+
+from skboot._data.containers import is_on_disk
+from skboot._inference.new_rows import as_fitted, for_each_row
+from skboot._problem.named_columns import with_named_columns
+from skboot._problem.problem import FitInputs
 
 _METHODS = (
     "fit",
@@ -33,6 +39,7 @@ def _has(method: str) -> Callable[["Delegating"], bool]:
 class Delegating(MetaEstimatorMixin, BaseEstimator):
     estimator: Any
     estimator_: Any
+    _stored_: dict[str, Any]
 
     def _unfitted(self) -> Any:
         return LinearRegression() if self.estimator is None else self.estimator
@@ -41,35 +48,39 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         return self.estimator_
 
+    def _call(self, method: str, X: Any, params: dict[str, Any]) -> Any:
+        fitted = self._fitted()
+        return for_each_row(partial(getattr(fitted, method), **params), X, self._stored_, fitted)
+
     @available_if(_has("predict"))
     def predict(self, X: Any, **params: Any) -> Any:
         """Call `predict` on the full-data fit."""
-        return self._fitted().predict(X, **params)
+        return self._call("predict", X, params)
 
     @available_if(_has("predict_proba"))
     def predict_proba(self, X: Any, **params: Any) -> Any:
         """Call `predict_proba` on the full-data fit."""
-        return self._fitted().predict_proba(X, **params)
+        return self._call("predict_proba", X, params)
 
     @available_if(_has("predict_log_proba"))
     def predict_log_proba(self, X: Any, **params: Any) -> Any:
         """Call `predict_log_proba` on the full-data fit."""
-        return self._fitted().predict_log_proba(X, **params)
+        return self._call("predict_log_proba", X, params)
 
     @available_if(_has("decision_function"))
     def decision_function(self, X: Any, **params: Any) -> Any:
         """Call `decision_function` on the full-data fit."""
-        return self._fitted().decision_function(X, **params)
+        return self._call("decision_function", X, params)
 
     @available_if(_has("score_samples"))
     def score_samples(self, X: Any) -> Any:
         """Call `score_samples` on the full-data fit."""
-        return self._fitted().score_samples(X)
+        return self._call("score_samples", X, {})
 
     @available_if(_has("transform"))
     def transform(self, X: Any, **params: Any) -> Any:
         """Call `transform` on the full-data fit."""
-        return self._fitted().transform(X, **params)
+        return self._call("transform", X, params)
 
     @available_if(_has("transform"))
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Any:
@@ -96,10 +107,18 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
 
     @available_if(_has("score"))
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> Any:
-        """Call `score` on the full-data fit."""
+        """Call `score` on the full-data fit. As in `fit`, y and the weights may name columns."""
+        fitted, target = self._fitted(), self._stored_.get("target")
+        if y is None and target in self._stored_.get("withheld", ()):
+            y = target
+        if isinstance(y, str) and is_on_disk(X):
+            raise ValueError(
+                "To score a table on disk, fit BootstrapSE(ScoreEstimator(model)) on it."
+            )
+        given = with_named_columns(FitInputs(X, y, sample_weight, None, None, {}))
         if sample_weight is not None:
-            params["sample_weight"] = sample_weight
-        return self._fitted().score(X, y, **params)
+            params["sample_weight"] = given.sample_weight
+        return fitted.score(as_fitted(given.X, self._stored_), given.y, **params)
 
     def get_metadata_routing(self) -> Any:
         """Request `clusters` and `strata`, and whatever the wrapped estimator requests."""

@@ -1,6 +1,7 @@
 """A fit, as five stages that each take frozen records and return one."""
 
 import math
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -30,7 +31,17 @@ def run_stages(
     observer: Observer,
     fitted: Any = None,
 ) -> Evidence:
-    problem = _state_problem(estimator, inputs, settings, clock, fitted)
+    try:
+        problem = _state_problem(estimator, inputs, settings, clock, fitted)
+    except (ValueError, KeyError) as error:
+        text = f"{error} {error.__cause__}"
+        is_missed = any(words in text for words in ("not a column", "not in ", "not columns"))
+        if is_missed and (wanted := [name for name in inputs.withheld if repr(name) in text]):
+            error.add_note(
+                f"An argument of fit names {wanted[0]!r}, so the estimator doesn't get that "
+                "column. If it needs it, make a copy under another name."
+            )
+        raise
     with _workers_for(problem), warning_hook(), single_threaded_blas() as blas_threads:
         pilot = run_pilot(problem, blas_threads)
         plan = choose_plan(pilot)
@@ -42,8 +53,8 @@ def run_each_way(
     estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock, observer: Observer
 ) -> list[Evidence]:
     """One run, or for two-way clusters three."""
-    if hasattr(estimator, "_reduced") and not is_on_disk(inputs.X):  # to what every fit reads of X
-        inputs = replace(inputs, X=estimator._reduced(inputs.X, inputs.y))
+    if hasattr(estimator, "_reduced"):  # to what every fit reads of X, which fits in memory
+        inputs = _reduced(estimator, inputs)
     first, *others = ways_of(inputs, settings)
     if not others:
         return [run_stages(estimator, first, settings, clock, observer)]
@@ -57,6 +68,14 @@ def run_each_way(
         run_stages(estimator, way, following, clock, lambda *_, **__: False, fitted)
         for way in others
     ]
+
+
+def _reduced(estimator: Any, inputs: FitInputs) -> FitInputs:
+    if not is_on_disk(inputs.X):
+        return replace(inputs, X=estimator._reduced(inputs.X, inputs.y))
+    from skboot._problem.on_disk.gathering import gather_reduced
+
+    return gather_reduced(estimator, inputs)
 
 
 def _following(first: Evidence) -> Settings:
@@ -83,14 +102,14 @@ def _state_problem(
 ) -> Problem:
     if not is_on_disk(inputs.X):
         return problem_in_memory(estimator, inputs, settings, clock, fitted)
-    from skboot._problem.on_disk.reduction import problem_on_disk  # Dask is optional
+    from skboot._problem.on_disk.reduction import problem_on_disk  # which imports pandas
 
     return problem_on_disk(estimator, inputs, settings, clock)
 
 
 def _workers_for(problem: Problem) -> AbstractContextManager[Any]:
-    if problem.on_disk is None:
+    if problem.on_disk is None or "distributed" not in sys.modules:  # then there is no client
         return nullcontext()
-    from skboot._data.partitions import refits_on_cluster
+    from skboot._data.dask_source import refits_on_cluster
 
     return refits_on_cluster()

@@ -1,5 +1,6 @@
 """Read the containers that users pass: arrays, lists, frames and sparse matrices."""
 
+from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -58,7 +59,7 @@ def check_column(name: Any, columns: list[Any], argument: str) -> None:
 def column(X: Any, key: str | int, argument: str) -> Array:
     """By name, or else by position."""
     shape = np.shape(X)
-    names = list(X.columns if is_pandas(X) else column_names(X) or ())
+    names = table_columns(X)
     if key not in names and isinstance(key, int) and len(shape) == 2:
         if not -shape[1] <= key < shape[1]:
             raise ValueError(f"{argument}={key} is beyond the {shape[1]} columns of X.")
@@ -163,6 +164,41 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
     return data[positions]
 
 
+def join_rows(parts: list[Any]) -> Any:
+    """One after another: arrays, sparse matrices, pandas objects, or None for all."""
+    if parts[0] is None:
+        return None
+    if is_pandas(parts[0]):
+        import pandas as pd
+
+        return pd.concat(parts, ignore_index=True)
+    return (
+        sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+    )
+
+
+def without_columns(X: Any, names: Sequence[Any]) -> Any:
+    """A frame, in memory or not, less those of these columns that it has."""
+    if not (names := [name for name in names if name in table_columns(X)]):
+        return X
+    return (
+        X.drop(columns=names) if hasattr(X, "iloc") else nw.from_native(X).drop(names).to_native()
+    )
+
+
+def table_columns(X: Any) -> list[Any]:
+    """Those of a frame of any kind; none for anything else."""
+    if is_lazy_frame(X):
+        return X.collect_schema().names()
+    if hasattr(X, "iloc"):  # pandas or Dask
+        return list(X.columns) if X.ndim == 2 else []
+    return column_names(X) or []
+
+
+def is_lazy_frame(X: Any) -> bool:
+    return nw.dependencies.is_polars_lazyframe(X)
+
+
 def reordered_indexes(arguments: dict[str, Any]) -> list[str]:
     """The pandas arguments with the same index labels as the first, in another order."""
     indexes = {name: value.index for name, value in arguments.items() if is_pandas(value)}
@@ -187,7 +223,7 @@ def indexable(data: Any) -> Any:
 
 
 def is_on_disk(X: Any) -> bool:
-    """Whether X is a Dask collection, or a memory map that the user made.
+    """Whether X is a Dask collection, a polars LazyFrame, or a memory map that the user made.
 
     joblib turns large arrays into memory maps on their way to its workers. Those were in
     memory, and must give the same results for any `n_jobs`.
@@ -195,4 +231,4 @@ def is_on_disk(X: Any) -> bool:
     if isinstance(X, np.memmap):
         is_mapped = X.filename is not None and "joblib_memmapping_folder" not in str(X.filename)
         return is_mapped and X.ndim == 2 and X.nbytes > _SMALL_MEMMAP
-    return hasattr(X, "__dask_graph__")
+    return is_lazy_frame(X) or hasattr(X, "__dask_graph__")

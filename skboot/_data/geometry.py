@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from skboot._data.coded import Coded
 from skboot._data.matrices import as_float, chunks, join_columns, stored_width, weighted_gram
 from skboot._typing import Array, Matrix
 
@@ -47,7 +48,9 @@ def column_scales(gram: Array) -> Array:
 
 
 def augment(X: Matrix, centre: Array, intercept: bool) -> Matrix:
-    """[1, X - centre] if there is an intercept. A sparse X must have a centre of zero."""
+    """[1, X - centre] if there is an intercept. A sparse or coded X needs a centre of 0."""
+    if isinstance(X, Coded):
+        return X.with_constant() if intercept else X
     if not intercept:
         return as_float(X)
     if sparse.issparse(X):
@@ -72,14 +75,16 @@ class Geometry:
     @classmethod
     def of(cls, X: Matrix, weights: Array, intercept: bool) -> "Geometry":
         centre = np.zeros(X.shape[1])
-        if intercept and not sparse.issparse(X) and weights.any():
+        if intercept and isinstance(X, np.ndarray) and weights.any():
             centre = weights @ X / weights.sum()
         return cls(centre, intercept, weighted_gram(augment(X, centre, intercept), weights))
 
     @classmethod
-    def in_chunks(cls, X: Array, weights: Array, intercept: bool) -> "Geometry":
+    def in_chunks(cls, X: Matrix, weights: Array, intercept: bool) -> "Geometry":
         """About the centre of the first rows, which spares a pass and a copy."""
-        first = cls.of(as_float(X[:256]), weights[:256], intercept)
+        first = cls.of(
+            X[:256] if isinstance(X, Coded) else as_float(X[:256]), weights[:256], intercept
+        )
         return cls(first.centre, intercept, first.gram_of(X, weights))
 
     def augment(self, X: Matrix) -> Matrix:

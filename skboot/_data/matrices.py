@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from skboot._data.coded import Coded
 from skboot._typing import Array, Matrix
 
 _CHUNK_CELLS = 2**18  # 2 MB of floats: stays in cache between the steps of a pass
@@ -17,10 +18,14 @@ def chunks(n_rows: int, width: int) -> Iterator[slice]:
 
 def stored_width(X: Matrix) -> int:
     """Stored values in a typical row."""
+    if isinstance(X, Coded):  # by half, since its chunks have more fixed costs
+        return X.positions.size // 2 + 1
     return max(X.nnz // max(X.shape[0], 1), 1) if sparse.issparse(X) else X.shape[1]
 
 
 def as_float(X: Matrix) -> Matrix:
+    if isinstance(X, Coded):
+        return X.matrix()
     if sparse.issparse(X):
         return X.astype(np.float64, copy=False)
     return np.ascontiguousarray(X, dtype=np.float64)
@@ -47,6 +52,8 @@ def join_columns(blocks: list[Matrix]) -> Matrix:
 
 def weighted_gram(X: Matrix, weights: Array) -> Array:
     """X' diag(weights) X."""
+    if isinstance(X, Coded):
+        return X.gram(weights)
     if sparse.issparse(X):
         return (X.T @ scale_rows(X, weights)).toarray()
     gram = np.zeros((X.shape[1], X.shape[1]))

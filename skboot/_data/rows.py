@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.containers import take_rows
+from skboot._data.containers import join_rows, take_rows
 from skboot._data.matrices import (
     chunks,
     dense,
@@ -53,12 +53,9 @@ class Rows:
 
 
 def concatenate(parts: list[Rows]) -> Rows:
-    """Dense rows without fit parameters, as partitions on disk have."""
-    X, y, weight = (
-        None if columns[0] is None else np.concatenate(columns)
-        for columns in zip(*((part.X, part.y, part.weight) for part in parts), strict=True)
-    )
-    return Rows(X, y, weight)
+    """Rows without fit parameters, as partitions on disk have."""
+    y, weight = (join_rows([getattr(part, name) for part in parts]) for name in ("y", "weight"))
+    return Rows(join_rows([part.X for part in parts]), y, weight)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn import linear_model
 from sklearn.preprocessing import StandardScaler
 
 from skboot._data.geometry import Geometry, augment
-from skboot._data.matrices import as_float, chunks, pair_products, unpack_pairs
+from skboot._data.matrices import as_float, chunks, dense, pair_products, unpack_pairs
 from skboot._data.rows import Rows
 from skboot._engines.base import FitLog, coefficient_index
 from skboot._engines.linearisation import Fitted, Optimum, Passes, PilotSample
@@ -129,7 +128,7 @@ def _joint_geometry(rows: Rows, weights: Array | None = None) -> Geometry:
     assert rows.y is not None
     weights, total = rows.weight_or_ones if weights is None else weights, None
     for chunk in chunks(*rows.X.shape):
-        columns = np.column_stack([as_float(rows.X[chunk]), rows.y[chunk]])
+        columns = np.column_stack([dense(as_float(rows.X[chunk])), rows.y[chunk]])
         part = Geometry.of(columns, weights[chunk], True)
         total = part if total is None else total.merged(part)
     assert total is not None
@@ -146,7 +145,7 @@ def read_gram(fitted: Fitted) -> GramModel | None:
     if type(estimator) not in kinds or (steps and not scales) or estimator.positive:
         return None
     is_single = rows.y is not None and rows.y.size == len(rows) and rows.y.dtype.kind in "fiub"
-    if sparse.issparse(rows.X) or not 0 < rows.X.shape[1] <= _WIDEST or not is_single:
+    if not 0 < rows.X.shape[1] <= _WIDEST or not is_single:
         return None
     if np.ndim(getattr(estimator, "alpha", 0)):
         return None

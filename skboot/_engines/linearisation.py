@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from skboot._data.geometry import Geometry
-from skboot._data.matrices import as_float
+from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Engine
 from skboot._typing import Array, Matrix
@@ -143,7 +143,7 @@ class Linearisation:
 
     def working_rows(self, rows: Rows) -> tuple[Array, Array]:
         """[X, response] and the weights of a least-squares problem with the same influence."""
-        return np.column_stack([as_float(rows.X), np.asarray(rows.y)]), rows.weight_or_ones
+        return np.column_stack([dense(as_float(rows.X)), np.asarray(rows.y)]), rows.weight_or_ones
 
     def of_working_rows(self, total_weight: float) -> "Linearisation | None":
         """The linearisation of that problem, if it isn't the estimator's own."""

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.metrics import get_scorer
@@ -128,9 +127,8 @@ class ScoreEstimator(BaseEstimator):
             return X
         if not containers.is_frame(X):
             return np.delete(X, int(self.by), axis=1)
-        frame = nw.from_native(X, eager_only=True)
-        name = self.by if self.by in frame.columns else frame.columns[int(self.by)]
-        return frame.drop([name]).to_native()
+        names = containers.table_columns(X)
+        return containers.without_columns(X, [self.by if self.by in names else names[int(self.by)]])
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Score the models on these rows."""

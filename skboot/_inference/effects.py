@@ -23,12 +23,12 @@ from skboot._inference.prediction import evenly_spaced, reads_numbers, totaller
 from skboot._typing import Array
 
 _STEP = 1e-6  # of a column's SD
-_MOST_LEVELS = 100
+MOST_LEVELS = 100
 # Of a table and its rows' weights: (outputs, 1 + params), each weighted sum and then its gradient.
 Total = Callable[[Any, Array], Array]
 
 
-class _Table:
+class Table:
     """Some rows, in the caller's kind of container, whose columns can be swapped for others."""
 
     def __init__(self, X: Any) -> None:
@@ -83,11 +83,13 @@ class _Table:
 
 
 def _constant(like: Any, level: Any) -> Any:
+    if like.dtype == "category" and level not in like.cat.categories:  # as in one file of several
+        like = like.cat.add_categories([level])
     return type(like)(level, like.index, like.dtype)
 
 
 @dataclass(frozen=True)
-class _Column:
+class Column:
     """How one column is varied: by a small step, or through its levels."""
 
     key: Any
@@ -100,7 +102,7 @@ class _Column:
         return [name] if self.step else [f"{name}[{level}]" for level in self.levels[1:]]
 
     def changes(
-        self, total: Total, table: _Table, weights: Array, baseline: Array
+        self, total: Total, table: Table, weights: Array, baseline: Array
     ) -> Iterator[tuple[Array, float]]:
         """For each name: the change of the weighted sum, and the weight that it is shared by."""
         if self.step:  # forward, which stays in a root's domain; over the rows that have a value
@@ -115,17 +117,17 @@ class _Column:
 def marginal_effects(estimates: Estimates, fitted: Any, X: Any, sample_weight: Any) -> Estimates:
     if sparse.issparse(X) or is_on_disk(X) or np.ndim(X) != 2:
         raise ValueError(
-            "marginal_effects needs the raw columns, as a data frame or a dense 2-D array in "
+            "marginal_effects needs the raw columns, as a data frame or as a dense 2-D array in "
             "memory. A random sample of the rows will do."
         )
-    X = X if is_frame(X) or isinstance(X, np.ndarray) else _Table(X).X
+    X = X if is_frame(X) or isinstance(X, np.ndarray) else Table(X).X
     weights = as_weights(1.0 if sample_weight is None else sample_weight, len(X))
     assert weights is not None
-    total, few = totaller(estimates, fitted, X), _Table(take_rows(X, evenly_spaced(len(X))))
+    total, few = totaller(estimates, fitted, X), Table(take_rows(X, evenly_spaced(len(X))))
     is_numeric = not is_frame(X) and X.dtype.kind in "fiu"
-    whole = None if is_numeric else _Table(X)
+    whole = None if is_numeric else Table(X)
     columns = [
-        _read_column(total, few, key, whole.values(key) if whole else X[:, key])
+        read_column(total, few, key, whole.values(key) if whole else X[:, key])
         for key in few.columns
     ]
     columns = varied = [column for column in columns if column.names]
@@ -134,21 +136,21 @@ def marginal_effects(estimates: Estimates, fitted: Any, X: Any, sample_weight: A
         X, whole = as_matrix(X), None
     # Numbers are read in pieces that stay in the cache; transformers prefer a frame whole.
     pieces = [slice(None)] if whole else chunks(*X.shape)
-    parts = [_changes(total, varied, whole or _Table(X[rows]), weights[rows]) for rows in pieces]
-    return _as_estimates(estimates, fitted, columns, parts)
+    parts = [all_changes(total, varied, whole or Table(X[rows]), weights[rows]) for rows in pieces]
+    return as_estimates(estimates, fitted, columns, parts)
 
 
-def _changes(
-    total: Total, columns: list[_Column], table: _Table, weights: Array
+def all_changes(
+    total: Total, columns: list[Column], table: Table, weights: Array
 ) -> list[tuple[Array, float]]:
     baseline = total(table.X, weights)
     return [pair for column in columns for pair in column.changes(total, table, weights, baseline)]
 
 
-def _as_estimates(
+def as_estimates(
     estimates: Estimates,
     fitted: Any,
-    columns: list[_Column],
+    columns: list[Column],
     parts: list[list[tuple[Array, float]]],
 ) -> Estimates:
     found = {}
@@ -172,7 +174,7 @@ def _numbers(values: Any) -> Array:
     return values.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def _read_column(total: Total, few: _Table, key: Any, values: Any) -> _Column:
+def read_column(total: Total, few: Table, key: Any, values: Any) -> Column:
     """`values` are those of all rows; `few` are some of the rows."""
     import pandas as pd
 
@@ -189,15 +191,15 @@ def _read_column(total: Total, few: _Table, key: Any, values: Any) -> _Column:
             spread or np.nanstd(_numbers(values)) or np.nanmax(np.abs(_numbers(values))) or 1.0
         )
         if _is_smooth(at, numbers, step):
-            return _Column(key, step)
+            return Column(key, step)
     levels = pd.Series(values).dropna().drop_duplicates().sort_values()
-    if len(levels) <= _MOST_LEVELS:
-        return _Column(key, levels=tuple(levels))
+    if len(levels) <= MOST_LEVELS:
+        return Column(key, levels=tuple(levels))
     if (at(own.array[::-1]) == at(own.array)).all():
-        return _Column(key)  # an id, which the pipeline drops
+        return Column(key)  # an id, which the pipeline drops
     raise ValueError(
-        f"Column {key!r} enters the model by its levels or bins, and has {len(levels):,} "
-        f"values; contrasts are given for up to {_MOST_LEVELS}. Bin it before the pipeline."
+        f"Column {key!r} enters the model by its levels or bins, and has more than the "
+        f"{MOST_LEVELS} values for which contrasts are given. Bin it before the pipeline."
     )
 
 

@@ -2,21 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skboot._data.containers import table_columns, without_columns
 from skboot._engines.cluster_sums import MOST_CLUSTERS
 from skboot._inference import contrasts, derived, effects, plots
+from skboot._inference.effects_on_disk import effects_on_disk
 from skboot._inference.estimates import Estimates
 from skboot._inference.intervals import METHODS, intervals
 from skboot._inference.layout import Summary
 from skboot._inference.maketables import MaketablesPlugin
+from skboot._inference.new_rows import as_fitted, for_each_row, is_table_on_disk, needed_columns
 from skboot._inference.prediction import prediction_errors
 from skboot._inference.spread import Spread
 from skboot._inference.summary import summarise
 from skboot._inference.wild import Wild
+from skboot._problem.named_columns import with_named_columns
+from skboot._problem.problem import FitInputs
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
 from skboot._wrapped.names import spell_labels
@@ -244,8 +250,8 @@ class Reporting(MaketablesPlugin):
         Parameters
         ----------
         X : data frame or array-like of shape (n_rows, n_features)
-            The raw columns, as for `predict`.
-        sample_weight : array-like of shape (n_rows,), default=None
+            The raw columns, as for `predict`. A table on disk is read twice.
+        sample_weight : array-like of shape (n_rows,), or str, default=None
             The rows' weights in the average.
         alpha : float, default=0.05
             One minus the level of the intervals.
@@ -258,7 +264,17 @@ class Reporting(MaketablesPlugin):
             than two classes, each has its own rows.
         """
         estimates = self._of_predictions()
-        return effects.marginal_effects(estimates, self.estimator_, X, sample_weight).frame(alpha)
+        given = with_named_columns(FitInputs(X, None, sample_weight, None, None, {}))
+        if is_table_on_disk(X):
+            withheld = (*self._stored_.get("withheld", ()), *given.withheld)
+            columns = needed_columns(X, self.estimator_) or table_columns(
+                without_columns(X, withheld)
+            )
+            found = effects_on_disk(estimates, self.estimator_, X, columns, given.sample_weight)
+        else:
+            rows = as_fitted(given.X, self._stored_)
+            found = effects.marginal_effects(estimates, self.estimator_, rows, given.sample_weight)
+        return found.frame(alpha)
 
     def predict_se(self, X: Any) -> Array:
         """The SE of the predicted mean or probability, for linear models and GLMs.
@@ -273,7 +289,8 @@ class Reporting(MaketablesPlugin):
         errors : ndarray of shape (n_rows,) or (n_rows, n_outputs)
             One column for each output, or for each of more than two classes.
         """
-        return prediction_errors(self._of_predictions(), self.estimator_, X)
+        errors = partial(prediction_errors, self._of_predictions(), self.estimator_)
+        return for_each_row(errors, X, self._stored_, self.estimator_)
 
     def _of_predictions(self) -> Estimates:
         estimates = self._estimates()

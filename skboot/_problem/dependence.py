@@ -53,11 +53,6 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             "Without clusters or blocks, method='tb' gives every row the same chance, so "
             "sampling='leverage' doesn't apply. Use method='blb' or sampling='auto'."
         )
-    for name, value in (("clusters", clusters), ("strata", strata)):
-        if isinstance(value, str):
-            raise ValueError(
-                f"{name} takes a label for each row: pass the column, not its name {value!r}."
-            )
     codes = as_codes(clusters, n_rows, "clusters")
     labels = Labels(codes, as_codes(strata, n_rows, "strata"), _first_labels(clusters, codes))
     if labels.clusters is not None:  # before the fit, which may be long

@@ -42,6 +42,7 @@ def problem_in_memory(
     weights = containers.as_weights(inputs.sample_weight, n_rows)
     if weights is not None and settings.weight_type == "frequency":
         containers.check_frequencies(weights)
+    _check_named_target(estimator, inputs)
     labels = read_labels(inputs.clusters, inputs.strata, n_rows, settings)
     check_before_fit(
         estimator, np.shape(inputs.X)[1:] if hasattr(inputs.X, "shape") else (), settings
@@ -67,6 +68,18 @@ def problem_in_memory(
         timeline = replace(timeline, slow_little_fit=slow.args)
     findings += problem.findings
     return replace(with_stand_ins(problem), findings=findings, timeline=timeline)
+
+
+def _check_named_target(estimator: Any, inputs: FitInputs) -> None:
+    is_needed = hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).estimator_type
+    if inputs.target_name in inputs.withheld and is_needed:
+        import pandas as pd
+
+        if n_missing := int(pd.isna(np.asarray(inputs.y)).sum()):
+            raise ValueError(
+                f"y has {n_missing:,} missing values, in the column {inputs.target_name!r}. Drop "
+                "or fill those rows."
+            )
 
 
 def _miniature(estimator: Any, inputs: FitInputs, settings: Settings) -> Problem:

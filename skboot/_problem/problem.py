@@ -43,6 +43,14 @@ class FitInputs:
     clusters: Any
     strata: Any
     params: dict[str, Any]
+    withheld: tuple[str, ...] = ()  # columns of the caller's X that other arguments named
+
+    @property
+    def target_name(self) -> str | None:
+        y = self.y
+        name = None if hasattr(y, "chunks") else getattr(y, "name", None)  # a Dask array's is a key
+        name = getattr(y, "key", None) if name is None else name  # of a named column on disk
+        return name if isinstance(name, str) else None
 
     def take(self, positions: Array) -> "FitInputs":
         """Some rows of what the estimator gets."""

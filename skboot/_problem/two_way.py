@@ -26,7 +26,10 @@ def ways_of(inputs: FitInputs, settings: Settings) -> list[FitInputs]:
             "Two-way clusters can't be combined with strata. Leaving those out is conservative."
         )
     if is_on_disk(inputs.X):
-        both = inputs.clusters if hasattr(inputs.clusters, "dask") else np.column_stack(columns)
+        is_lazy = hasattr(inputs.clusters, "dask") or isinstance(
+            getattr(inputs.clusters, "key", 0), list
+        )
+        both = inputs.clusters if is_lazy else np.column_stack(columns)
         return [replace(inputs, clusters=labels) for labels in (*columns, both)]
     n_rows = count_rows(inputs.X) or 0
     first, second = (np.asarray(as_codes(labels, n_rows, "clusters")) for labels in columns)
@@ -37,6 +40,8 @@ def ways_of(inputs: FitInputs, settings: Settings) -> list[FitInputs]:
 
 
 def _columns(clusters: Any) -> list[Any]:
+    if isinstance(getattr(clusters, "key", None), list):  # names of columns on disk
+        return [replace(clusters, key=name) for name in clusters.key]
     if hasattr(clusters, "get_level_values"):
         return [clusters.get_level_values(i) for i in range(clusters.nlevels)]
     if hasattr(clusters, "iloc") and clusters.ndim == 2:  # pandas or Dask

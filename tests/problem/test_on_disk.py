@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn import linear_model as lm
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from examples.flights import air_time_model
 from skboot import MomentEstimator, OneStepLogisticRegression, TwoStageLeastSquares
@@ -196,9 +197,12 @@ def test_a_pass_longer_than_the_budget_is_reported():
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"estimator": make_pipeline(lm.Ridge())}, "get_dummies"),
+        (
+            {"estimator": make_pipeline(StandardScaler(), lm.Ridge()), "preprocessing": "refit"},
+            "frozen",
+        ),
         ({"estimator": lm.RidgeCV()}, "search"),
-        ({"strata": np.zeros(60_000)}, "strata"),
+        ({"strata": np.arange(60_000) // 10}, "up to 500 strata"),
         ({"block_size": 10}, "block_size"),
         ({"method": "tb"}, "tb"),
         ({"y": da.zeros(60_000, chunks=30_000)}, "line up"),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skboot._data.geometry import WIDE
-from skboot._data.matrices import as_float
+from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows
 from skboot._engines.base import linear_predictor
 from skboot._engines.cluster_sums import can_keep
@@ -48,7 +48,7 @@ class BatchedGLM(GLM):
         """Newton's step is least squares on the predictor plus residual over curvature."""
         if self.is_least_squares:
             return super().working_rows(rows)
-        X = as_float(rows.X)
+        X = dense(as_float(rows.X))
         residual, curvature = self.terms(rows, X)
         curvature = np.maximum(curvature, 1e-14)
         response = linear_predictor(X, self.theta, self.intercept)[0] + residual[:, 0] / curvature

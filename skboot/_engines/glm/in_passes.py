@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skboot._data.geometry import column_scales
-from skboot._data.matrices import chunks
+from skboot._data.matrices import chunks, stored_width
 from skboot._data.rows import Rows, Sample
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import Tweedie
@@ -52,7 +52,7 @@ def _derivatives(engine: GLMEngine, theta: Array, rows: Rows) -> Array:
     """The unpenalised descent direction; under it the Hessian, unless that is the known Gram."""
     is_quadratic = engine.model.is_least_squares
     total = np.zeros((1 if is_quadratic else 1 + theta.size, theta.size))
-    for chunk in chunks(*rows.X.shape):
+    for chunk in chunks(len(rows), stored_width(rows.X)):
         part = rows[chunk]
         loss, _ = engine.loss(Sample(part, np.ones(len(part))))
         with np.errstate(all="ignore"):

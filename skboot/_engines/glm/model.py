@@ -7,6 +7,7 @@ import numpy as np
 from sklearn import linear_model
 from sklearn.utils.class_weight import compute_class_weight
 
+from skboot._data.coded import Coded
 from skboot._data.matrices import dense
 from skboot._data.rows import Rows
 from skboot._engines.base import by_position, coefficient_index, linear_predictor
@@ -63,6 +64,9 @@ class GLM(Linearisation):
     def response(self, rows: Rows) -> Array:
         assert rows.y is not None
         return self.family.response(rows.y)
+
+    def design(self, rows: Rows) -> Matrix:
+        return rows.X if isinstance(rows.X, Coded) else super().design(rows)
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
         predictor = linear_predictor(X, self.theta, self.intercept)

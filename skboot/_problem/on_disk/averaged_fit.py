@@ -1,6 +1,7 @@
 """The point estimate of any other model: the mean of its fits on disjoint random parts."""
 
 import math
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +11,10 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skboot._data.containers import InputError
+from skboot._data.matrices import as_float, dense
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
 from skboot._problem.on_disk.scan import Scan
@@ -22,6 +25,7 @@ from skboot._wrapped.target import Target
 
 _PART_CELLS = 5_000_000
 _FEWEST_PARTS = 4
+_WIDEST_MADE_DENSE = 200
 _PARTS_FOR_BIAS = 8
 _AVERAGED = ("coef_", "intercept_", "params_")
 
@@ -38,7 +42,7 @@ class Layout:
     has_weight: bool
 
     def pack(self, rows: Rows, keys: Array) -> pd.DataFrame:
-        columns = [rows.X, rows.weight_or_ones]
+        columns = [dense(as_float(rows.X)), rows.weight_or_ones]
         if rows.y is not None:
             columns.append(
                 rows.y if self.classes is None else np.searchsorted(self.classes, rows.y)
@@ -59,10 +63,10 @@ def fit_by_averaging(
     estimator: Any, fit_rows: FitRows, partitions: Partitions, scan: Scan, settings: Settings
 ) -> tuple[int, Array]:
     """Overwrite the fitted estimator's coefficients. Returns the number of parts and the bias."""
-    if settings.statistic is not None or not hasattr(estimator, "coef_"):
+    if not hasattr(estimator, "coef_"):
         raise ValueError(
             f"On data on disk, {type(estimator).__name__} is fitted by averaging coef_ over "
-            "parts, so it must have coef_, and statistic= isn't supported. Use derive()."
+            "parts, so it must have coef_."
         )
     if isinstance(getattr(type(estimator), "coef_", None), property):
         raise ValueError(
@@ -70,6 +74,12 @@ def fit_by_averaging(
             "data on disk can't be averaged. Use a linear model such as LinearSVC."
         )
     rows = scan.sketch().rows[:0]
+    if sparse.issparse(rows.X) and rows.X.shape[1] > _WIDEST_MADE_DENSE:
+        raise ValueError(
+            f"On data on disk, {type(estimator).__name__} is fitted on dense parts, of at most "
+            f"{_WIDEST_MADE_DENSE} encoded columns. Merge rare levels, or use least squares or a "
+            "GLM."
+        )
     classes = getattr(estimator, "classes_", None)
     layout = Layout(
         rows.X.shape[1],
@@ -78,15 +88,17 @@ def fit_by_averaging(
         rows.weight is not None,
     )
     empty = layout.pack(rows, np.empty(0, np.int64))
-    frames = partitions.map(partial(_with_keys, layout, settings.seed))
-    frames = [dask.delayed(_or_empty)(frame, empty) for frame in frames]
     n_parts = max(math.ceil(scan.n_rows * layout.width / _PART_CELLS), _FEWEST_PARTS)
-    parts = dd.from_delayed(frames, meta=empty).shuffle("key", npartitions=n_parts).to_delayed()
     fit_part = dask.delayed(partial(_fit_part, layout, fit_rows, scan.n_rows), pure=False)
-    results = partitions.compute(
-        [fit_part(part, i < _PARTS_FOR_BIAS) for i, part in enumerate(parts)]
-    )
-
+    with tempfile.TemporaryDirectory() as folder:
+        keyed = partitions.on_rows(partial(_with_keys, layout, settings.seed))
+        frames = [
+            dask.delayed(_or_empty)(f, empty) for f in partitions.source.delayed(keyed, folder)
+        ]
+        parts = dd.from_delayed(frames, meta=empty).shuffle("key", npartitions=n_parts).to_delayed()
+        results = partitions.source.compute(
+            [fit_part(part, i < _PARTS_FOR_BIAS) for i, part in enumerate(parts)]
+        )
     sizes = [size for size, _, _ in results]
     for name in results[0][1]:
         setattr(

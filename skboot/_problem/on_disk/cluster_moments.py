@@ -13,6 +13,7 @@ from skboot._engines.linearisation import Linearisation
 from skboot._problem.on_disk.scan import Scan
 from skboot._problem.stand_ins import stand_in_rows
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
+from skboot._sampling.units import Units, grouped_units
 from skboot._typing import Array
 
 _MOST_GROUPS = 8192
@@ -26,6 +27,8 @@ def most_groups(width: int) -> int:
 
 def can_summarise(model: Linearisation, scan: Scan) -> bool:
     has_room = most_groups(len(scan.geometry.gram)) >= min(_FEWEST_GROUPS, scan.n_clusters)
+    if scan.stratum_sizes is not None:  # clusters can't be merged across strata
+        has_room = most_groups(len(scan.geometry.gram)) >= scan.n_clusters
     return model.can_summarise and has_room
 
 
@@ -36,9 +39,11 @@ class _Summariser:
     hashes: Array | None  # of all clusters, if each gets a group of its own
     n_groups: int
     seed: int
+    strata: Array | None  # their sorted hashes
 
     def __call__(self, partition: Partition) -> Array:
-        """For each group its sums of pair products, and then its total sample weight."""
+        """For each group: its sums of pair products, its total sample weight and, with strata,
+        its count of rows and the sums of their strata's numbers and of their squares."""
         assert partition.clusters is not None
         if self.hashes is not None:
             groups = np.searchsorted(self.hashes, partition.clusters)
@@ -51,20 +56,35 @@ class _Summariser:
             columns, weights = self.model.working_rows(partition.rows[chunk])
             rooted = augment(columns, self.centre, True) * np.sqrt(weights)[:, None]
             sums += group_sums(pair_products(rooted), groups[chunk], self.n_groups)
-        return np.column_stack(
-            [sums, np.bincount(groups, partition.rows.weight_or_ones, self.n_groups)]
-        )
+        totalled = [partition.rows.weight_or_ones]
+        if self.strata is not None and partition.strata is not None:
+            totalled += [
+                np.searchsorted(self.strata, partition.strata) ** power for power in range(3)
+            ]
+        return np.column_stack([sums, *(np.bincount(groups, v, self.n_groups) for v in totalled)])
 
 
 def summarise_clusters(
     model: Linearisation, partitions: Partitions, scan: Scan, seed: int
-) -> tuple[Rows, Array]:
-    """The stand-in rows, and their clusters' codes."""
+) -> tuple[Rows, Units]:
+    """The stand-in rows, and their clusters."""
     width = scan.geometry.centre.size
     columns, weights = model.working_rows(scan.sketch().rows)
     centre = np.average(columns, axis=0, weights=weights)
     n_groups = min(most_groups(len(scan.geometry.gram)), scan.n_clusters)
     hashes = scan.cluster_hashes if n_groups == scan.n_clusters else None
-    sums = partitions.reduce(_Summariser(model, centre, hashes, n_groups, seed), operator.add)
-
-    return stand_in_rows(model, sums[sums[:, 0] > 0], centre, width)
+    strata = None if scan.stratum_sizes is None else scan.stratum_sizes.index.to_numpy()
+    sums = partitions.reduce(
+        _Summariser(model, centre, hashes, n_groups, seed, strata), operator.add
+    )
+    sums = sums[sums[:, 0] > 0]
+    if strata is not None:
+        sums, (count, total, squares) = sums[:, :-3], sums[:, -3:].T
+        strata = np.rint(total / count).astype(np.intp)
+        if (total != count * strata).any() or (squares != count * strata**2).any():
+            raise ValueError(
+                "Some clusters have rows in more than one stratum. Each cluster must lie within "
+                "one of the strata; if labels restart in each stratum, make them unique."
+            )
+    rows, codes = stand_in_rows(model, sums, centre, width)
+    return rows, grouped_units(codes, "cluster", None if strata is None else strata[codes])

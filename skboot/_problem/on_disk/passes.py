@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from skboot._data.coded import Coded
+from skboot._data.matrices import as_float
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows, Sample
 from skboot._engines.linearisation import Linearisation
 from skboot._engines.scoring import Scorer
-from skboot._problem.on_disk.pool import ClusterPicker, Pool, RowPicker, pool_size
+from skboot._problem.on_disk.pool import MOST_STRATA, ClusterPicker, Pool, RowPicker, pool_size
 from skboot._problem.on_disk.scan import Scan
 from skboot._problem.problem import Clock
 
@@ -21,7 +23,8 @@ _FEWEST_POOLED_CLUSTERS = 200
 
 def with_container(names: list[str] | None, rows: Rows) -> Rows:
     """Give rows the container that an estimator would have seen in memory."""
-    return replace(rows, native=pd.DataFrame(rows.X, columns=names) if names else rows.X)
+    X = as_float(rows.X) if isinstance(rows.X, Coded) else rows.X
+    return replace(rows, X=X, native=pd.DataFrame(X, columns=names) if names else X)
 
 
 class DiskPasses:
@@ -44,9 +47,19 @@ class DiskPasses:
         self.sketch = replace(
             scan.sketch(), rows=with_container(partitions.names, scan.sketch().rows)
         )
-        self._size = pool_size(scan.n_rows, self.sketch.rows.X.shape[1])
+        self._size = pool_size(scan.n_rows, self.sketch.rows.X)
         self._drawn: Pool | None = None
         self.drawing_seconds = 0.0
+        if (
+            scan.stratum_sizes is not None
+            and is_pooled
+            and (partitions.has_clusters or len(scan.stratum_sizes) > MOST_STRATA)
+        ):
+            raise ValueError(
+                f"On disk there may be up to {MOST_STRATA} strata of rows. Strata of clusters need "
+                "least squares, 2SLS or a GLM, and a few thousand clusters at most. Leaving the "
+                "strata out makes the SEs conservative."
+            )
         n_clusters = partitions.has_clusters and self._size / scan.n_rows * scan.n_clusters
         if is_pooled and partitions.has_clusters and n_clusters < _FEWEST_POOLED_CLUSTERS:
             raise ValueError(
@@ -93,14 +106,17 @@ class DiskPasses:
 
     def _row_picker(self) -> Callable[[Partition], Pool]:
         model, geometry, share = self.model, self.geometry, self._size / self.n_rows
+        sizes = None if self.partitions.has_clusters else self.scan.stratum_sizes
         if not model.design(self.sketch.rows[:1]).shape[1]:  # it has influence, and no leverage
             scorer = Scorer.build(model, self.sketch, self.seed, is_rough=False)
-            return self._on_rows(RowPicker(scorer, share, self._size, self.seed))
+            return self._on_rows(RowPicker(scorer, share, self._size, self.seed, sizes))
         if model.has_own_design or model.intercept != geometry.intercept:
             model = Linearisation()  # leverage among all the columns of X
             model.intercept = geometry.intercept
         scorer = Scorer.build(model, self.sketch, self.seed, is_rough=False, known=geometry)
-        return RowPicker(scorer, share, self._size / max(geometry.whitener.shape[1], 1), self.seed)
+        return RowPicker(
+            scorer, share, self._size / max(geometry.whitener.shape[1], 1), self.seed, sizes
+        )
 
 
 def _of_rows(function: Callable[[Rows], Any], partition: Partition) -> Any:

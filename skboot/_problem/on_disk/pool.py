@@ -1,23 +1,27 @@
 """One pass draws a weighted pool of rows, from which all subsamples then come."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from skboot._data.containers import as_codes
-from skboot._data.matrices import chunks
+from skboot._data.containers import as_codes, join_rows, take_rows
+from skboot._data.matrices import chunks, stored_width
 from skboot._data.partitions import Partition
 from skboot._data.rows import Rows, concatenate
 from skboot._engines.scoring import Scorer
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
-from skboot._typing import Array
+from skboot._typing import Array, Matrix
 
 _POOL_ROWS = 300_000
 _POOL_CELLS = 20_000_000
+# Resampling about the pool's own mean in a stratum costs 1 / this of the variance.
+_ROWS_PER_STRATUM, MOST_STRATA = 500, 500
 
 
-def pool_size(n_rows: int, width: int) -> int:
-    return min(max(_POOL_ROWS, 1000 * width), _POOL_CELLS // width, n_rows // 2)
+def pool_size(n_rows: int, X: Matrix) -> int:
+    """`X` holds some of the rows."""
+    return min(max(_POOL_ROWS, 1000 * X.shape[1]), _POOL_CELLS // stored_width(X), n_rows // 2)
 
 
 @dataclass(frozen=True)
@@ -25,20 +29,17 @@ class Pool:
     rows: Rows
     chance: Array  # with which each row was drawn
     clusters: Array | None = None
+    strata: Array | None = None
 
     def merged(self, other: "Pool") -> "Pool":
-        clusters = None
-        if self.clusters is not None and other.clusters is not None:
-            clusters = np.concatenate([self.clusters, other.clusters])
-        chance = np.concatenate([self.chance, other.chance])
-        return Pool(concatenate([self.rows, other.rows]), chance, clusters)
+        labels = (
+            join_rows([getattr(self, name), getattr(other, name)])
+            for name in ("clusters", "strata")
+        )
+        return Pool(concatenate([self.rows, other.rows]), np.r_[self.chance, other.chance], *labels)
 
-    def cluster_codes(self) -> Array | None:
-        return as_codes(self.clusters, len(self.rows), "clusters")
-
-
-def whole(partition: Partition) -> Pool:
-    return Pool(partition.rows, np.ones(len(partition.rows)), partition.clusters)
+    def codes(self, role: str) -> Array | None:
+        return as_codes(getattr(self, role), len(self.rows), role)
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class RowPicker:
     share: float  # of the rows, on average
     rate: float  # a row's chance for each unit of leverage
     seed: int
+    stratum_sizes: Any = None  # a Series, by hash
 
     def __call__(self, partition: Partition) -> Pool:
         rows = partition.rows
@@ -58,9 +60,16 @@ class RowPicker:
         # The influence of all rows isn't known in advance, so each partition shares out its own.
         influence *= self.share / (influence.mean() or 1)
         chance = np.minimum((self.share + self.rate * leverage + influence) / 3, 1)
+        if self.stratum_sizes is not None and partition.strata is not None:
+            sizes = self.stratum_sizes.to_numpy()[
+                np.searchsorted(self.stratum_sizes.index, partition.strata)
+            ]
+            chance = np.clip(_ROWS_PER_STRATUM / sizes, chance, 1)
         rng = generator(self.seed, Stream.PARTITION, 1, partition.number)
         kept = np.flatnonzero(rng.random(len(rows)) < chance)
-        return Pool(replace(rows, native=None)[kept], chance[kept])
+        return Pool(
+            replace(rows, native=None)[kept], chance[kept], None, take_rows(partition.strata, kept)
+        )
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,18 @@
 """Fit on data on disk, and reduce them to a problem that fits in memory."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from skboot._data.containers import names_of
 from skboot._data.partitions import Partitions
-from skboot._data.rows import Rows
+from skboot._data.rows import Rows, Sample
 from skboot._engines.linearisation import Fitted
 from skboot._engines.registry import linearise
 from skboot._problem.argument_checks import check_proportions
@@ -22,10 +24,17 @@ from skboot._problem.in_memory import (
     problem_in_memory,
 )
 from skboot._problem.model_rows import needs_own_container
-from skboot._problem.on_disk.averaged_fit import fit_by_averaging
 from skboot._problem.on_disk.cluster_moments import can_summarise, summarise_clusters
+from skboot._problem.on_disk.gathering import gather_whole, source_of
 from skboot._problem.on_disk.passes import DiskPasses, with_container
-from skboot._problem.on_disk.pool import Pool, whole
+from skboot._problem.on_disk.pipeline import (
+    around_model,
+    encode_partitions,
+    has_samplers,
+    routes_weights_to_steps,
+    split_pipeline,
+)
+from skboot._problem.on_disk.pool import Pool
 from skboot._problem.on_disk.scan import SKETCH_ROWS, Scan, ScanOptions, scan
 from skboot._problem.problem import Clock, FitInputs, OnDisk, Problem, Timeline
 from skboot._problem.settings import Settings
@@ -34,49 +43,71 @@ from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._warnings import Finding
 from skboot._workers import single_threaded_blas
 from skboot._wrapped import fitting
+from skboot._wrapped.target import Target, set_coefficients
 from skboot._wrapped.unwrap import tunes_itself, unwrap
 
 
 def problem_on_disk(estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock) -> Problem:
-    _refuse_unsupported(estimator, inputs, settings)
-    check_before_fit(estimator, (), settings)
-    partitions = Partitions(inputs.X, inputs.y, inputs.sample_weight, inputs.clusters)
-    check_size(inputs.X.shape[1])
-    tags = get_tags(estimator) if hasattr(estimator, "__sklearn_tags__") else None
-    options = ScanOptions(
-        intercept=bool(getattr(estimator, "fit_intercept", True)),
+    steps, model = split_pipeline(estimator)
+    _refuse_unsupported(estimator, model, inputs, settings)
+    check_before_fit(model, (), settings)
+    source, timeline, notes = source_of(inputs), Timeline(clock, clock()), list[str]()
+    partitions = Partitions(
+        source,
+        inputs.clusters is not None,
+        inputs.strata is not None,
+        names_of(source.splitter.columns or ()),
+    )
+    names, output_names = partitions.names, partitions.names
+    with single_threaded_blas(), warning_hook():
+        if steps is not None:
+            encoded = encode_partitions(steps, partitions, inputs, settings.seed)
+            if encoded is None:
+                return problem_in_memory(estimator, gather_whole(source, inputs), settings, clock)
+            steps, partitions, output_names, notes = encoded
+            names = names_of(partitions.source.splitter.columns or ())
+        check_size(len(output_names or ()) or (inputs.X.shape[1] if steps is None else 0))
+        started = clock()
+        first = scan(partitions, _scan_options(model, inputs, settings, output_names))
+        if first.n_rows <= SKETCH_ROWS and steps is None:  # no larger than the sketch
+            return problem_in_memory(estimator, gather_whole(source, inputs), settings, clock)
+        wrap = partial(around_model, estimator, steps)
+        problem = _reduced(
+            model, wrap, names, partitions, first, settings, timeline, clock() - started
+        )
+    return replace(problem, findings=(*problem.findings, *(Finding(None, note) for note in notes)))
+
+
+def _scan_options(
+    model: Any, inputs: FitInputs, settings: Settings, names: list[str] | None
+) -> ScanOptions:
+    tags = get_tags(model) if hasattr(model, "__sklearn_tags__") else None
+    return ScanOptions(
+        intercept=bool(getattr(model, "fit_intercept", True)),
         by_class=tags is not None and tags.estimator_type == "classifier",
         allows_nan=tags is not None and tags.input_tags.allow_nan,
         needs_whole_weights=settings.weight_type == "frequency",
         seed=settings.seed,
+        names=names,
+        y_name=inputs.target_name,
     )
-    timeline = Timeline(clock, clock())
-    with single_threaded_blas(), warning_hook():
-        first = scan(partitions, options)
-        if first.n_rows > SKETCH_ROWS:
-            return _reduced(estimator, partitions, first, settings, timeline)
-        data = partitions.reduce(whole, Pool.merged)  # no larger than the sketch that is in memory
-        rows = with_container(partitions.names, data.rows)
-        labels = first.names_of(data.clusters)
-        labels = data.cluster_codes() if labels is None else labels
-        small = FitInputs(rows.native, rows.y, rows.weight, labels, None, {})
-        return problem_in_memory(estimator, small, settings, clock)
 
 
-def _refuse_unsupported(estimator: Any, inputs: FitInputs, settings: Settings) -> None:
+def _refuse_unsupported(whole: Any, estimator: Any, inputs: FitInputs, settings: Settings) -> None:
     remedies = {
-        "a Pipeline": (
-            isinstance(estimator, Pipeline),
-            "A transformer fitted on part of the data could miss a category. Transform in Dask, "
-            "for example with dask.dataframe.get_dummies(frame.categorize(), drop_first=True), "
-            "and wrap only the last step.",
+        "refitted transformers": (
+            whole is not estimator and (settings.preprocessing == "refit" or has_samplers(whole)),
+            "Use preprocessing='frozen', and weights in place of a step that resamples.",
+        ),
+        "weights that are routed to transformers": (
+            inputs.sample_weight is not None and routes_weights_to_steps(whole),
+            "Call their set_fit_request(sample_weight=False).",
         ),
         "a wrapper of the target or the threshold": (
             isinstance(estimator, (TransformedTargetRegressor, *fitting.THRESHOLDS)),
             "Transform y in Dask, and wrap only the model.",
         ),
         "a search": (tunes_itself(estimator), "Search on a sample, and wrap the chosen model."),
-        "strata": (inputs.strata is not None, "Leaving them out makes the SEs conservative."),
         "block_size": (settings.block_size is not None, "Pass each row's period as clusters."),
         "method='tb'": (settings.method == "tb", "It would read all rows for each replicate."),
         "further fit parameters": (bool(inputs.params), "Only sample_weight follows the rows."),
@@ -84,8 +115,8 @@ def _refuse_unsupported(estimator: Any, inputs: FitInputs, settings: Settings) -
     for what, (is_used, remedy) in remedies.items():
         if is_used:
             raise ValueError(
-                f"Data on disk (Dask or np.memmap) don't support {what}. {remedy} Data that fit "
-                "in memory can be passed as X.compute() or np.asarray(X)."
+                f"Data on disk don't support {what}. {remedy} Data that fit "
+                "in memory can be passed as X.compute(), X.collect() or np.asarray(X)."
             )
 
 
@@ -97,11 +128,17 @@ def _fit_rows(estimator: Any, names: list[str] | None, seed: int, rows: Rows, co
 
 
 def _reduced(
-    estimator: Any, partitions: Partitions, first: Scan, settings: Settings, timeline: Timeline
+    estimator: Any,
+    wrap: Callable[[Any], Any],
+    input_names: list[str] | None,
+    partitions: Partitions,
+    first: Scan,
+    settings: Settings,
+    timeline: Timeline,
+    read_seconds: float,
 ) -> Problem:
-    """`timeline` starts at the first pass."""
-    clock, names, seed = timeline.clock, partitions.names, settings.seed
-    read_seconds, sketch = clock() - timeline.started, first.sketch()
+    """`timeline` starts at the first pass. `wrap` puts the fitted transformers before a model."""
+    clock, names, seed, sketch = timeline.clock, partitions.names, settings.seed, first.sketch()
     if partitions.has_clusters:
         check_several(first.n_clusters, "cluster")
     fit_rows = partial(_fit_rows, estimator, names, seed)
@@ -120,19 +157,19 @@ def _reduced(
         of_all_rows = model.fit_in_passes(fitted, passes)
         passes.model = of_all_rows or model  # the sketch's Jacobian may be far off
     else:
+        from skboot._problem.on_disk.averaged_fit import fit_by_averaging  # Dask is optional
+
+        _check_statistic(Target(wrap(fitted), settings.statistic), fit_rows, sketch)
         n_parts, point_bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
+        point_bias = point_bias if settings.statistic is None else None
         notes.append(f"The estimate is the average of fits on {n_parts} disjoint random parts.")
     if partitions.has_clusters and not first.counts_clusters_exactly:
         notes.append("The number of clusters is estimated, to about 0.4%.")
 
     if summarises:
         model, before = linearise(on_sketch), clock()
-        rows, codes = summarise_clusters(model, partitions, first, seed)
-        units, n_units, drawing = (
-            grouped_units(codes, "cluster"),
-            first.n_clusters,
-            clock() - before,
-        )
+        rows, units = summarise_clusters(model, partitions, first, seed)
+        n_units, drawing = first.n_clusters, clock() - before
         if units.count == n_units:
             units = replace(units, names=first.names_of(first.cluster_hashes))
         of_all_rows = model.of_working_rows(first.total_weight)
@@ -140,22 +177,39 @@ def _reduced(
         rows, units, n_units = _pooled(passes.pool_of_units(), first, settings)
         rows = with_container(names, rows) if needs_own_container(fitted, settings) else rows
         drawing = passes.drawing_seconds
-    parts, width = unwrap(fitted, settings.statistic is None), sketch.rows.X.shape[1]
-    problem = describe(fitted, parts, rows, units, names, width, settings, of_all_rows)
+    whole = wrap(fitted)
+    parts, width = unwrap(whole, settings.statistic is None), sketch.rows.X.shape[1]
+    problem = describe(whole, parts, rows, units, input_names, width, settings, of_all_rows)
     findings = check_proportions(fitted, sketch.rows, settings)
     return replace(
         problem,
         findings=(*findings, *(Finding(None, note) for note in notes if note)),
         n_rows=first.n_rows,
-        on_disk=OnDisk(n_units, read_seconds, partitions.n_workers, point_bias),
+        on_disk=OnDisk(n_units, read_seconds, partitions.source.n_workers, point_bias),
         timeline=Timeline(clock, clock() - drawing, clock() - drawing - timeline.started),
     )
+
+
+def _check_statistic(target: Target, fit_rows: Any, sketch: Sample) -> None:
+    """Only the coefficients are averaged, so a statistic may read nothing else."""
+    if target.statistic is None:
+        return
+    copied = copy.copy(target.parts_of(target.wrapped).model)
+    with recorded_warnings():
+        other = fit_rows(sketch.rows[::2], 2 * sketch.base[::2])
+    if hasattr(other, "coef_"):
+        set_coefficients(copied, Target(other, None).read(other))
+    if not np.allclose(target.read(copied), target.read(other), rtol=1e-9, atol=0):
+        raise ValueError(
+            f"On data on disk, {type(other).__name__} is fitted by averaging coef_ and intercept_ "
+            "over parts, so statistic= may depend on nothing else."
+        )
 
 
 def _pooled(pool: Pool, first: Scan, settings: Settings) -> tuple[Rows, Units, int]:
     """The pool's rows and units, and the number of units on disk."""
     rows, multiplicity = pool.rows, 1 / pool.chance
-    if (codes := pool.cluster_codes()) is not None:
+    if (codes := pool.codes("clusters")) is not None:
         units = grouped_units(codes, "cluster")
         return (
             rows,
@@ -163,6 +217,12 @@ def _pooled(pool: Pool, first: Scan, settings: Settings) -> tuple[Rows, Units, i
             first.n_clusters,
         )
     if settings.weight_type == "frequency" and rows.weight is not None:
-        units = Units(len(rows), multiplicity=multiplicity * rows.weight)
+        units = Units(
+            len(rows), multiplicity=multiplicity * rows.weight, strata=pool.codes("strata")
+        )
         return replace(rows, weight=None), units, round(first.total_weight)
-    return rows, Units(len(rows), multiplicity=multiplicity), first.n_rows
+    return (
+        rows,
+        Units(len(rows), multiplicity=multiplicity, strata=pool.codes("strata")),
+        first.n_rows,
+    )

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from skboot._data.coded import Coded
 from skboot._data.containers import InputError, check_frequencies
 from skboot._data.geometry import Geometry
+from skboot._data.matrices import as_float
 from skboot._data.partitions import MOST_NAMES, Partition, Partitions
 from skboot._data.rows import Rows, Sample, concatenate
 from skboot._sampling.randomness import Stream, generator
-from skboot._typing import Array
+from skboot._typing import Array, Matrix
 
 SKETCH_ROWS = 10_000
 _MOST_CLUSTERS_COUNTED = 2**16
@@ -29,7 +32,7 @@ class Reservoir:
 
     def merged(self, other: "Reservoir") -> "Reservoir":
         keys = np.concatenate([self.keys, other.keys])
-        kept = _lowest(keys)
+        kept = lowest(keys)
         rows = concatenate([self.rows, other.rows])[kept]
         return Reservoir(rows, keys[kept], self.n_rows + other.n_rows, self.weight + other.weight)
 
@@ -41,6 +44,7 @@ class Scan:
     lowest_y: float
     cluster_hashes: Array | None  # sorted; only the lowest, if there are very many
     cluster_names: dict[int, Any]  # by hash, as far as they are few
+    stratum_sizes: pd.Series | None  # rows, by hash; only for the lowest, if there are very many
 
     @property
     def n_rows(self) -> int:
@@ -88,7 +92,14 @@ class Scan:
         names = self.cluster_names | (
             other.cluster_names if len(self.cluster_names) < MOST_NAMES else {}
         )
-        return Scan(geometry, reservoirs, min(self.lowest_y, other.lowest_y), hashes, names)
+        sizes = self.stratum_sizes
+        if sizes is not None:
+            sizes = (
+                sizes.add(other.stratum_sizes, fill_value=0)
+                .sort_index()
+                .iloc[:_MOST_CLUSTERS_COUNTED]
+            )
+        return Scan(geometry, reservoirs, min(self.lowest_y, other.lowest_y), hashes, names, sizes)
 
 
 @dataclass(frozen=True)
@@ -98,6 +109,8 @@ class ScanOptions:
     allows_nan: bool
     needs_whole_weights: bool
     seed: int
+    names: list[str] | None  # of the model's columns
+    y_name: Any
 
 
 def scan(partitions: Partitions, options: ScanOptions) -> Scan:
@@ -111,14 +124,16 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
         check_frequencies(weights)
     with np.errstate(invalid="ignore"):
         geometry = Geometry.in_chunks(
-            np.nan_to_num(rows.X) if options.allows_nan else rows.X, weights, options.intercept
+            _finite(rows.X) if options.allows_nan else rows.X, weights, options.intercept
         )
     is_numeric = y is not None and y.dtype.kind in "fiub"
     has_bad_y = y is not None and bool((~np.isfinite(y) if is_numeric else pd.isna(y)).any())
     if not np.isfinite(geometry.gram).all() or (has_bad_y and not options.allows_nan):
+        role, name = ("y", options.y_name) if has_bad_y else ("X", _bad_column(geometry, options))
+        column = "" if name is None else f", in the column {name!r}"
         raise InputError(
-            f"{'y' if has_bad_y else 'X'} contains NaN or infinity in partition "
-            f"{partition.number}, which the estimator refuses. Drop or fill those rows."
+            f"{role} contains NaN or infinity in partition {partition.number}{column}, which the "
+            "estimator refuses. Drop or fill those rows."
         )
     keys = generator(options.seed, Stream.PARTITION, 0, partition.number).random(len(rows))
     groups: dict[object, Array] = {None: np.arange(len(rows))}
@@ -131,7 +146,7 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
         }
     reservoirs = {}
     for label, members in groups.items():
-        kept = members[_lowest(keys[members])]
+        kept = members[lowest(keys[members])]
         reservoirs[label] = Reservoir(rows[kept], keys[kept], members.size, weights[members].sum())
     hashes = None
     if partition.clusters is not None:
@@ -142,10 +157,23 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
         float(y.min()) if y is not None and is_numeric else np.inf,
         hashes,
         partition.names,
+        None
+        if partition.strata is None
+        else pd.Series(partition.strata).value_counts().sort_index(),
     )
 
 
-def _lowest(keys: Array) -> Array:
-    if keys.size <= SKETCH_ROWS:
+def _finite(X: Matrix) -> Matrix:
+    X = as_float(X) if isinstance(X, Coded) else X
+    return X if sparse.issparse(X) else np.nan_to_num(X)
+
+
+def _bad_column(geometry: Geometry, options: ScanOptions) -> Any:
+    position = int(np.isfinite(np.diag(geometry.gram)[int(options.intercept) :]).argmin())
+    return options.names[position] if options.names else position
+
+
+def lowest(keys: Array, count: int = SKETCH_ROWS) -> Array:
+    if keys.size <= count:
         return np.arange(keys.size)
-    return np.flatnonzero(keys < np.partition(keys, SKETCH_ROWS)[SKETCH_ROWS])
+    return np.flatnonzero(keys < np.partition(keys, count)[count])

@@ -1,0 +1,182 @@
+"""Dask collections and memory maps, whose partitions are read only inside tasks."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
+from typing import Any
+
+import joblib
+import numpy as np
+
+from skboot._data import containers
+from skboot._data.containers import InputError
+from skboot._data.sources import (
+    Named,
+    Raw,
+    Result,
+    Source,
+    Splitter,
+    columns_read,
+    failed_read,
+    no_rows,
+)
+from skboot._data.tables import plain
+
+try:
+    import dask
+    from dask.system import CPU_COUNT
+
+    from skboot._data.dask_tasks import as_tasks, unordered_steps
+except ImportError as error:
+    raise ImportError(
+        "Memory maps are read in parts through Dask: install skboot with the extra 'dask', or "
+        "pass np.asarray(X) to treat the data as being in memory."
+    ) from error
+
+_MEMMAP_PARTITION_BYTES = 2**24
+_FAN_IN = 4
+
+
+class DaskSource(Source):
+    def __init__(self, X: Any, columns: list[Any] | None, given: dict[str, Any]) -> None:
+        if X.ndim != 2:
+            raise ValueError(f"X must have 2 dimensions, not {X.ndim}.")
+        named = {role: value for role, value in given.items() if isinstance(value, Named)}
+        self._frame = template = None
+        if columns is not None:
+            from dask.dataframe.utils import make_meta
+
+            read = columns_read(columns, named)
+            self._frame = X = X if read == list(X.columns) else X[read]
+            template = plain(make_meta(X))
+        self._scheduler = "threads" if isinstance(X, np.memmap) else None
+        self._lengths: list[int] | None = None
+        if isinstance(X, np.memmap):
+            step = max(_MEMMAP_PARTITION_BYTES // (8 * X.shape[1]), 1)
+            self._lengths = [min(step, len(X) - start) for start in range(0, len(X), step)]
+        given = {"X": X} | {role: None if role in named else v for role, v in given.items()}
+        lazy = as_tasks({name: v for name, v in given.items() if dask.is_dask_collection(v)})
+        y_columns = containers.table_columns(given["y"]) or None
+        self.splitter = Splitter(template, columns, named, y_columns, _is_unordered(given, lazy))
+        self._X = lazy["X"] if "X" in lazy else self._split_like_X("X", X)
+        pieces = {name: lazy.get(name) or self._split_like_X(name, v) for name, v in given.items()}
+        for name, tasks in pieces.items():
+            if len(tasks) != len(self._X):
+                raise ValueError(
+                    f"The partitions of X and {name} don't line up. Rechunk them alike."
+                )
+        self._pieces = list(zip(*pieces.values(), strict=True))
+        client = None if self._scheduler else active_client()
+        self.n_workers = dask.config.get("num_workers", None) or CPU_COUNT
+        if client is not None:
+            self.n_workers = max(sum(client.nthreads().values()), 1)
+
+    def _split_like_X(self, name: str, data: Any) -> list[Any]:
+        if data is None:
+            return [None] * len(self._X)
+        if self._lengths is None:
+            self._lengths = self.compute([dask.delayed(len)(piece) for piece in self._X])
+        if containers.count_rows(data) != sum(self._lengths):
+            raise ValueError(
+                f"{name} has {containers.count_rows(data)} rows, but X has {sum(self._lengths)}."
+            )
+        is_labels = name in ("clusters", "strata") and isinstance(data, list)
+        values = np.asarray(data, dtype=object if is_labels else None)
+        return np.split(values, np.cumsum(self._lengths)[:-1])
+
+    def delayed(self, function: Callable[[Raw], Any], folder: str = "") -> list[Any]:
+        shared = dask.delayed(_Opaque(function, self.splitter), traverse=False)
+        apply = dask.delayed(_apply, pure=False)
+        return [apply(shared, number, *pieces) for number, pieces in enumerate(self._pieces)]
+
+    def reduce(
+        self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
+    ) -> Result:
+        level, combine = self.delayed(function), dask.delayed(_merge_all, pure=False)
+        while len(level) > 1:
+            level = [combine(merge, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        (result,) = self.compute(level)
+        if result is None:
+            raise no_rows()
+        return result
+
+    def compute(self, tasks: list[Any]) -> list[Any]:
+        try:
+            return list(dask.compute(*tasks, scheduler=self._scheduler))
+        except InputError as error:
+            raise ValueError(*error.args) from None
+        except Exception as error:
+            raise failed_read(error, self._culprit()) from error
+
+    def _culprit(self) -> str:
+        """Readers don't always say which column they failed on."""
+        frame = self._frame
+        if frame is None or frame.shape[1] < 2:
+            return ""
+        for number in range(frame.npartitions):
+            if not _can_read(part := frame.partitions[number]):
+                bad = [name for name in frame.columns if not _can_read(part[[name]])]
+                is_telling = 0 < len(bad) < frame.shape[1]
+                return (
+                    f" in partition {number}" + f", at the column {bad[0]!r}" * is_telling
+                    if bad
+                    else ""
+                )
+        return ""
+
+
+def _can_read(frame: Any) -> bool:
+    try:
+        frame.compute()
+    except Exception:
+        return False
+    return True
+
+
+def refits_on_cluster() -> AbstractContextManager[Any]:
+    return nullcontext() if active_client() is None else joblib.parallel_config(backend="dask")
+
+
+def active_client() -> Any:
+    try:
+        from distributed import default_client
+
+        return default_client()
+    except (ImportError, ValueError):
+        return None
+
+
+class _Opaque:
+    """Keeps Dask from looking inside a function's arguments for graph keys and collections."""
+
+    def __init__(self, function: Callable[[Raw], Any], splitter: Splitter) -> None:
+        self.function, self.splitter = function, splitter
+
+
+def _is_unordered(given: dict[str, Any], lazy: dict[str, list[Any]]) -> bool:
+    shuffles = {
+        name: unordered_steps(lazy.get(name, [])) for name, v in given.items() if v is not None
+    }
+    for name, steps in shuffles.items():
+        if steps != shuffles["X"]:
+            raise ValueError(
+                f"The rows of X and {name} can't be paired: a shuffle (as in merge, set_index or "
+                "sort_values) orders them anew each time, and the two don't share it. Pass both as "
+                "columns of one Dask DataFrame, or persist() the frame before you convert them."
+            )
+    return bool(shuffles["X"])
+
+
+def _merge_all(merge: Callable[[Any, Any], Any], *results: Any) -> Any:
+    present = [result for result in results if result is not None]
+    return reduce(merge, present) if present else None
+
+
+def _apply(shared: _Opaque, number: int, *pieces: Any) -> Any:
+    raw = shared.splitter(number, *pieces)
+    try:
+        return None if raw is None else shared.function(raw)
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:  # the rows were read, so the files aren't at fault
+        raise InputError(f"In partition {number}: {error}") from error

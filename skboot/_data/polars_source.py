@@ -1,0 +1,96 @@
+"""A polars LazyFrame, streamed anew for each pass. No pass relies on another's order of rows."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from skboot._data.sources import (
+    Named,
+    Raw,
+    Result,
+    Source,
+    Splitter,
+    columns_read,
+    failed_read,
+    no_rows,
+)
+from skboot._data.tables import plain
+from skboot._workers import on_threads
+
+_PARTITION_CELLS, _MOST_THREADS = 3_000_000, 8
+
+
+class PolarsSource(Source):
+    def __init__(self, X: Any, columns: list[Any], given: dict[str, Any]) -> None:
+        for role, value in given.items():
+            if value is not None and not isinstance(value, Named):
+                raise ValueError(
+                    f"With a LazyFrame, {role} must be the name of one of its columns, since its "
+                    "rows may come in another order each time."
+                )
+        named = {role: value for role, value in given.items() if value is not None}
+        self._query = X.select(pl.selectors.by_name(columns_read(columns, named)))
+        self._query = self._query.cast({pl.Decimal: pl.Float64})
+        schema = self._query.collect_schema()
+        self._rows = max(_PARTITION_CELLS // len(schema), 1000)
+        self.splitter = Splitter(plain(pl.DataFrame(schema=schema).to_pandas()), columns, named)
+        self.n_workers = min(pl.thread_pool_size(), _MOST_THREADS)
+
+    def _batches(self) -> Iterator[Any]:
+        """Of one size, however the engine cuts them, so that a seed gives the same draws."""
+        waiting = None
+        try:
+            for batch in self._query.collect_batches(chunk_size=self._rows, engine="streaming"):
+                waiting = batch if waiting is None else pl.concat([waiting, batch])
+                while waiting.height >= self._rows:
+                    yield waiting[: self._rows]
+                    waiting = waiting[self._rows :]
+        except (pl.exceptions.PolarsError, OSError) as error:
+            raise failed_read(error) from error
+        if waiting is not None:
+            yield waiting
+
+    def _results(self, function: Callable[[Raw], Any]) -> Iterator[Any]:
+        def apply(task: tuple[int, Any]) -> Any:
+            raw = self.splitter(task[0], task[1].to_pandas())
+            return None if raw is None else function(raw)
+
+        results = on_threads(apply, enumerate(self._batches()), self.n_workers)
+        return (result for result in results if result is not None)
+
+    def reduce(
+        self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
+    ) -> Result:
+        # Merged as in a binary count, so that growing results aren't copied for each partition.
+        levels: list[tuple[int, Result]] = []
+        for result in self._results(function):
+            size = 1
+            while levels and levels[-1][0] == size:
+                size, result = 2 * size, merge(levels.pop()[1], result)
+            levels.append((size, result))
+        if not levels:
+            raise no_rows()
+        return reduce(merge, (result for _, result in levels))
+
+    def delayed(self, function: Callable[[Raw], Any], folder: str) -> list[Any]:
+        import dask
+
+        tasks = []
+        for number, result in enumerate(self._results(function)):
+            path = Path(folder) / str(number)
+            path.write_bytes(pickle.dumps(result))
+            tasks.append(dask.delayed(partial(_load, path))())
+        return tasks
+
+    def compute(self, tasks: list[Any]) -> list[Any]:
+        import dask
+
+        return list(dask.compute(*tasks, scheduler="threads"))  # the files are on this machine
+
+
+def _load(path: Path) -> Any:
+    return pickle.loads(path.read_bytes())

@@ -1,0 +1,171 @@
+"""Data that stay on disk, read one raw partition at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from skboot._data import containers
+from skboot._data.containers import InputError
+from skboot._data.tables import plain
+from skboot._typing import Array
+
+Result = TypeVar("Result")
+ROLES = ("y", "sample_weight", "clusters", "strata")
+
+
+@dataclass(frozen=True)
+class Named:
+    """Stands for one column of X, or for a list of them."""
+
+    key: str | list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [self.key] if isinstance(self.key, str) else self.key
+
+
+@dataclass(frozen=True)
+class Raw:
+    """Some rows, in pandas objects or arrays."""
+
+    number: int
+    X: Any
+    y: Any = None
+    sample_weight: Any = None
+    clusters: Any = None
+    strata: Any = None
+
+    def parts(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)[1:]}
+
+    def take(self, positions: Array) -> "Raw":
+        return replace(
+            self, **{k: containers.take_rows(v, positions) for k, v in self.parts().items()}
+        )
+
+    def merged(self, other: "Raw") -> "Raw":
+        theirs = other.parts()
+        joined = {k: containers.join_rows([v, theirs[k]]) for k, v in self.parts().items()}
+        for name, dtype in getattr(self.X, "dtypes", {}).items():
+            if isinstance(dtype, pd.CategoricalDtype):  # which is lost where the categories differ
+                joined["X"][name] = joined["X"][name].astype("category")
+        return replace(self, **joined)
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Turns what was read into a `Raw`. It goes to the workers."""
+
+    template: Any  # an empty frame of all that is read as X; None for an array
+    columns: list[Any] | None  # the estimator's
+    named: dict[str, Named] = field(default_factory=dict)
+    y_columns: list[Any] | None = None
+    is_unordered: bool = False  # whether a partition's rows come in another order each time
+
+    def __call__(self, number: int, X: Any, *others: Any) -> Raw | None:
+        given = dict(zip(ROLES, others or [None] * len(ROLES), strict=True))
+        for role, other in given.items():
+            if other is not None:
+                _check_lined_up(number, X, role, other)
+        if not X.shape[0]:
+            return None
+        given["y"] = _by_name(number, given["y"], self.y_columns)
+        given = {role: plain(other) for role, other in given.items()}
+        if self.template is not None:
+            table = plain(_by_name(number, X, list(self.template.columns)), self.template)
+            given |= {role: table[name.key] for role, name in self.named.items()}
+            X = _by_name(number, table, self.columns)
+        raw = Raw(number, X, **given)
+        return raw.take(_content_order(raw)) if self.is_unordered else raw
+
+
+class Source:
+    splitter: Splitter
+    n_workers: int
+
+    def reduce(
+        self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
+    ) -> Result:
+        """One pass. Merges follow a fixed order, and skip results that are None."""
+        raise NotImplementedError
+
+    def delayed(self, function: Callable[[Raw], Any], folder: str) -> list[Any]:
+        """A Dask task for each partition's result; any that must be spilt go to `folder`."""
+        raise NotImplementedError
+
+    def compute(self, tasks: list[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    def gather(self, function: Callable[[Raw], Result]) -> list[Result]:
+        return self.reduce(_Listed(function), list.__add__)
+
+
+@dataclass(frozen=True)
+class _Listed:
+    function: Callable[[Raw], Any]
+
+    def __call__(self, raw: Raw) -> list[Any]:
+        return [self.function(raw)]
+
+
+def open_source(X: Any, columns: list[Any] | None = None, **given: Any) -> Source:
+    """`given` are the arguments in `ROLES`: each None, `Named`, or data that line up with X."""
+    given = {role: given.get(role) for role in ROLES}
+    if containers.is_lazy_frame(X):
+        from skboot._data.polars_source import PolarsSource
+
+        return PolarsSource(X, columns or containers.table_columns(X), given)
+    from skboot._data.dask_source import DaskSource
+
+    return DaskSource(X, columns or containers.table_columns(X) or None, given)
+
+
+def columns_read(columns: list[Any], named: dict[str, Named]) -> list[Any]:
+    return list(
+        dict.fromkeys([*columns, *(name for role in named.values() for name in role.names)])
+    )
+
+
+def no_rows() -> ValueError:
+    return ValueError("X has no rows, or none with a weight above zero.")
+
+
+def failed_read(error: Exception, culprit: str = "") -> Exception:
+    kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else ValueError
+    return kind(
+        f"A pass over the data failed{culprit}; is a file missing or corrupt, or does a column's "
+        f"type differ between files? {type(error).__name__}: {error}"
+    )
+
+
+def _by_name(number: int, frame: Any, columns: list[Any] | None) -> Any:
+    if columns is None or not containers.is_pandas(frame) or list(frame.columns) == columns:
+        return frame
+    if missing := [name for name in columns if name not in frame.columns]:
+        raise InputError(f"Partition {number} lacks the column {missing[0]!r}.")
+    return frame[columns]
+
+
+def _content_order(raw: Raw) -> Array:
+    """An order that depends only on what the rows hold, so that a seed gives the same draws."""
+    parts = [pd.DataFrame(v).reset_index(drop=True) for v in raw.parts().values() if v is not None]
+    frame = pd.concat(parts, axis=1, ignore_index=True)
+    return np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy(), kind="stable")
+
+
+def _check_lined_up(number: int, X: Any, name: str, other: Any) -> None:
+    if len(other) != X.shape[0]:
+        fault = f"has {X.shape[0]} rows in X and {len(other)} in {name}"
+    elif (
+        containers.is_pandas(X) and containers.is_pandas(other) and not X.index.equals(other.index)
+    ):
+        fault = "has different indexes in the two"
+    else:
+        return
+    raise InputError(
+        f"The partitions of X and {name} don't line up: partition {number} {fault}. "
+        "Take both from one Dask DataFrame, or rechunk them alike."
+    )

@@ -1,0 +1,76 @@
+"""Give a partition's columns the plain types that scikit-learn reads, whatever wrote its file."""
+
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skboot._data.containers import InputError, as_matrix, is_pandas
+from skboot._typing import Matrix
+
+try:
+    _TEXT: Any = pd.StringDtype(na_value=np.nan)
+except TypeError:  # before pandas 2.3
+    _TEXT = object
+
+
+def plain(data: Any, template: Any = None) -> Any:
+    """`template` is an empty frame of the declared types, for a column with no value to tell by."""
+    if isinstance(data, pd.Series):
+        return _plain_column(data, None)
+    if not isinstance(data, pd.DataFrame):
+        return data
+    result = data.copy(deep=False)
+    for position, (name, column) in enumerate(data.items()):
+        declared = None if template is None else template.dtypes.get(name)
+        if (changed := _plain_column(column, declared)) is not column:
+            result.isetitem(position, changed)
+    return result
+
+
+def _plain_column(column: pd.Series, declared: Any) -> pd.Series:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or (
+        isinstance(dtype, np.dtype) and dtype.kind in "iubMm"
+    ):
+        return column
+    is_text = isinstance(declared, pd.StringDtype)
+    if dtype.kind == "f" and isinstance(dtype, np.dtype):
+        return _as_text(column) if is_text and column.isna().all() else column
+    if isinstance(dtype, pd.StringDtype):
+        return _as_text(column)
+    is_missing = column.isna().to_numpy()
+    if dtype.kind in "fiub":  # pandas' and Arrow's nullable numbers
+        return column.astype(np.float64 if is_missing.any() else dtype.numpy_dtype)
+    first = column.iloc[is_missing.argmin()] if not is_missing.all() else None
+    if isinstance(first, Decimal) or (first is None and getattr(declared, "kind", "O") in "fiub"):
+        return column.astype(object).where(~is_missing, np.nan).astype(np.float64)
+    if isinstance(first, str) and dtype != object:  # noqa: E721
+        return _as_text(column)
+    return column.astype(object).where(~is_missing, np.nan) if is_missing.any() else column
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    """With NaN for gaps, since the encoders refuse pd.NA."""
+    return (
+        column.astype(object).where(column.notna(), np.nan)
+        if _TEXT is object
+        else column.astype(_TEXT)
+    )
+
+
+def numbers_of(X: Any, names: Any = None) -> Matrix:
+    """As a matrix. Dates are refused, since their unit is a matter of the file."""
+    dtypes = np.ravel(X.dtypes) if is_pandas(X) else [X.dtype] if isinstance(X, np.ndarray) else []
+    has_dates = any(dtype.kind in "Mm" for dtype in dtypes)
+    if not has_dates and (matrix := as_matrix(X)) is not None:
+        return matrix
+    for name, column in pd.DataFrame(X, columns=None if is_pandas(X) else names).items():
+        if column.dtype.kind in "Mm" or as_matrix(column) is None:
+            raise InputError(
+                f"The column {name!r} holds text or dates, such as "
+                f"{column.dropna().iloc[:1].tolist()}, where numbers are needed. Encode it in a "
+                "pipeline, convert it, or leave it out."
+            )
+    raise InputError("X must be a table of numbers.")

@@ -1,0 +1,59 @@
+"""Arguments of `fit` that name columns of X, which are then withheld from the estimator."""
+
+from dataclasses import replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+
+from skboot._data import containers
+from skboot._problem.problem import FitInputs
+from skboot._wrapped.fit_params import is_groups
+
+_ROLES = ("y", "sample_weight", "clusters", "strata")
+_MOST_NAMES = 3  # in a list; a longer one holds labels
+
+
+def names_in(value: Any, X: Any, role: str) -> str | list[str] | None:
+    """The checked name or names, or None if `value` holds data."""
+    is_list = (
+        role == "clusters"
+        and isinstance(value, list | tuple)
+        and 0 < len(value) <= _MOST_NAMES
+        and all(isinstance(name, str) for name in value)
+        and (containers.is_on_disk(X) or len(value) != containers.count_rows(X))
+    )
+    if not (is_list or isinstance(value, str)):
+        return None
+    if not (columns := containers.table_columns(X)):
+        raise ValueError(
+            f"{role}={value!r} names a column, but X is not a data frame. Pass the column itself."
+        )
+    for name in (names := list(value) if is_list else [value]):
+        containers.check_column(name, columns, role)
+    return names if len(names) > 1 else names[0]
+
+
+def columns_at(X: Any, key: str | list[str]) -> Any:
+    return (
+        X[key] if containers.is_pandas(X) else nw.from_native(X, eager_only=True)[key].to_native()
+    )
+
+
+def with_named_columns(inputs: FitInputs) -> FitInputs:
+    """In memory they are taken out of X. On disk they become `Named`, and X stays whole."""
+    X, roles = inputs.X, {role: getattr(inputs, role) for role in _ROLES}
+    groups = {name: value for name, value in inputs.params.items() if is_groups(name)}
+    keys = {role: key for role, v in (roles | groups).items() if (key := names_in(v, X, role))}
+    if not keys:
+        return inputs
+    listed = [[key] if isinstance(key, str) else key for key in keys.values()]
+    withheld = tuple(dict.fromkeys(name for names in listed for name in names))
+    if containers.is_on_disk(X):
+        from skboot._data.sources import Named
+
+        found: dict[str, Any] = {role: Named(key) for role, key in keys.items()}
+    else:
+        found = {role: columns_at(X, key) for role, key in keys.items()}
+        X = containers.without_columns(X, withheld)
+    params = inputs.params | {name: found.pop(name) for name in groups if name in found}
+    return replace(inputs, X=X, params=params, withheld=withheld, **found)

@@ -1,0 +1,189 @@
+"""What scalers, imputers and encoders learn from all rows, in summaries that merge.
+
+A step is then fitted on a few made-up rows that have those statistics.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.impute import SimpleImputer
+from sklearn.preprocessing import (
+    MaxAbsScaler,
+    MinMaxScaler,
+    OneHotEncoder,
+    OrdinalEncoder,
+    StandardScaler,
+)
+
+from skboot._data.containers import InputError, is_pandas
+from skboot._data.matrices import as_float, chunks, dense
+from skboot._data.tables import numbers_of
+from skboot._typing import Array
+
+_MOST_LEVELS = 100_000
+
+
+class Summary(Protocol):
+    def merged(self, other: Any) -> Self: ...
+
+    def fit(self, step: Any, like: Any) -> Any:
+        """A fitted copy of the step. `like` is some of its input."""
+
+
+def needs_all_rows(step: Any) -> bool:
+    if type(step) is SimpleImputer:
+        return step.strategy in ("mean", "constant", "most_frequent")
+    return type(step) in (StandardScaler, MinMaxScaler, MaxAbsScaler, OneHotEncoder, OrdinalEncoder)
+
+
+def summarise(step: Any, X: Any) -> Summary:
+    if np.ndim(X) != 2:
+        raise InputError(f"{type(step).__name__} needs a table: give its column's name in a list.")
+    strategy = getattr(step, "strategy", None)
+    if hasattr(step, "categories") or strategy in ("constant", "most_frequent"):
+        return Levels.of(X, step, only_any=strategy == "constant")
+    matrix, marker = numbers_of(X), getattr(step, "missing_values", np.nan)
+    pieces = chunks(*matrix.shape) if sparse.issparse(matrix) else [slice(None)]
+    return reduce(
+        Moments.merged, (Moments.of(dense(matrix[rows]), marker, step) for rows in pieces)
+    )
+
+
+def _shaped_like(like: Any, columns: list[Any]) -> Any:
+    if is_pandas(like):
+        return pd.DataFrame(dict(enumerate(columns))).set_axis(like.columns, axis=1)
+    return pd.DataFrame(dict(enumerate(columns))).to_numpy()
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of each column's values that aren't missing."""
+
+    n_rows: int
+    counts: Array
+    means: Array
+    squares: Array  # about the means
+    ends: Array  # (2, columns): the lowest and the highest, if the step needs them
+
+    @classmethod
+    def of(cls, values: Array, marker: Any, step: Any) -> "Moments":
+        found = np.zeros((5, values.shape[1]))
+        needs_ends = type(step) in (MinMaxScaler, MaxAbsScaler)
+        for entry, column in zip(found.T, values.T, strict=True):
+            column = as_float(column if pd.isna(marker) else column[column != marker])
+            total = column.sum()
+            if np.isnan(total):
+                column = column[~np.isnan(column)]
+                total = column.sum()
+            mean = total / max(column.size, 1)
+            centred = column - mean
+            entry[:3] = column.size, mean, centred.dot(centred)
+            entry[3:] = (
+                (column.min(), column.max()) if needs_ends and column.size else (np.nan,) * 2
+            )
+        return cls(len(values), found[0], found[1], found[2], found[3:])
+
+    def merged(self, other: "Moments") -> "Moments":
+        counts, gap = self.counts + other.counts, other.means - self.means
+        share = other.counts / np.maximum(counts, 1)
+        squares = self.squares + other.squares + gap**2 * share * self.counts
+        ends = np.array(
+            [np.fmin(self.ends[0], other.ends[0]), np.fmax(self.ends[1], other.ends[1])]
+        )
+        return Moments(self.n_rows + other.n_rows, counts, self.means + share * gap, squares, ends)
+
+    def fit(self, step: Any, like: Any) -> Any:
+        means, rows = np.where(self.counts > 0, self.means, np.nan), self.ends
+        if type(step) is StandardScaler:
+            rows = means + np.outer([-1, 1], np.sqrt(self.squares / np.maximum(self.counts, 1)))
+        elif type(step) is SimpleImputer:
+            gap = np.nan if pd.isna(step.missing_values) else step.missing_values
+            means = np.where(self.counts > 0, means, gap)
+            rows = np.array([means, np.where(self.counts < self.n_rows, gap, means)])
+        fitted = clone(step).fit(_shaped_like(like, list(rows.T)))
+        if hasattr(fitted, "n_samples_seen_"):
+            is_even = type(step) is not StandardScaler or (self.counts == self.n_rows).all()
+            fitted.n_samples_seen_ = (
+                np.int64(self.n_rows) if is_even else self.counts.astype(np.int64)
+            )
+        return fitted
+
+
+@dataclass(frozen=True)
+class Levels:
+    counts: list[pd.Series]  # for each column, by level; gaps count as NaN
+
+    @classmethod
+    def of(cls, X: Any, step: Any, only_any: bool) -> "Levels":
+        """`only_any` keeps one level beside the gaps."""
+        counts = []
+        for name, column in (X if is_pandas(X) else pd.DataFrame(dense(X))).items():
+            if only_any:
+                is_gap = _is_gap(column, step)
+                column = pd.concat([column[~is_gap].iloc[:1], column[is_gap].iloc[:1]])
+            found = column.value_counts(dropna=False, sort=False)
+            found = found[found > 0].rename(name)  # a file may list categories that it lacks
+            counts.append(found.set_axis(pd.Index(found.index.tolist(), dtype=object)))
+        return cls(counts)
+
+    def merged(self, other: "Levels") -> "Levels":
+        counts = []
+        for pair in zip(self.counts, other.counts, strict=True):
+            both = pd.concat(pair)
+            codes, levels = pd.factorize(both.index, use_na_sentinel=False)
+            if len(levels) > _MOST_LEVELS:
+                raise InputError(
+                    f"The column {both.name!r} has over {_MOST_LEVELS:,} distinct values to count. "
+                    "If it is an id, leave it out."
+                )
+            counts.append(pd.Series(np.bincount(codes, both), levels, name=both.name))
+        return Levels(counts)
+
+    def fit(self, step: Any, like: Any) -> Any:
+        trial, repeated = clone(step), []
+        has_rare = bool(
+            getattr(step, "min_frequency", None) or getattr(step, "max_categories", None)
+        )
+        for counts in self.counts:
+            counts = counts.iloc[np.argsort(-counts.to_numpy(), kind="stable")]
+            if type(step) is SimpleImputer:
+                repeated.append(_mode_and_gap(counts, step))
+            else:
+                is_kept = _is_frequent(counts, step) if has_rare else np.zeros(len(counts), bool)
+                repeated.append(counts.index.repeat(1 + is_kept).tolist())
+        # Each column is padded with its commonest level.
+        size = max(map(len, repeated))
+        rows = _shaped_like(like, [pd.Series(v + v[:1] * (size - len(v))) for v in repeated])
+        if not has_rare:
+            return trial.fit(rows)
+        limits = {name: getattr(step, name) for name in ("min_frequency", "max_categories")}
+        return trial.set_params(min_frequency=2, max_categories=None).fit(rows).set_params(**limits)
+
+
+def _is_gap(values: Any, imputer: Any) -> Array:
+    marker = imputer.missing_values
+    return np.asarray(pd.isna(values) if pd.isna(marker) else values == marker)
+
+
+def _mode_and_gap(counts: pd.Series, imputer: Any) -> list[Any]:
+    """Of levels that tie, scikit-learn takes the least."""
+    is_gap = _is_gap(counts.index, imputer)
+    known = counts[~is_gap]
+    mode = [min(known.index[known == known.max()])] if len(known) else []
+    return mode + counts.index[is_gap][:1].tolist()
+
+
+def _is_frequent(counts: pd.Series, encoder: Any) -> Array:
+    """By the rule that scikit-learn documents; of levels that tie, it keeps the later."""
+    least = encoder.min_frequency or 0
+    is_frequent = counts.to_numpy() >= (least if isinstance(least, int) else least * counts.sum())
+    if encoder.max_categories and encoder.max_categories <= is_frequent.sum():
+        rank = pd.Series(counts.index).rank(na_option="bottom").to_numpy()
+        order = np.lexsort((-rank, -counts.to_numpy()))
+        is_frequent[order[encoder.max_categories - 1 :]] = False
+    return is_frequent
