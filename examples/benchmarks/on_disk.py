@@ -24,7 +24,8 @@ from skboot import BootstrapSE
 NUMBERS, LEVELS = [f"x{i}" for i in range(8)], {"shop": 30, "product": 20}
 COLUMNS = [*NUMBERS, *LEVELS]
 HEADER = ["rows", "reader", "model", "one pass (s)", "fit (s)", "in passes", "resident MB", "error"]
-PYFIXEST_FILES = 20  # it holds the encoded design in memory several times over
+# About the most files that pyfixest can fit in 24 GB, by how the levels enter its formula.
+PYFIXEST_FILES = {"+": 15, "|": 50}
 
 
 def write(folder, n_files, size):
@@ -98,7 +99,9 @@ def measure_pyfixest(files, formula):
     import pyfixest
 
     def run(files):
-        table = pd.read_parquet(files, columns=[*COLUMNS, "y"])
+        table = pd.read_parquet(files, columns=[*COLUMNS, "y"]).astype(
+            dict.fromkeys(LEVELS, "category")
+        )
         return len(table), pyfixest.feols(
             formula, table, vcov="hetero", lean=True, copy_data=False
         ).se()
@@ -133,13 +136,9 @@ def table_rows(files, quick):
             for part in (files[: len(files) // 10], files):
                 yield in_fresh_process(measure, part, reader, name)
     if find_spec("pyfixest"):
-        slopes = f"y ~ {' + '.join(NUMBERS)}"
-        yield in_fresh_process(
-            measure_pyfixest, files[:PYFIXEST_FILES], f"{slopes} + shop + product"
-        )
-        yield in_fresh_process(
-            measure_pyfixest, files[:PYFIXEST_FILES], f"{slopes} | shop + product"
-        )
+        for sign, count in PYFIXEST_FILES.items():
+            formula = f"y ~ {' + '.join(NUMBERS)} {sign} shop + product"
+            yield in_fresh_process(measure_pyfixest, files[:count], formula)
 
 
 if __name__ == "__main__":

@@ -12,14 +12,19 @@ from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
 PROJECTED_WIDTH = 16  # a rough leverage will do: any known sampling probability is unbiased
-_MOST_PILOT_CELLS = 40_000_000
+ROWS_PER_COLUMN = 40  # with which a pilot is all but sure to hold every level
+_MOST_PILOT_CELLS = 15_000_000
 _RIDGE = 1e-9
 _CURVATURE_FLOOR = 0.1  # of the mean, so that perfectly predicted rows are still seen
 
 
 def pilot_size(n_columns: int) -> int:
-    """40 rows for each column, or down to 10 where the surveys would otherwise take long."""
-    return max(8000, 10 * n_columns, min(40 * n_columns, _MOST_PILOT_CELLS // max(n_columns, 1)))
+    """Down to 10 rows for each column, where the surveys would otherwise take long."""
+    return max(
+        8000,
+        10 * n_columns,
+        min(ROWS_PER_COLUMN * n_columns, _MOST_PILOT_CELLS // max(n_columns, 1)),
+    )
 
 
 @dataclass(frozen=True)

@@ -85,15 +85,18 @@ def _within_one_unit(problem: Problem, geometry: Geometry, lone: Array) -> Array
     width, shift = len(geometry.gram), int(geometry.intercept)
     if not lone.size or width > len(problem.rows):
         return np.zeros(width, dtype=bool)
-    columns = geometry.whitener.T @ geometry.gram  # in orthonormal coordinates
+    candidates = np.flatnonzero(geometry.raw_directions(lone).any(axis=0))
+    columns, constant, spanned = (  # in orthonormal coordinates
+        geometry.whitener.T @ part
+        for part in (geometry.gram[:, candidates], geometry.gram[:, :shift], geometry.gram @ lone)
+    )
 
     def share_outside(span: Array) -> Array:
         rest = columns - span @ np.linalg.lstsq(span, columns)[0]
-        return (rest**2).sum(axis=0) / column_scales(geometry.gram) ** 2
+        return (rest**2).sum(axis=0) / column_scales(geometry.gram)[candidates] ** 2
 
-    constant = columns[:, :shift]
-    is_inside = share_outside(np.hstack([constant, columns @ lone])) < _ROUNDING
-    return is_inside & (share_outside(constant) > _ROUNDING)
+    is_inside = share_outside(np.hstack([constant, spanned])) < _ROUNDING
+    return np.isin(np.arange(width), candidates[is_inside & (share_outside(constant) > _ROUNDING)])
 
 
 def _perfect_fits(problem: Problem, overview: Overview) -> Array:

@@ -7,10 +7,10 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from skboot._data.containers import take_rows
-from skboot._data.geometry import Geometry
+from skboot._data.geometry import Geometry, column_scales
 from skboot._data.matrices import chunks, stored_width
 from skboot._data.rows import Sample
-from skboot._engines.scoring import PROJECTED_WIDTH, Scorer, pilot_size
+from skboot._engines.scoring import PROJECTED_WIDTH, ROWS_PER_COLUMN, Scorer, pilot_size
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.samplers import Draw, FullSampler, LeverageSampler, UniformSampler
@@ -24,6 +24,7 @@ from skboot._workers import on_threads
 _HEAVY = 2e-3
 _ROWS_SEEN = 5  # of every direction, for a uniform sample's Gram matrix to be good enough
 _HIGH_LEVERAGE = 5e-3
+_ROUNDING = 1e-10  # of a sum of squares
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,29 @@ def _draw(units: Units, scores: Callable[[], Array], size: int, rng: np.random.G
 
 
 def take_overview(problem: Problem, n_threads: int) -> Overview:
+    width = problem.rows.X.shape[1]
+    overview = _from_sample(problem, n_threads, pilot_size(width))
+    if pilot_size(width) < ROWS_PER_COLUMN * width and _misses_a_level(problem, overview):
+        return _from_sample(problem, n_threads, ROWS_PER_COLUMN * width)
+    return overview
+
+
+def _misses_a_level(problem: Problem, overview: Overview) -> bool:
+    """Whether other rows span a direction that the sample doesn't."""
+    geometry, rows = overview.geometry, problem.rows
+    if overview.descent is None or not geometry.null.size:
+        return False
+    direction = geometry.null @ np.cos(np.arange(geometry.null.shape[1]))
+    designs = (
+        problem.linearisation.design(rows[part]) for part in chunks(len(rows), stored_width(rows.X))
+    )
+    squares = sum(np.square(geometry.augment(X) @ direction).sum() for X in designs)
+    return bool(squares > _ROUNDING * np.square(direction * column_scales(geometry.gram)).sum())
+
+
+def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
     """Scores from a uniform sample choose a better one, which scores again if it must."""
     rows, units, seed = problem.rows, problem.units.ungrouped(), problem.settings.seed
-    size = pilot_size(rows.X.shape[1])
 
     def scorer(
         draw: Draw, is_rough: bool, known: Geometry | None = None

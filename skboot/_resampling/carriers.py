@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skboot._data.geometry import whiten
+from skboot._data.geometry import WIDE, whiten
 from skboot._data.matrices import dense, row_norms, weighted_gram
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import FitLog, by_position
@@ -45,6 +45,8 @@ def find_carriers(pilot: Pilot, plan: RunPlan, left_out: Jackknife) -> Carriers 
     rough = units.total / max(pilot.influence.kurtosis.max(), 1)
     if not problem.settings.is_corrected or rough > _AMPLE:
         return None
+    if problem.is_batchable and problem.params.size > WIDE:
+        return _of_pilot(pilot)
     if problem.is_batchable:
         return _of_shifts(_linear_shifts(pilot, *_sample_of_units(pilot)))
     return (_measured(pilot, plan) if rough < _WORTH_MEASURING else None) or _of_design(pilot)
@@ -65,7 +67,7 @@ def _of_shifts(parts: Iterable[tuple[Array, Array]]) -> Carriers:
     for shifts, base in parts:
         squares, fourths, n_parts = (
             squares + base @ shifts**2,
-            fourths + base @ shifts**4,
+            fourths + base @ np.square(shifts**2),
             n_parts + 1,
         )
     scale = np.where(np.asarray(squares) > 0, squares, np.inf)
@@ -128,6 +130,16 @@ def _measured(pilot: Pilot, plan: RunPlan) -> Carriers | None:
     return Carriers(
         largest, None, np.full(problem.params.size, _NORMAL_KURTOSIS / problem.units.total)
     )
+
+
+def _of_pilot(pilot: Pilot) -> Carriers:
+    """A wide model can't spare another survey, so each column's outputs share its count."""
+    problem, rest = pilot.problem, np.empty(pilot.problem.params.size)
+    by_column = pilot.influence.kurtosis / problem.units.total
+    if problem.units.kind == "row":
+        by_column = np.maximum(by_column, 1 / pilot.leave_one_out.carriers)
+    rest[problem.linearisation.index] = by_column
+    return Carriers(np.empty((0, rest.size)), None, rest)
 
 
 def _of_design(pilot: Pilot) -> Carriers:

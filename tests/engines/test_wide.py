@@ -79,3 +79,12 @@ def test_seven_hundred_columns_with_a_level_of_one_row():
     refits = [np.linalg.solve(design[d].T @ design[d], design[d].T @ y[1:][d]) for d in draws]
     ratio = np.mean(errors(model)[:-1] ** 2) / np.var(refits, axis=0, ddof=1).mean()
     assert abs(ratio - 1) < 4.5 * np.sqrt(2 / 5 / 350)  # half the parameters count as independent
+
+
+def test_a_short_pilot_that_misses_a_level_is_drawn_again(monkeypatch):
+    monkeypatch.setattr("skboot._pilot.overview.pilot_size", lambda width: 2 * width)
+    levels = np.arange(12_000) % 120
+    X, y = np.eye(120)[levels, 1:], np.random.default_rng(0).normal(size=12_000)
+    model = fit(None, X, y, n_resamples=40)
+    assert model.diagnostics_.flags == ()
+    assert np.isfinite(errors(model)).all()

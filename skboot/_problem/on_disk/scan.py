@@ -176,4 +176,8 @@ def _bad_column(geometry: Geometry, options: ScanOptions) -> Any:
 def lowest(keys: Array, count: int = SKETCH_ROWS) -> Array:
     if keys.size <= count:
         return np.arange(keys.size)
-    return np.flatnonzero(keys < np.partition(keys, count)[count])
+    # The keys are uniform, so a bound with a margin leaves few to sort.
+    likely = np.flatnonzero(keys < 1.2 * count / keys.size)
+    if likely.size <= count:
+        likely = np.arange(keys.size)
+    return likely[keys[likely] < np.partition(keys[likely], count)[count]]
