@@ -61,9 +61,9 @@ def check_budget(run: Evidence) -> Iterator[Finding]:
         remarks += f"Intervals allow for its mere {replicates.tally.n_replicates} replicates. "
     if untested:
         enough += settings.budget / settings.seconds_for_tests * 2 * FITS_TO_TEST * untested[1]
-        doubt = "its solver is precise enough"
+        doubt = f"{run.estimator_name}'s solver is precise enough"
         doubt += " and subsamples can stand for the data" * (replicates.plan.sizes.method != "tb")
-        remarks += f"There was no time to test of {run.estimator_name} that {doubt}. "
+        remarks += f"There was no time to test that {doubt}. "
     yield Finding(
         "small_budget",
         f"time_budget={settings.time_budget:g} is too small: the run took "

@@ -185,8 +185,18 @@ class Biased:
         return self
 
 
-def test_a_bias_of_averaging_warns():
-    fit_warned("averaging_bias", Biased(), lazy(sorted_data("real")[0]), **FIXED)
+@pytest.mark.parametrize("statistic", [None, "coef_", lambda model: 7 * model.coef_[:2]])
+def test_a_bias_of_averaging_warns(statistic):
+    X = lazy(sorted_data("real")[0])
+    fit_warned("averaging_bias", Biased(), X, statistic=statistic, **FIXED)
+
+
+def test_a_statistic_is_never_that_of_the_sketch():
+    X, y = sorted_data("real")
+    with pytest.raises(ValueError, match="nothing else"):
+        fit(lm.Lasso(0.1), lazy(X), lazy(y), statistic="dual_gap_", **FIXED)
+    disk = fit(lm.LinearRegression(), lazy(X), lazy(y), statistic="singular_", **FIXED)
+    assert_allclose(disk.params_, np.linalg.svd(X - X.mean(axis=0), compute_uv=False))
 
 
 def test_a_pass_longer_than_the_budget_is_reported():

@@ -27,7 +27,7 @@ _PART_CELLS = 5_000_000
 _FEWEST_PARTS = 4
 _WIDEST_MADE_DENSE = 200
 _PARTS_FOR_BIAS = 8
-_AVERAGED = ("coef_", "intercept_", "params_")
+AVERAGED = ("coef_", "intercept_", "params_")
 
 FitRows = Callable[[Rows, float], Any]  # rows, and how many rows of the data each stands for
 
@@ -142,6 +142,6 @@ def _fit_part(
         excess = np.mean(halves, axis=0) - target.read(model)
     return (
         len(rows),
-        {name: getattr(model, name) for name in _AVERAGED if hasattr(model, name)},
+        {name: getattr(model, name) for name in AVERAGED if hasattr(model, name)},
         excess,
     )

@@ -1,6 +1,5 @@
 """Fit on data on disk, and reduce them to a problem that fits in memory."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ from sklearn.utils import get_tags
 
 from skboot._data.containers import names_of
 from skboot._data.partitions import Partitions
-from skboot._data.rows import Rows, Sample
+from skboot._data.rows import Rows
 from skboot._engines.linearisation import Fitted
 from skboot._engines.registry import linearise
 from skboot._problem.argument_checks import check_proportions
@@ -36,6 +35,7 @@ from skboot._problem.on_disk.pipeline import (
 )
 from skboot._problem.on_disk.pool import Pool
 from skboot._problem.on_disk.scan import SKETCH_ROWS, Scan, ScanOptions, scan
+from skboot._problem.on_disk.statistic import carry_bias, check_statistic
 from skboot._problem.problem import Clock, FitInputs, OnDisk, Problem, Timeline
 from skboot._problem.settings import Settings
 from skboot._recording import recorded_warnings, warning_hook
@@ -43,7 +43,7 @@ from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._warnings import Finding
 from skboot._workers import single_threaded_blas
 from skboot._wrapped import fitting
-from skboot._wrapped.target import Target, set_coefficients
+from skboot._wrapped.target import Target
 from skboot._wrapped.unwrap import tunes_itself, unwrap
 
 
@@ -153,15 +153,20 @@ def _reduced(
     passes = DiskPasses(partitions, first, model, not summarises, seed, clock)
 
     notes, point_bias, of_all_rows = [model.note_on_disk], None, None
+    target = Target(wrap(fitted), settings.statistic)
     if model.is_exact:
+        before_passes = dict(vars(fitted))
         of_all_rows = model.fit_in_passes(fitted, passes)
+        updated = [name for name, new in vars(fitted).items() if new is not before_passes.get(name)]
+        check_statistic(target, updated, fit_rows, sketch)
         passes.model = of_all_rows or model  # the sketch's Jacobian may be far off
     else:
-        from skboot._problem.on_disk.averaged_fit import fit_by_averaging  # Dask is optional
+        # Dask is optional.
+        from skboot._problem.on_disk.averaged_fit import AVERAGED, fit_by_averaging
 
-        _check_statistic(Target(wrap(fitted), settings.statistic), fit_rows, sketch)
-        n_parts, point_bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
-        point_bias = point_bias if settings.statistic is None else None
+        check_statistic(target, AVERAGED, fit_rows, sketch)
+        n_parts, bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
+        point_bias = carry_bias(target, bias)
         notes.append(f"The estimate is the average of fits on {n_parts} disjoint random parts.")
     if partitions.has_clusters and not first.counts_clusters_exactly:
         notes.append("The number of clusters is estimated, to about 0.4%.")
@@ -188,22 +193,6 @@ def _reduced(
         on_disk=OnDisk(n_units, read_seconds, partitions.source.n_workers, point_bias),
         timeline=Timeline(clock, clock() - drawing, clock() - drawing - timeline.started),
     )
-
-
-def _check_statistic(target: Target, fit_rows: Any, sketch: Sample) -> None:
-    """Only the coefficients are averaged, so a statistic may read nothing else."""
-    if target.statistic is None:
-        return
-    copied = copy.copy(target.parts_of(target.wrapped).model)
-    with recorded_warnings():
-        other = fit_rows(sketch.rows[::2], 2 * sketch.base[::2])
-    if hasattr(other, "coef_"):
-        set_coefficients(copied, Target(other, None).read(other))
-    if not np.allclose(target.read(copied), target.read(other), rtol=1e-9, atol=0):
-        raise ValueError(
-            f"On data on disk, {type(other).__name__} is fitted by averaging coef_ and intercept_ "
-            "over parts, so statistic= may depend on nothing else."
-        )
 
 
 def _pooled(pool: Pool, first: Scan, settings: Settings) -> tuple[Rows, Units, int]:
