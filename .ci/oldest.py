@@ -6,6 +6,11 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in (*project["dependencies"], *extras["dask"], *extras["plot"]):
+for requirement in (
+    *project["dependencies"],
+    *extras["dask"],
+    *extras["plot"],
+    extras["polars"][0],
+):
     name, version = re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement).groups()
     print(f"{name}=={version}")

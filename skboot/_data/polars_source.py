@@ -26,6 +26,12 @@ _PARTITION_CELLS, _MOST_THREADS = 3_000_000, 8
 
 class PolarsSource(Source):
     def __init__(self, X: Any, columns: list[Any], given: dict[str, Any]) -> None:
+        if tuple(map(int, pl.__version__.split(".")[:2])) < (1, 37):
+            raise ImportError(
+                f"A LazyFrame needs polars 1.37 or later: {pl.__version__} ends a stream in "
+                "silence when it can't read on, so rows could be lost. Upgrade polars, or pass "
+                "X.collect()."
+            )
         for role, value in given.items():
             if value is not None and not isinstance(value, Named):
                 raise ValueError(

@@ -245,6 +245,16 @@ def test_a_level_of_one_row_in_the_last_file_is_seen(small):
         )
 
 
+def test_a_read_that_fails_late_is_never_taken_for_the_end(monkeypatch):
+    table = pl.LazyFrame({"x": ["1", "2"] * 900_000 + ["?"]}).with_row_index("y")
+    table = table.cast({"x": pl.Int64})
+    with pytest.raises(ValueError, match="A pass over the data failed"):
+        fit(None, table, "y")
+    monkeypatch.setattr(pl, "__version__", "1.36.1")  # whose streams just stop
+    with pytest.raises(ImportError, match="rows could be lost"):
+        fit(None, table, "y")
+
+
 def test_a_lazy_frame_takes_only_names(small):
     with pytest.raises(ValueError, match="y must be the name"):
         fit(make_pipeline(ENCODE, EXACT), small[1]["polars"](), small[0]["air_time"])
