@@ -11,6 +11,7 @@ from skboot._checks.evidence import Evidence, merged
 from skboot._data.containers import is_on_disk, names_of, table_columns, without_columns
 from skboot._data.named_values import as_numbers
 from skboot._inference.spread import Spread
+from skboot._own_estimator import described
 from skboot._plan.schemes import sampling_of
 from skboot._problem.problem import FitInputs
 from skboot._records import Calibration, Diagnostics, Plan
@@ -136,8 +137,9 @@ def _stored(run: Evidence, runs: list[Evidence]) -> dict[str, Any]:
         "trace": _trace(replicates.trace, problem.timeline.started, errors),
         "predicts": problem.settings.statistic is None and not problem.target.has_steps,
     }
-    if problem.settings.statistic is None and hasattr(problem.parts.model, "_ranges"):
-        stored["ranges"] = problem.parts.model._ranges()
+    ranges = described(problem.parts.model)._ranges()
+    if problem.settings.statistic is None and ranges is not None:
+        stored["ranges"] = ranges
     # Predictions need any nuisance parameters, and can use what only a penalty settles.
     is_settled = (run.unidentified * run.pilot.identification.unmeasured).any(axis=1)
     if n_nuisance or is_settled.any():

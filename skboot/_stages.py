@@ -11,6 +11,7 @@ import numpy as np
 from skboot._checks.evidence import Evidence
 from skboot._checks.table import check
 from skboot._data.containers import is_on_disk
+from skboot._own_estimator import ReducesInput
 from skboot._pilot.pilot import run_pilot
 from skboot._plan.choice import choose_plan
 from skboot._problem.in_memory import problem_in_memory
@@ -53,7 +54,7 @@ def run_each_way(
     estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock, observer: Observer
 ) -> list[Evidence]:
     """One run, or for two-way clusters three."""
-    if hasattr(estimator, "_reduced"):  # to what every fit reads of X, which fits in memory
+    if isinstance(estimator, ReducesInput):  # to what every fit reads of X, which fits in memory
         inputs = _reduced(estimator, inputs)
     first, *others = ways_of(inputs, settings)
     if not others:

@@ -7,6 +7,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.preprocessing import FunctionTransformer
 
 from skboot._checks.evidence import Evidence
+from skboot._own_estimator import described
 from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.penalties import has_l1_penalty, has_penalty
@@ -22,7 +23,7 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             None, f"The SEs are conditional on the setting that the search chose: {chosen}."
         )
-    if note := getattr(parts.model, "_note", None):
+    if note := described(parts.model)._note:
         yield Finding(None, note)
     if parts.y_transformers:
         yield Finding(None, "The coefficients are those of the model for the transformed target.")

@@ -12,10 +12,11 @@ from sklearn.utils.validation import validate_data
 from skboot._data.containers import as_target, is_frame, take_rows
 from skboot._data.named_values import as_numbers, by_name, keys_of
 from skboot._estimators.inputs import row_weights
+from skboot._own_estimator import OwnEstimator
 from skboot._typing import Array
 
 
-class MomentEstimator(BaseEstimator):
+class MomentEstimator(OwnEstimator, BaseEstimator):
     """Parameters that are a function of means over the rows.
 
     Parameters
@@ -105,4 +106,4 @@ def row_moments(model: MomentEstimator, X: Any, y: Array | None) -> Array:
 
 def combined(model: MomentEstimator, means: Array) -> Array:
     params = means if model.combine is None else model.combine(means.copy())
-    return by_name(as_numbers(params), keys_of(params), getattr(model, "_keys", None)).flatten()
+    return by_name(as_numbers(params), keys_of(params), model._keys).flatten()

@@ -14,10 +14,11 @@ from skboot._data import containers
 from skboot._estimators import predictions
 from skboot._estimators.predictions import GROUP, Unread, are_predictions
 from skboot._estimators.scorers import metrics_of, range_of, takes_weights
+from skboot._own_estimator import ReducesInput
 from skboot._typing import Array
 
 
-class ScoreEstimator(BaseEstimator):
+class ScoreEstimator(ReducesInput, BaseEstimator):
     """The metrics of fitted models on the rows given to `fit`.
 
     In `BootstrapSE` these rows are resampled, and the models stay as they are. Each predicts

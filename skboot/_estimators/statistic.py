@@ -10,9 +10,10 @@ from sklearn.utils import Tags, check_consistent_length
 
 from skboot._data.containers import as_weights, count_rows, indexable
 from skboot._data.named_values import as_numbers, keys_of
+from skboot._own_estimator import OwnEstimator
 
 
-class StatisticEstimator(BaseEstimator):
+class StatisticEstimator(OwnEstimator, BaseEstimator):
     """Parameters that any function computes from the rows.
 
     Parameters

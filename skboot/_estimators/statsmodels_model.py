@@ -11,6 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from skboot._data.containers import as_weights, count_rows
 from skboot._estimators.inputs import prediction_input
+from skboot._own_estimator import OwnEstimator
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
@@ -36,7 +37,7 @@ class _FitBySignature:
         return instance._fit_weighted if _weight_argument(instance.model) else instance._fit_plain
 
 
-class StatsmodelsEstimator(RegressorMixin, BaseEstimator):
+class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
     """A statsmodels model with one coefficient for each column, as an estimator.
 
     `fit(X, y, sample_weight=None, offset=None, exposure=None, **by_row)` takes weights for `OLS`,

@@ -13,6 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from skboot._data.geometry import Geometry, whiten
 from skboot._estimators.inputs import prediction_input, row_weights
+from skboot._own_estimator import OwnEstimator
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 
@@ -33,7 +34,7 @@ class Roles:
         return basis @ (basis.T @ gram[np.ix_(self.exogenous, self.regressors)])
 
 
-class TwoStageLeastSquares(RegressorMixin, BaseEstimator):
+class TwoStageLeastSquares(OwnEstimator, RegressorMixin, BaseEstimator):
     """Two-stage least squares.
 
     Parameters

@@ -12,6 +12,7 @@ from skboot._data.containers import as_matrix, indexable, take_rows
 from skboot._data.matrices import as_float, chunks, dense
 from skboot._engines.base import by_position, coefficient_index, linear_predictor
 from skboot._inference.estimates import Estimates, warn_of_unknown
+from skboot._own_estimator import described
 from skboot._typing import Array, Matrix
 from skboot._wrapped.fitting import spare
 from skboot._wrapped.target import has_intercept
@@ -60,11 +61,8 @@ class LinearMean:
     def design(self, features: Any) -> Matrix:
         matrix, model = as_matrix(features), self.parts.model
         assert matrix is not None
-        return (
-            matrix[:, model._coefficient_columns()]
-            if hasattr(model, "_coefficient_columns")
-            else matrix
-        )
+        used = described(model)._coefficient_columns()
+        return matrix if used is None else matrix[:, used]
 
     def _predictor(self, design: Matrix) -> Array:
         predictor = linear_predictor(design, self._blocks, self.intercept).T

@@ -61,7 +61,7 @@ def measure_influence(problem: Problem, overview: Overview) -> Influence:
     total_width = 1 + width * (1 + n_outputs)
     sums, leverage = np.zeros((4, total_width - 1)), []
     # A unit is drawn with chance n * score, and then stands for its multiplicity over that.
-    weights_at_one = units.multiplicity_of(ids) / overview.scores[ids]
+    weights_at_one = units.multiplicity_of(ids) / overview.importance[ids]
     for chunk in chunks(ids.size, total_width):
         piece = sample.of_units(chunk)
         values = piece.unit_totals(row_values, total_width)

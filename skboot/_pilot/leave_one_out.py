@@ -45,7 +45,7 @@ def leave_one_out(problem: Problem, overview: Overview) -> LeaveOneOut:
         return LeaveOneOut(np.full(width, np.inf), np.ones(width), np.zeros(width))
 
     pulls = Pulls.of(geometry, basis, X)
-    stands_for = 1 / overview.row_scores().scores[overview.sample_ids]
+    stands_for = 1 / overview.row_importance().importance[overview.sample_ids]
     stands_for *= problem.units.ungrouped().multiplicity_of(overview.sample_ids)
     noise_weights = pilot.base * stiffness * weights * np.maximum(stands_for - _TYPICAL_SIZE, 0)
     own_error = None  # in a wide model, taken for a multiple of the inverse

@@ -1,4 +1,4 @@
-"""One look at all rows: sampling scores, and a sample that holds every rare direction."""
+"""One look at all rows: sampling importance, and a sample that holds every rare direction."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from skboot._data.matrices import chunks, stored_width
 from skboot._data.rows import Sample
 from skboot._engines.scoring import PROJECTED_WIDTH, ROWS_PER_COLUMN, Scorer, pilot_size
 from skboot._problem.problem import Problem
+from skboot._sampling.importance import mix_importance, unit_importance
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.samplers import Draw, FullSampler, LeverageSampler, UniformSampler
-from skboot._sampling.scores import mix_scores, unit_scores
 from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._workers import on_threads
@@ -28,8 +28,8 @@ _ROUNDING = 1e-10  # of a sum of squares
 
 
 @dataclass(frozen=True)
-class RowScores:
-    scores: Array  # (rows,), adding up to 1
+class RowImportance:
+    importance: Array  # (rows,), adding up to 1
     highest_leverage: float
     descent: Array  # (outputs, 1 + columns): the weighted sum of residual times [1, x]
 
@@ -40,29 +40,31 @@ class Overview:
     sample: Sample  # of rows
     sample_ids: Array
     geometry: Geometry
-    heavy_score: float
-    descent: Array | None  # as in `RowScores`; None when the sample holds all rows
-    row_scores: Callable[[], RowScores]  # small data may never need them
+    heavy_importance: float
+    descent: Array | None  # as in `RowImportance`; None when the sample holds all rows
+    row_importance: Callable[[], RowImportance]  # small data may never need them
 
     @cached_property
-    def scores(self) -> Array:
+    def importance(self) -> Array:
         """A sampling score for each unit."""
-        return unit_scores(self.units, self.row_scores().scores)
+        return unit_importance(self.units, self.row_importance().importance)
 
     def draw_rows(self, size: int, rng: np.random.Generator) -> Draw:
         """All rows, or about `size` that stand for them."""
-        return _draw(self.units.ungrouped(), lambda: self.row_scores().scores, size, rng)
+        return _draw(self.units.ungrouped(), lambda: self.row_importance().importance, size, rng)
 
     def draw_units(self, size: int, rng: np.random.Generator) -> Draw:
         """All units, or about `size` that stand for them; strata are ignored."""
         units = Units(self.units.count, multiplicity=self.units.multiplicity)
-        return _draw(units, lambda: self.scores, size, rng)
+        return _draw(units, lambda: self.importance, size, rng)
 
 
-def _draw(units: Units, scores: Callable[[], Array], size: int, rng: np.random.Generator) -> Draw:
+def _draw(
+    units: Units, importance: Callable[[], Array], size: int, rng: np.random.Generator
+) -> Draw:
     if units.count <= size:
         return FullSampler(units).draw()
-    return LeverageSampler(units, scores(), size).draw(rng)
+    return LeverageSampler(units, importance(), size).draw(rng)
 
 
 def take_overview(problem: Problem, n_threads: int) -> Overview:
@@ -87,12 +89,12 @@ def _misses_a_level(problem: Problem, overview: Overview) -> bool:
 
 
 def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
-    """Scores from a uniform sample choose a better one, which scores again if it must."""
+    """Scores from a uniform sample choose a better one, which importance again if it must."""
     rows, units, seed = problem.rows, problem.units.ungrouped(), problem.settings.seed
 
     def scorer(
         draw: Draw, is_rough: bool, known: Geometry | None = None
-    ) -> Callable[[], RowScores]:
+    ) -> Callable[[], RowImportance]:
         sample = units.sample(rows, draw.ids, draw.base)
         return cache(
             partial(_score_rows, problem, sample, units.multiplicity, is_rough, n_threads, known)
@@ -106,7 +108,7 @@ def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
         for attempt in (2, 3):
             scored, rng = scorer(draw, attempt == 2), generator(seed, Stream.OVERVIEW, attempt)
             draw, descent = (
-                LeverageSampler(units, scored().scores, size).draw(rng),
+                LeverageSampler(units, scored().importance, size).draw(rng),
                 scored().descent,
             )
             if scored().highest_leverage < min(size / units.total / _ROWS_SEEN, _HIGH_LEVERAGE):
@@ -117,8 +119,8 @@ def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
     if descent is None:
         scored = scorer(draw, False, geometry if model.is_least_squares else None)
     n_params = len(geometry.gram) * model.terms(sample.rows[:1], X[:1])[0].shape[1]
-    heavy_score = _HEAVY / max(n_params, 1)
-    return Overview(problem.units, sample, draw.ids, geometry, heavy_score, descent, scored)
+    heavy_importance = _HEAVY / max(n_params, 1)
+    return Overview(problem.units, sample, draw.ids, geometry, heavy_importance, descent, scored)
 
 
 def _score_rows(
@@ -128,7 +130,7 @@ def _score_rows(
     is_rough: bool,
     n_threads: int,
     known: Geometry | None,
-) -> RowScores:
+) -> RowImportance:
     rows = problem.rows
     scorer = Scorer.build(problem.linearisation, sample, problem.settings.seed, is_rough, known)
     leverage, influence = np.empty((2, len(rows)), dtype=np.float32)
@@ -142,4 +144,4 @@ def _score_rows(
     width = max(stored_width(rows.X) // 2, PROJECTED_WIDTH)
     descent = np.sum(list(on_threads(score, chunks(len(rows), width), n_threads)), axis=0)
     highest = float(leverage.max())
-    return RowScores(mix_scores(leverage, influence, multiplicity), highest, descent)
+    return RowImportance(mix_importance(leverage, influence, multiplicity), highest, descent)

@@ -180,7 +180,7 @@ def _stability(pilot: Pilot, sizes: Sizes, costs: Costs, deadline: float) -> Sta
             _FIRST_TRIAL_ROWS,
             len(problem.rows) / units.count,
         )
-        sampler = partial(LeverageSampler, units, pilot.overview.row_scores().scores)
+        sampler = partial(LeverageSampler, units, pilot.overview.row_importance().importance)
     last = max(problem.settings.subsample_size or 0, units.count // 3)
     fewest, first = first // 2, max(first, round(allowance.smooth / _MOST_ALLOWED))
     allowed = problem.settings.seconds_for_tests / 2

@@ -59,7 +59,7 @@ def _can_pair(pilot: Pilot) -> bool:
     units = pilot.problem.units
     if units.multiplicity is not None or units.count <= 4 * _LARGE_SUBSAMPLE:
         return False
-    n_whole = np.count_nonzero(in_heavy_strata(units, pilot.overview.scores, _LARGE_SUBSAMPLE))
+    n_whole = np.count_nonzero(in_heavy_strata(units, pilot.overview.importance, _LARGE_SUBSAMPLE))
     return bool(n_whole <= np.clip(units.count / 10, _LARGE_SUBSAMPLE, _MOST_IN_WHOLE_STRATA))
 
 
@@ -116,8 +116,8 @@ def make_sampler(pilot: Pilot, method: str, size: int) -> Sampler:
     if sampling_of(pilot.problem, method) == "uniform":
         return UniformSampler(units, size)
     if has_many_strata(pilot.problem) and _can_pair(pilot):
-        return PairedSampler(units, overview.scores, size)
-    return LeverageSampler(units, overview.scores, size, overview.heavy_score)
+        return PairedSampler(units, overview.importance, size)
+    return LeverageSampler(units, overview.importance, size, overview.heavy_importance)
 
 
 def _full_fit(pilot: Pilot) -> Array:

@@ -121,8 +121,8 @@ def _measured(pilot: Pilot, plan: RunPlan) -> Carriers | None:
         return None
     log = FitLog(generator(problem.settings.seed, Stream.JACKKNIFE))
     own_fit = engine.own_fit(sample, log)
-    scores = pilot.overview.scores[ids] / problem.units.multiplicity_of(ids)
-    chosen = np.argsort(-scores)[:_MEASURED]
+    importance = pilot.overview.importance[ids] / problem.units.multiplicity_of(ids)
+    chosen = np.argsort(-importance)[:_MEASURED]
     shifts = np.concatenate(
         [engine.deletions(sample, range(u, u + 1), own_fit, log) for u in chosen]
     )

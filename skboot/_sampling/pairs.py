@@ -18,11 +18,11 @@ _UNITS_PER_SEED = 8 / 3  # a seed and its two neighbours are worth so many units
 _MOST_CHANCE = 0.2  # of a seed; with more, a pair's counts could fall below zero
 
 
-def in_heavy_strata(units: Units, scores: Array, size: int) -> Array:
+def in_heavy_strata(units: Units, importance: Array, size: int) -> Array:
     """(units,): whether its stratum is so likely to be drawn that it is taken whole."""
     assert units.strata is not None
     is_heavy = np.zeros(units.strata.max() + 1, dtype=bool)
-    is_heavy[units.strata[scores > _MOST_CHANCE * _UNITS_PER_SEED / size]] = True
+    is_heavy[units.strata[importance > _MOST_CHANCE * _UNITS_PER_SEED / size]] = True
     return is_heavy[units.strata]
 
 
@@ -35,7 +35,7 @@ class PairedSampler:
     """Each stratum is a ring, which a draw turns by a random step. A seed, drawn by its score, is
     paired with the unit one step ahead and with that one step behind."""
 
-    def __init__(self, units: Units, scores: Array, size: int) -> None:
+    def __init__(self, units: Units, importance: Array, size: int) -> None:
         assert units.strata is not None
         self._strata, self._sizes = units.strata, np.bincount(units.strata)
         self._starts = np.cumsum(self._sizes) - self._sizes
@@ -43,9 +43,11 @@ class PairedSampler:
         self._order = np.argsort(keys, kind="stable")
         self._place = np.empty_like(self._order)
         self._place[self._order] = np.arange(units.count)
-        self._is_whole = in_heavy_strata(units, scores, size)
+        self._is_whole = in_heavy_strata(units, importance, size)
         self._whole = np.flatnonzero(self._is_whole)
-        self._seeds = LeverageSampler(Units(units.count), scores, round(size / _UNITS_PER_SEED) + 1)
+        self._seeds = LeverageSampler(
+            Units(units.count), importance, round(size / _UNITS_PER_SEED) + 1
+        )
         self.noise_rows = min(size, counts.SIGN_SEQUENCES) + self._whole.size
 
     def draw(self, rng: np.random.Generator) -> Draw:

@@ -95,19 +95,21 @@ class UniformSampler:
 class LeverageSampler:
     """Each unit enters with a probability that grows with its score, and is weighted back.
 
-    `scores` add up to 1. A draw looks only at the few high-scoring units and at a thin uniform
+    `importance` add up to 1. A draw looks only at the few high-scoring units and at a thin uniform
     set of candidates among the rest, so its cost follows `size`, not the data.
-    Units that score above `heavy_score` can skew an estimate, so their counts are skewed too.
+    Units that score above `heavy_importance` can skew an estimate, so their counts are skewed too.
     """
 
-    def __init__(self, units: Units, scores: Array, size: int, heavy_score: float = 1.0) -> None:
-        self.units, self._scores, self._total = units, scores, units.total
-        self._heavy_score = heavy_score
-        self._rate = _rate_for_size(scores, size)
+    def __init__(
+        self, units: Units, importance: Array, size: int, heavy_importance: float = 1.0
+    ) -> None:
+        self.units, self._importance, self._total = units, importance, units.total
+        self._heavy_importance = heavy_importance
+        self._rate = _rate_for_size(importance, size)
         self.folds = folds(units, size)
         self.noise_rows = size
         if self.folds:
-            n_heavy = int(np.count_nonzero(scores > heavy_score))
+            n_heavy = int(np.count_nonzero(importance > heavy_importance))
             self.noise_rows = min(counts.SIGN_SEQUENCES + n_heavy, size)
         if units.strata is not None:  # each stratum adds rows of its own
             self.noise_rows = min(
@@ -117,7 +119,7 @@ class LeverageSampler:
         if units.strata is not None:
             self._floors = UNITS_PER_STRATUM / np.bincount(units.strata)
         self._candidate_rate = _CANDIDATES_PER_DRAW * size / units.count
-        likely = scores > self._candidate_rate / self._rate
+        likely = importance > self._candidate_rate / self._rate
         if self._floors is not None:
             likely |= (self._floors > self._candidate_rate)[units.strata]
         if self._candidate_rate >= 0.5:
@@ -125,7 +127,7 @@ class LeverageSampler:
         self._is_likely, self._likely = likely, np.flatnonzero(likely)
 
     def probabilities(self, ids: Array) -> Array:
-        chance = self._rate * self._scores[ids].astype(np.float64)
+        chance = self._rate * self._importance[ids].astype(np.float64)
         if self._floors is not None and self.units.strata is not None:
             chance = np.maximum(chance, self._floors[self.units.strata[ids]])
         return _round_up(chance)
@@ -155,8 +157,8 @@ class LeverageSampler:
         return ids[~self._is_likely[ids]]
 
     def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
-        scores = self._scores[draw.ids] / self.units.multiplicity_of(draw.ids)
-        is_heavy = (scores > self._heavy_score) | (size <= _FEW_RESAMPLES)
+        importance = self._importance[draw.ids] / self.units.multiplicity_of(draw.ids)
+        is_heavy = (importance > self._heavy_importance) | (size <= _FEW_RESAMPLES)
         shared = counts.uncorrelated_noise(rng, draw.ids, draw.base, size, self.folds, is_heavy)
         if self.units.strata is None or self._floors is None:
             return shared
@@ -183,12 +185,12 @@ def _round_up(chance: Array) -> Array:
     return np.where(chance >= 0.5, 1.0, chance)
 
 
-def _rate_for_size(scores: Array, size: int) -> float:
+def _rate_for_size(importance: Array, size: int) -> float:
     """The k for which probabilities k * score, capped at 1, add up to `size`."""
-    if size >= scores.size:
-        return 1 / float(scores.min())
+    if size >= importance.size:
+        return 1 / float(importance.min())
     low, high = size / 2, 8.0 * size
-    top = scores[scores > 0.5 / high].astype(np.float64)
+    top = importance[importance > 0.5 / high].astype(np.float64)
     rest = max(1 - top.sum(), 0)
     for _ in range(10):
         rate = np.sqrt(low * high)

@@ -15,6 +15,8 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
+from skboot._own_estimator import described
+
 THRESHOLDS = (FixedThresholdClassifier, TunedThresholdClassifierCV)
 
 
@@ -75,7 +77,7 @@ def weight_keyword(estimator: Any) -> str | None:
         return weight_keyword(
             LinearRegression() if estimator.regressor is None else estimator.regressor
         )
-    takes_them = getattr(estimator, "_takes_weights", True)  # ours may depend on a user's function
+    takes_them = described(estimator)._takes_weights
     return "sample_weight" if takes_them and has_fit_parameter(estimator, "sample_weight") else None
 
 

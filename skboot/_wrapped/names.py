@@ -1,14 +1,11 @@
-"""Names for the parameters: the estimator's own, the columns' where they match, else neutral.
-
-skboot's estimators describe themselves through `_coefficient_columns()`, `_equation_names()`,
-`_nuisance()`, `_ranges()`, `_note`, `_keys` and `_has_free_coefficients`.
-"""
+"""Names for the parameters: the estimator's own, the columns' where they match, else neutral."""
 
 from typing import Any
 
 import numpy as np
 
 from skboot._data.containers import is_pandas, names_of
+from skboot._own_estimator import described
 
 Label = tuple[str, int]  # a text, and the column whose name follows it (-1 for none)
 
@@ -25,8 +22,8 @@ def own_names(model: Any) -> list[str] | None:
     coef = getattr(model, "coef_", None)
     if coef is None:
         return None
-    if getattr(model, "_has_free_coefficients", False):
-        return getattr(model, "_keys", None)
+    if described(model)._has_free_coefficients:
+        return described(model)._keys
     names = coef.keys() if is_pandas(coef) else getattr(model, "feature_names_", None)
     names = None if names is None else names_of(list(names))
     return names if names and (len(names),) == np.shape(coef)[-1:] else None
@@ -40,16 +37,16 @@ def coefficient_labels(
         ["intercept"] if n_intercepts == 1 else [f"intercept{i}" for i in range(n_intercepts)]
     )
     slopes: list[Label] = [("", i) for i in range(len(columns or ()))]
-    if hasattr(model, "_coefficient_columns"):
-        slopes = [("", i) for i in model._coefficient_columns().tolist()]
+    if (used := described(model)._coefficient_columns()) is not None:
+        slopes = [("", i) for i in used.tolist()]
     if (names := own_names(model)) and names != columns and not _are_placeholders(names, columns):
         slopes = [(name, -1) for name in names]
-    is_free = getattr(model, "_has_free_coefficients", False)
+    is_free = described(model)._has_free_coefficients
     if is_free and names:
         slopes = [(name, -1) for name in names]
     elif is_free or len(shape) not in (1, 2) or shape[-1] != len(slopes):
         slopes = neutral_labels("stat" if is_free else "coef", shape)
-    elif len(shape) == 2 and (shape[0] > 1 or hasattr(model, "_equation_names")):
+    elif len(shape) == 2 and (shape[0] > 1 or described(model)._equation_names() is not None):
         outputs = _output_names(model, shape[0])
         slopes = [(f"{output}:{text}", column) for output in outputs for text, column in slopes]
         if n_intercepts == len(outputs):
@@ -83,8 +80,8 @@ def _are_placeholders(names: list[str], columns: list[str] | None) -> bool:
 
 def _output_names(model: Any, n_outputs: int) -> list[str]:
     names = [str(label) for label in getattr(model, "classes_", [])]
-    if hasattr(model, "_equation_names"):
-        names = model._equation_names()
+    if (equations := described(model)._equation_names()) is not None:
+        names = equations
     elif hasattr(model, "decision_function_shape"):  # libsvm fits each pair of classes
         names = [f"{a} vs {b}" for i, a in enumerate(names) for b in names[i + 1 :]]
     return names if len(names) == n_outputs else [f"y{i}" for i in range(n_outputs)]

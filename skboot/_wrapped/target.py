@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skboot._data.named_values import as_numbers, by_name, keys_of
+from skboot._own_estimator import described
 from skboot._typing import Array
 from skboot._wrapped import names
 from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
@@ -47,8 +48,7 @@ class Target:
 
     def nuisance(self, model: Any) -> dict[str, float]:
         """Parameters that aren't reported, but on which predictions depend."""
-        is_needed = self.statistic is None and hasattr(model, "_nuisance")
-        return model._nuisance() if is_needed else {}
+        return described(model)._nuisance() if self.statistic is None else {}
 
     def features_of(self, fitted: Any, value: Any) -> list[str] | None:
         """The names along the last axis of a fit's `value`, where they may differ between fits."""

@@ -11,6 +11,7 @@ from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows
 from skboot._engines.base import coefficient_index, linear_predictor
 from skboot._engines.linearisation import Linearisation
+from skboot._own_estimator import described
 from skboot._recording import recorded_warnings
 from skboot._typing import Array, Matrix
 from skboot._wrapped.names import own_names
@@ -142,7 +143,7 @@ class BlackBox(Linearisation):
 
 def _coefficient_blocks(estimator: Any, n_columns: int) -> Array | None:
     coef = getattr(estimator, "coef_", None)
-    if coef is None or getattr(estimator, "_has_free_coefficients", False):
+    if coef is None or described(estimator)._has_free_coefficients:
         return None
     blocks = np.atleast_2d(coef.toarray() if sparse.issparse(coef) else np.asarray(coef, float))
     if blocks.ndim != 2 or blocks.shape[1] != n_columns or not np.isfinite(blocks).all():

@@ -1,4 +1,4 @@
-"""Sampling scores: an even mix of equal chance, leverage and squared influence."""
+"""Sampling importance: an even mix of equal chance, leverage and squared influence."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from skboot._sampling.units import Units
 from skboot._typing import Array
 
 
-def mix_scores(leverage: Array, influence: Array, multiplicity: Array | None = None) -> Array:
+def mix_importance(leverage: Array, influence: Array, multiplicity: Array | None = None) -> Array:
     """Scores that add up to 1. `leverage` and `influence` are overwritten."""
     if multiplicity is not None:
         leverage *= multiplicity
@@ -15,18 +15,18 @@ def mix_scores(leverage: Array, influence: Array, multiplicity: Array | None = N
     parts = [(part, total) for part, total in parts if 0 < total < np.inf]
     share = 1 / (1 + len(parts))
     if multiplicity is None:
-        scores = np.full_like(leverage, share / leverage.size)
+        importance = np.full_like(leverage, share / leverage.size)
     else:
-        scores = (multiplicity * (share / multiplicity.sum())).astype(leverage.dtype)
+        importance = (multiplicity * (share / multiplicity.sum())).astype(leverage.dtype)
     for part, total in parts:
         part *= share / total
-        scores += part
-    return scores
+        importance += part
+    return importance
 
 
-def unit_scores(units: Units, row_scores: Array) -> Array:
+def unit_importance(units: Units, row_importance: Array) -> Array:
     """Scores of groups. Correlated rows add up before they are squared, hence the square."""
     if units.bounds is None:
-        return row_scores
-    totals = units.add_up(row_scores).astype(np.float64)
-    return mix_scores(totals, totals**2)
+        return row_importance
+    totals = units.add_up(row_importance).astype(np.float64)
+    return mix_importance(totals, totals**2)

@@ -1,0 +1,51 @@
+"""What skboot's own estimators tell `BootstrapSE` about themselves."""
+
+from typing import Any
+
+from skboot._typing import Array
+
+
+class OwnEstimator:
+    """The base of skboot's estimators. Its defaults describe any other estimator.
+
+    Read these members through `described`, never from a user's estimator, which may have
+    private attributes of the same names.
+    """
+
+    _has_free_coefficients = False  # True if the entries of `coef_` belong to no column of X
+    _keys: list[str] | None = None  # the names of such entries
+    _note: str | None = None  # a sentence for the summary
+
+    @property
+    def _takes_weights(self) -> bool:
+        """False if `fit` lists `sample_weight`, but a user's function behind it doesn't."""
+        return True
+
+    def _coefficient_columns(self) -> Array | None:
+        """The positions of the columns of X that have a coefficient; None means all."""
+        return None
+
+    def _equation_names(self) -> list[str] | None:
+        """A name for each row of a two-dimensional `coef_`."""
+        return None
+
+    def _nuisance(self) -> dict[str, float]:
+        """The parameters besides `intercept_` and `coef_` on which predictions depend."""
+        return {}
+
+    def _ranges(self) -> Array | None:
+        """(coefficients, 2): the lowest and the highest value that each can take."""
+        return None
+
+
+class ReducesInput(OwnEstimator):
+    """An estimator that needs only a few values for each row, such as a model's predictions."""
+
+    def _reduced(self, X: Any, y: Any) -> Any:
+        """Those values, which `fit` takes in place of X; or X itself, if `fit` needs more."""
+        raise NotImplementedError
+
+
+def described(estimator: Any) -> OwnEstimator:
+    """The estimator itself if it is one of skboot's, and otherwise the defaults."""
+    return estimator if isinstance(estimator, OwnEstimator) else OwnEstimator()
