@@ -1,1 +1,1 @@
-"""Hand out rows by position or in chunks, whatever holds them."""
+"""Read rows by position or in partitions, from arrays, data frames and files alike."""

@@ -1,6 +1,7 @@
-"""An encoded partition as its numeric columns and its rows' codes, never as one large matrix.
+"""Store a partition's design matrix as numeric columns and category codes, without its dummies.
 
-Sums over the rows then cost a few operations for each raw column, however many levels it has.
+A sum over the rows then costs a few operations for each column of the raw table, however many
+levels that column has.
 """
 
 from dataclasses import dataclass, replace
@@ -14,22 +15,26 @@ from skboot._typing import Array, Matrix
 
 @dataclass(frozen=True)
 class Coded:
-    """Row i is `numbers[i]` at `positions`, plus `table[codes[i]]` for each pair in `lookups`."""
+    """A design matrix of shape (rows, width), with the operations that a linear model needs.
+
+    Row i has the values `numbers[i]` in the columns `positions`. Each pair `(codes, table)` in
+    `lookups` is a categorical column, and adds `table[codes[i]]`, the encoding of row i's level.
+    """
 
     numbers: Array
     positions: Array
-    lookups: tuple[tuple[Array, Matrix], ...]  # each table is sparse, and of the full width
+    lookups: tuple[tuple[Array, Matrix], ...]  # each table is sparse, of shape (levels, width)
     width: int
-    is_sparse: bool  # whether the encoder's own output is
+    is_sparse: bool  # whether the encoder itself would return a sparse matrix
 
-    __array_ufunc__ = None  # so that NumPy leaves `array @ coded.T` to us
+    __array_ufunc__ = None  # makes NumPy hand `array @ coded.T` to `__rmatmul__`
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.numbers), self.width
 
     def __getitem__(self, rows: Array | slice) -> Any:
-        """A slice stays coded; chosen rows are kept, so they become a matrix."""
+        """Select rows. A slice gives another `Coded`, and an array of positions gives a matrix."""
         lookups = []
         for codes, table in self.lookups:
             own = codes[rows]
@@ -40,6 +45,7 @@ class Coded:
         return part if isinstance(rows, slice) else part.matrix()
 
     def matrix(self) -> Matrix:
+        """Write out the design matrix in full, as a sparse or a dense array like the encoder's."""
         n_rows, count = self.numbers.shape
         layout = (
             self.numbers.ravel(),
@@ -51,7 +57,7 @@ class Coded:
         )
         if not self.is_sparse:
             return total.toarray()
-        # Some of scikit-learn's solvers take only narrow indices.
+        # Some of scikit-learn's solvers take only 32-bit indices.
         indices = (v.astype(np.int32) for v in (total.indices, total.indptr))
         return sparse.csr_array((total.data, *indices), self.shape)
 
@@ -59,6 +65,7 @@ class Coded:
         return self
 
     def with_constant(self) -> "Coded":
+        """Return [1, X], the design with a first column of ones."""
         numbers = np.empty((len(self.numbers), self.positions.size + 1), order="F")
         numbers[:, 0], numbers[:, 1:] = 1, self.numbers
         lookups = tuple(
@@ -81,6 +88,7 @@ class Coded:
         return _Transposed(self)
 
     def gram(self, weights: Array) -> Array:
+        """Return X' diag(weights) X, from totals within levels and cross-tabulations of levels."""
         weighted = self.numbers if (weights == 1).all() else self.numbers * weights[:, None]
         gram = np.zeros((self.width, self.width))
         gram[np.ix_(self.positions, self.positions)] = weighted.T.dot(self.numbers)
@@ -102,12 +110,15 @@ class Coded:
 
 
 def _sums_by_code(values: Array, codes: Array, n_codes: int) -> Array:
+    """Add up the rows of `values` that share a code. The shape is (codes, columns)."""
     sums = [np.bincount(codes, column, n_codes) for column in values.T]
     return np.reshape(sums, (values.shape[1], n_codes)).T
 
 
 @dataclass(frozen=True)
 class _Transposed:
+    """The transpose X' of a `Coded`, which supports `X.T.dot(A)` and `A @ X.T`."""
+
     coded: Coded
 
     __array_ufunc__ = None

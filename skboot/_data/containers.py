@@ -10,11 +10,13 @@ from scipy import sparse
 
 from skboot._typing import Array, Matrix
 
-_SMALL_MEMMAP = 2**25  # bytes; up to one partition is simply read
+# A memory map of up to 32 MB is treated as an array in memory. It would make only about two
+# partitions, so reading it in parts would save nothing.
+_MEMMAP_BYTES_READ_WHOLE = 2**25
 
 
 class InputError(ValueError):
-    """Raised by our own checks, as opposed to by whatever reads the files."""
+    """A fault that skboot found in the data, as opposed to an error from reading the files."""
 
 
 def is_frame(data: Any) -> bool:
@@ -26,7 +28,7 @@ def is_pandas(data: Any) -> bool:
 
 
 def count_rows(data: Any) -> int | None:
-    """The length of a container, or None for anything else."""
+    """Return the number of rows of a container, or None if `data` isn't one."""
     if hasattr(data, "shape"):
         return int(data.shape[0]) if len(data.shape) else None
     if isinstance(data, list | tuple):
@@ -41,13 +43,14 @@ def column_names(data: Any) -> list[str] | None:
 
 
 def names_of(columns: Any) -> list[str] | None:
-    """As in scikit-learn, columns have names only if all are strings."""
+    """Return the column names, or None unless all are strings, which is scikit-learn's rule."""
     return (
         list(columns) if len(columns) and all(isinstance(name, str) for name in columns) else None
     )
 
 
 def check_column(name: Any, columns: list[Any], argument: str) -> None:
+    """Raise an error that suggests similar names if `name` isn't among `columns`."""
     if name not in columns:
         known = [str(column) for column in columns]
         near = get_close_matches(str(name), known) or [k for k in known if k.lower() == name]
@@ -57,7 +60,7 @@ def check_column(name: Any, columns: list[Any], argument: str) -> None:
 
 
 def column(X: Any, key: str | int, argument: str) -> Array:
-    """By name, or else by position."""
+    """Return the column of X named `key`. An integer that is no column's name is a position."""
     shape = np.shape(X)
     names = table_columns(X)
     if key not in names and isinstance(key, int) and len(shape) == 2:
@@ -73,7 +76,7 @@ def column(X: Any, key: str | int, argument: str) -> Array:
 
 
 def as_matrix(X: Any) -> Matrix | None:
-    """X as a 2-D numeric array or CSR array, without a copy where possible; else None."""
+    """Return X as a 2-D numeric or CSR array, without a copy if possible, or None on failure."""
     if sparse.issparse(X):
         return sparse.csr_array(X)
     if isinstance(X, np.ndarray) and X.dtype.names:
@@ -126,7 +129,7 @@ def check_frequencies(weights: Array) -> None:
 
 
 def as_codes(labels: Any, n_rows: int, argument: str) -> Array | None:
-    """Number labels by first appearance, so that their type and spelling change nothing."""
+    """Number the labels in order of first appearance, so that renaming them changes no result."""
     if labels is None:
         return None
     import pandas as pd
@@ -148,12 +151,13 @@ def as_codes(labels: Any, n_rows: int, argument: str) -> Array | None:
 
 
 def take_rows(data: Any, positions: Array | slice) -> Any:
-    """Rows by position, in the same kind of container."""
+    """Select rows by position, and return them in the same kind of container."""
     if data is None:
         return None
     if isinstance(data, np.ndarray):
         if not isinstance(positions, slice) and data.ndim == 2 and data.flags.fnc:
-            return data.T.take(positions, axis=1).T  # a frame's columns, one after another
+            # Values from a data frame are stored by column, so they are read column by column.
+            return data.T.take(positions, axis=1).T
         if isinstance(positions, slice) or not data.flags.c_contiguous:
             return data[positions]
         return data.take(positions, axis=0)  # quicker than indexing
@@ -165,7 +169,7 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
 
 
 def join_rows(parts: list[Any]) -> Any:
-    """One after another: arrays, sparse matrices, pandas objects, or None for all."""
+    """Stack arrays, sparse matrices or pandas objects by row. Parts that are None give None."""
     if parts[0] is None:
         return None
     if is_pandas(parts[0]):
@@ -178,7 +182,7 @@ def join_rows(parts: list[Any]) -> Any:
 
 
 def without_columns(X: Any, names: Sequence[Any]) -> Any:
-    """A frame, in memory or not, less those of these columns that it has."""
+    """Drop those of the named columns that X has. X may be in memory or on disk."""
     if not (names := [name for name in names if name in table_columns(X)]):
         return X
     return (
@@ -187,7 +191,7 @@ def without_columns(X: Any, names: Sequence[Any]) -> Any:
 
 
 def table_columns(X: Any) -> list[Any]:
-    """Those of a frame of any kind; none for anything else."""
+    """Return the column labels of a data frame, in memory or on disk, and [] for anything else."""
     if is_lazy_frame(X):
         return X.collect_schema().names()
     if hasattr(X, "iloc"):  # pandas or Dask
@@ -200,7 +204,7 @@ def is_lazy_frame(X: Any) -> bool:
 
 
 def reordered_indexes(arguments: dict[str, Any]) -> list[str]:
-    """The pandas arguments with the same index labels as the first, in another order."""
+    """Name the pandas arguments whose index has the first one's labels, but in another order."""
     indexes = {name: value.index for name, value in arguments.items() if is_pandas(value)}
     first = next(iter(indexes.values()), None)
     return [
@@ -216,19 +220,19 @@ def reordered_indexes(arguments: dict[str, Any]) -> list[str]:
 
 
 def indexable(data: Any) -> Any:
-    """The container itself if `take_rows` can read it, else an array of it."""
+    """Return a data frame or Series as it is, and anything else as a NumPy or CSR array."""
     if is_frame(data) or is_pandas(data):
         return data
     return data.tocsr() if sparse.issparse(data) else np.asarray(data)
 
 
 def is_on_disk(X: Any) -> bool:
-    """Whether X is a Dask collection, a polars LazyFrame, or a memory map that the user made.
+    """Tell whether X is a Dask collection, a polars LazyFrame, or a user's large memory map.
 
-    joblib turns large arrays into memory maps on their way to its workers. Those were in
-    memory, and must give the same results for any `n_jobs`.
+    joblib turns large arrays into memory maps on their way to its workers. Those don't count as on
+    disk, because the results must be the same for any `n_jobs`.
     """
     if isinstance(X, np.memmap):
         is_mapped = X.filename is not None and "joblib_memmapping_folder" not in str(X.filename)
-        return is_mapped and X.ndim == 2 and X.nbytes > _SMALL_MEMMAP
+        return is_mapped and X.ndim == 2 and X.nbytes > _MEMMAP_BYTES_READ_WHOLE
     return is_lazy_frame(X) or hasattr(X, "__dask_graph__")

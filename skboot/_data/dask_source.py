@@ -1,4 +1,4 @@
-"""Dask collections and memory maps, whose partitions are read only inside tasks."""
+"""Read Dask collections and memory maps, one partition in each Dask task."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -33,8 +33,12 @@ except ImportError as error:
         "pass np.asarray(X) to treat the data as being in memory."
     ) from error
 
+# A memory map is cut into partitions of 16 MB of float64. This is a judgement: smaller ones spend
+# more time in Dask's scheduler, and larger ones take more memory in every worker.
 _MEMMAP_PARTITION_BYTES = 2**24
-_FAN_IN = 4
+# Each task merges this many results. This is a judgement: fewer make more tasks, and more keep more
+# results in memory at once.
+_RESULTS_PER_MERGE = 4
 
 
 class DaskSource(Source):
@@ -72,6 +76,7 @@ class DaskSource(Source):
             self.n_workers = max(sum(client.nthreads().values()), 1)
 
     def _split_like_X(self, name: str, data: Any) -> list[Any]:
+        """Cut an argument that is in memory into pieces as long as the partitions of X."""
         if data is None:
             return [None] * len(self._X)
         if self._lengths is None:
@@ -94,7 +99,8 @@ class DaskSource(Source):
     ) -> Result:
         level, combine = self.delayed(function), dask.delayed(_merge_all, pure=False)
         while len(level) > 1:
-            level = [combine(merge, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+            starts = range(0, len(level), _RESULTS_PER_MERGE)
+            level = [combine(merge, *level[i : i + _RESULTS_PER_MERGE]) for i in starts]
         (result,) = self.compute(level)
         if result is None:
             raise no_rows()
@@ -106,10 +112,13 @@ class DaskSource(Source):
         except InputError as error:
             raise ValueError(*error.args) from None
         except Exception as error:
-            raise failed_read(error, self._culprit()) from error
+            raise failed_read(error, self._locate_failure()) from error
 
-    def _culprit(self) -> str:
-        """Readers don't always say which column they failed on."""
+    def _locate_failure(self) -> str:
+        """Return words for an error message that say which partition and column can't be read.
+
+        File readers don't always say so themselves. The text is empty if none is found.
+        """
         frame = self._frame
         if frame is None or frame.shape[1] < 2:
             return ""
@@ -134,6 +143,7 @@ def _can_read(frame: Any) -> bool:
 
 
 def refits_on_cluster() -> AbstractContextManager[Any]:
+    """Return a context in which joblib uses the active Dask cluster, if there is one."""
     return nullcontext() if active_client() is None else joblib.parallel_config(backend="dask")
 
 
@@ -147,13 +157,18 @@ def active_client() -> Any:
 
 
 class _Opaque:
-    """Keeps Dask from looking inside a function's arguments for graph keys and collections."""
+    """A wrapper that keeps Dask from searching its contents for graph keys and collections."""
 
     def __init__(self, function: Callable[[Raw], Any], splitter: Splitter) -> None:
         self.function, self.splitter = function, splitter
 
 
 def _is_unordered(given: dict[str, Any], lazy: dict[str, list[Any]]) -> bool:
+    """Tell whether a shuffle gives the rows of X another order each time they are computed.
+
+    An argument that doesn't come from the same shuffles as X can't be paired with it, and raises an
+    error.
+    """
     shuffles = {
         name: unordered_steps(lazy.get(name, [])) for name, v in given.items() if v is not None
     }

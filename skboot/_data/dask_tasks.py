@@ -8,12 +8,12 @@ from typing import Any
 
 import dask
 
-# In the names of tasks whose output order depends on timing.
-_UNORDERED = ("diskshuffle", "shuffle-partition", "p2p", "shuffle-barrier", "hash-join")
+# Dask puts these words in the names of tasks whose order of rows depends on timing.
+_SHUFFLE_TASK_WORDS = ("diskshuffle", "shuffle-partition", "p2p", "shuffle-barrier", "hash-join")
 
 
 def as_tasks(collections: dict[str, Any]) -> dict[str, list[Any]]:
-    """For each named collection, a delayed object for each of its partitions."""
+    """Return, for each named collection, a list with a delayed object for each partition."""
     for name, data in collections.items():
         if not hasattr(data, "to_delayed"):
             raise ValueError(
@@ -40,6 +40,7 @@ def _check_counts(counts: dict[str, int]) -> None:
 
 
 def _frame_tasks(frames: dict[str, Any]) -> dict[str, list[Any]]:
+    """Do the work of `as_tasks` for data frames, so that they share their reads and shuffles."""
     import dask.dataframe as dd
 
     _check_counts({name: frame.npartitions for name, frame in frames.items()})
@@ -50,7 +51,8 @@ def _frame_tasks(frames: dict[str, Any]) -> dict[str, list[Any]]:
         enforce_metadata=False,
         meta=(None, object),
     )
-    # Tuning merges files into partitions by the columns read, differently for unrelated frames.
+    # Dask's "tune" step merges files into partitions according to the columns that are read, so it
+    # could partition two frames differently.
     with dask.config.set({"optimization.tune.active": False}):
         is_shared = _count_sources(joint.optimize(fuse=False)) <= _count_sources(joint, lower=True)
         bundles = joint.to_delayed(optimize_graph=is_shared)
@@ -62,12 +64,12 @@ def _together(*partitions: Any) -> tuple[Any, ...]:
 
 
 def _count_sources(frame: Any, lower: bool = False) -> int:
-    """The steps that decide an order of rows: reads and shuffles."""
+    """Count the steps of a Dask expression that decide an order of rows: reads and shuffles."""
     steps = (frame.expr.lower_completely() if lower else frame.expr).walk()
     return sum(not step.dependencies() or "Shuffle" in type(step).__name__ for step in steps)
 
 
 def unordered_steps(tasks: list[Any]) -> set[str]:
-    """The names of the shuffles behind some partitions."""
+    """Return the names of the shuffles on which these partitions depend."""
     names = {key[0] if isinstance(key, tuple) else key for key in tasks[0].dask} if tasks else set()
-    return {name for name in names if any(word in str(name) for word in _UNORDERED)}
+    return {name for name in names if any(word in str(name) for word in _SHUFFLE_TASK_WORDS)}

@@ -8,17 +8,22 @@ from scipy import sparse
 from skboot._data.coded import Coded
 from skboot._typing import Array, Matrix
 
-_CHUNK_CELLS = 2**18  # 2 MB of floats: stays in cache between the steps of a pass
+# This is 2 MB of float64, so that a chunk stays in the processor's cache from step to step.
+_CELLS_PER_CACHED_CHUNK = 2**18
+# This is a judgement: with fewer rows, the chunks of a wide matrix cost mostly Python's overhead.
+_FEWEST_ROWS_PER_CHUNK = 256
 
 
 def chunks(n_rows: int, width: int) -> Iterator[slice]:
-    step = max(_CHUNK_CELLS // max(width, 1), 256)
+    """Cut the rows into consecutive slices that fit in the cache, at `width` values a row."""
+    step = max(_CELLS_PER_CACHED_CHUNK // max(width, 1), _FEWEST_ROWS_PER_CHUNK)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
 def stored_width(X: Matrix) -> int:
-    """Stored values in a typical row."""
-    if isinstance(X, Coded):  # by half, since its chunks have more fixed costs
+    """Return the number of values that X stores for an average row, as a measure of its cost."""
+    if isinstance(X, Coded):
+        # Halving the width doubles the length of its chunks, which have a high fixed cost.
         return X.positions.size // 2 + 1
     return max(X.nnz // max(X.shape[0], 1), 1) if sparse.issparse(X) else X.shape[1]
 
@@ -51,7 +56,7 @@ def join_columns(blocks: list[Matrix]) -> Matrix:
 
 
 def weighted_gram(X: Matrix, weights: Array) -> Array:
-    """X' diag(weights) X."""
+    """Return X' diag(weights) X as a dense array."""
     if isinstance(X, Coded):
         return X.gram(weights)
     if sparse.issparse(X):
@@ -70,7 +75,7 @@ def weighted_gram(X: Matrix, weights: Array) -> Array:
 
 
 def row_norms(X: Matrix, transform: Array) -> Array:
-    """The squared length of each row of X @ transform."""
+    """Return the squared length of each row of `X @ transform`."""
     norms = np.empty(X.shape[0])
     for chunk in chunks(X.shape[0], transform.shape[1]):
         mapped = X[chunk] @ transform
@@ -79,7 +84,10 @@ def row_norms(X: Matrix, transform: Array) -> Array:
 
 
 def pair_products(X: Matrix) -> Matrix:
-    """Each row's products x_j x_k for j <= k: a Gram matrix is a weighted sum of these."""
+    """Return each row's products x_j x_k for j <= k, in the shape (rows, p (p + 1) / 2).
+
+    A weighted sum of these rows is the upper triangle of a Gram matrix.
+    """
     first, second = np.triu_indices(X.shape[1])
     if sparse.issparse(X):
         return sparse.csr_array(X[:, first] * X[:, second])
@@ -88,7 +96,10 @@ def pair_products(X: Matrix) -> Matrix:
 
 
 def unpack_pairs(packed: Array, side: int) -> Array:
-    """Symmetric matrices from sums of `pair_products`, which lie along the last axis."""
+    """Turn upper triangles (..., pairs) into symmetric matrices (..., side, side).
+
+    The pairs are in the order of `pair_products`.
+    """
     first, second = np.triu_indices(side)
     position = np.empty((side, side), dtype=np.intp)
     position[first, second] = position[second, first] = np.arange(first.size)
@@ -96,7 +107,7 @@ def unpack_pairs(packed: Array, side: int) -> Array:
 
 
 def group_sums(values: Matrix, groups: Array, n_groups: int) -> Matrix:
-    """Add up the rows of each group."""
+    """Add up the rows of each group. The shape is (groups, columns)."""
     n_rows = groups.size
     members = sparse.csc_array(
         (np.ones(n_rows), groups, np.arange(n_rows + 1)), shape=(n_groups, n_rows)

@@ -1,4 +1,4 @@
-"""What users' functions return: a number, an array, or a dict or Series with names."""
+"""Read what a user's function returns: a number, an array, or a dict or Series with names."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -29,7 +29,7 @@ def keys_of(value: Any) -> list[str] | None:
 
 
 def by_name(values: Array, names: list[str] | None, wanted: list[str] | None) -> Array:
-    """`values` with their last axis in the order of `wanted`, and NaN for a name that they lack."""
+    """Reorder the last axis of `values` from `names` to `wanted`, with NaN for a missing name."""
     if not names or not wanted or names == wanted or values.shape[-1:] != (len(names),):
         return values
     position = {name: i for i, name in enumerate(names)}

@@ -1,4 +1,8 @@
-"""Partitions of data on disk as numeric rows, with their labels hashed so that all agree."""
+"""Turn the partitions of data on disk into numeric rows.
+
+The labels of clusters and strata become hashes, so that a label has the same number in every
+partition without a pass to collect them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +18,8 @@ from skboot._data.sources import Raw, Result, Source
 from skboot._data.tables import numbers_of
 from skboot._typing import Array, Matrix
 
+# The labels of clusters are kept, for reports, only up to this many. It matches the 2,000 clusters
+# up to which a fit stores each one's Hessian and score; see docs/architecture.md.
 MOST_NAMES = 2000
 
 
@@ -22,19 +28,22 @@ class Partition:
     number: int
     rows: Rows  # without those of zero weight
     clusters: Array | None  # 64-bit hashes of the labels
-    names: dict[int, Any]  # the labels by their hashes, unless they are many
-    strata: Array | None  # hashes too
+    names: dict[int, Any]  # the label of each cluster's hash; empty above `MOST_NAMES`
+    strata: Array | None  # 64-bit hashes of the labels
 
 
 @dataclass(frozen=True)
 class Partitions:
+    """A source whose raw partitions are turned into numeric rows by `encode` as they are read."""
+
     source: Source
     has_clusters: bool
     has_strata: bool
-    names: list[str] | None  # of the frame that the model gets, if it gets one
+    names: list[str] | None  # the column names, if the model is given a data frame
     encode: Callable[[Any], Matrix] = numbers_of
 
     def on_rows(self, function: Callable[[Partition], Any]) -> Callable[[Raw], Any]:
+        """Turn a function of a `Partition` into a function of a `Raw` partition."""
         return _OnRows(function, self.encode)
 
     def reduce(
@@ -69,6 +78,11 @@ class _OnRows:
 
 
 def hash_labels(number: int, labels: Any, role: str) -> tuple[Any, dict[int, Any]]:
+    """Return a 64-bit hash for each row's label, and a dict from the hashes back to the labels.
+
+    The dict is empty for pairs of labels, and for more than `MOST_NAMES` distinct ones. `number`
+    and `role` name the partition and the argument in an error message.
+    """
     if labels is None:
         return None, {}
     if np.ndim(labels) == 2 and np.shape(labels)[1] == 2:  # each pair of labels is a cluster

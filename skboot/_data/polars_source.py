@@ -1,4 +1,4 @@
-"""A polars LazyFrame, streamed anew for each pass. No pass relies on another's order of rows."""
+"""Stream a polars LazyFrame anew for each pass. No pass relies on another's order of rows."""
 
 import pickle
 from collections.abc import Callable, Iterator
@@ -21,7 +21,11 @@ from skboot._data.sources import (
 from skboot._data.tables import plain
 from skboot._workers import on_threads
 
-_PARTITION_CELLS, _MOST_THREADS = 3_000_000, 8
+# A partition holds 24 MB of float64. This is a judgement: smaller ones cost more overhead, and
+# larger ones take more memory in every thread.
+_POLARS_PARTITION_CELLS = 3_000_000
+# Each thread holds one partition, so this bounds the raw rows in work at about 200 MB.
+_MOST_POLARS_THREADS = 8
 
 
 class PolarsSource(Source):
@@ -42,12 +46,15 @@ class PolarsSource(Source):
         self._query = X.select(pl.selectors.by_name(columns_read(columns, named)))
         self._query = self._query.cast({pl.Decimal: pl.Float64})
         schema = self._query.collect_schema()
-        self._rows = max(_PARTITION_CELLS // len(schema), 1000)
+        self._rows = max(_POLARS_PARTITION_CELLS // len(schema), 1000)
         self.splitter = Splitter(plain(pl.DataFrame(schema=schema).to_pandas()), columns, named)
-        self.n_workers = min(pl.thread_pool_size(), _MOST_THREADS)
+        self.n_workers = min(pl.thread_pool_size(), _MOST_POLARS_THREADS)
 
     def _batches(self) -> Iterator[Any]:
-        """Of one size, however the engine cuts them, so that a seed gives the same draws."""
+        """Yield partitions of a fixed length, however polars cuts its stream.
+
+        The draws depend on the partitions, so this makes a seed give the same results each time.
+        """
         waiting = None
         try:
             for batch in self._query.collect_batches(chunk_size=self._rows, engine="streaming"):
@@ -71,7 +78,8 @@ class PolarsSource(Source):
     def reduce(
         self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
     ) -> Result:
-        # Merged as in a binary count, so that growing results aren't copied for each partition.
+        # Two results are merged when they cover equally many partitions, as in a merge sort. A
+        # result that grows with the data is then copied log(partitions) times, not once for each.
         levels: list[tuple[int, Result]] = []
         for result in self._results(function):
             size = 1

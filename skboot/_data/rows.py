@@ -1,4 +1,4 @@
-"""Rows held in memory, and a weighted selection of them."""
+"""Hold rows in memory, and weighted samples of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,21 +17,25 @@ from skboot._data.matrices import (
 )
 from skboot._typing import Array, Matrix
 
-_ROWS_FOR_BLAS = 100  # in a unit; with more, a product for each unit beats the pairs of each row
+# Units with more rows than this, on average, each get a matrix product of their own, in place of
+# sums of `pair_products`. Only speed depends on it. On 30,000 rows the two took equal time at about
+# 1,000 rows a unit with 5 columns, 200 with 10 columns, and 20 with 30.
+_ROWS_PER_UNIT_FOR_OWN_GRAM = 100
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Everything that follows a row when it is drawn."""
+    """Some rows of the data, with their targets, weights and fit parameters, kept aligned."""
 
-    X: Matrix  # numeric; has no columns when the input isn't
+    X: Matrix  # numeric; it has no columns if the input isn't numeric
     y: Array | None = None
     weight: Array | None = None
     fit_params: dict[str, Any] = field(default_factory=dict)
     native: Any = None  # the caller's own container, for code that needs names or strings
-    # For rows that summarise others: the weight that a penalty on the mean loss grows with.
+    # Synthetic rows that summarise a cluster carry its sample weight here, because a penalty on the
+    # mean loss grows in proportion to that weight.
     penalty_weight: Array | None = None
-    native_y: Any = None  # beside `native`, if y was a pandas object
+    native_y: Any = None  # the caller's own y, if it was a pandas object
 
     def __len__(self) -> int:
         return self.X.shape[0]
@@ -53,23 +57,25 @@ class Rows:
 
 
 def concatenate(parts: list[Rows]) -> Rows:
-    """Rows without fit parameters, as partitions on disk have."""
+    """Stack X, y and the weights of several parts, which is all that partitions on disk have."""
     y, weight = (join_rows([getattr(part, name) for part in parts]) for name in ("y", "weight"))
     return Rows(join_rows([part.X for part in parts]), y, weight)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some units' rows. A replicate gives each unit the count `base + noise`."""
+    """The rows of some sampled units. A resample gives each unit the count `base + noise`."""
 
     rows: Rows
     base: Array  # how many units of the full data each unit stands for
     unit_of_row: Array | None = None  # ascending; None when each row is a unit
 
     def per_row(self, unit_values: Array) -> Array:
+        """Give each row the value of its unit."""
         return unit_values if self.unit_of_row is None else unit_values[self.unit_of_row]
 
     def per_unit(self, row_values: Matrix) -> Matrix:
+        """Add up the values of each unit's rows."""
         if self.unit_of_row is None:
             return row_values
         return group_sums(row_values, self.unit_of_row, self.base.size)
@@ -79,10 +85,11 @@ class Sample:
         return self.per_row(self.base) * self.rows.weight_or_ones
 
     def with_fixed_total(self, counts: Array) -> Array:
-        """Rescale the counts of each resample (a column) to as many units as the data have.
+        """Rescale counts (units, resamples) so that each resample has as many units as the data.
 
-        Independent counts have a random total. The bootstrap's doesn't, which matters to any
-        fit that depends on it, as one with a penalty against the summed loss does.
+        Independent counts have a random total, while the ordinary bootstrap's total is fixed. That
+        matters to a fit that depends on the total, such as one that adds a penalty to the summed
+        loss.
         """
         return counts * (self.base.sum() / counts.sum(axis=0))
 
@@ -98,13 +105,13 @@ class Sample:
         return Sample(self.rows[rows], self.base[units], self.unit_of_row[rows] - units.start)
 
     def unit_totals(self, row_values: Callable[[Rows], Matrix], width: int) -> Array:
-        """`per_unit(row_values(rows))`, without holding the values of all rows at once."""
+        """Return `per_unit(row_values(rows))`, without holding the values of all rows at once."""
         return self._add_up_chunks(lambda chunk: row_values(self.rows[chunk]), width)
 
     def unit_grams(self, design: Matrix, weights: Array) -> Array:
-        """(units, pairs): the upper triangle of each unit's weighted Gram matrix."""
+        """Return the upper triangle of each unit's X' diag(weights) X, as (units, pairs)."""
         upper = np.triu_indices(design.shape[1])
-        if self.unit_of_row is None or weights.size <= _ROWS_FOR_BLAS * self.base.size:
+        if self.unit_of_row is None or weights.size <= _ROWS_PER_UNIT_FOR_OWN_GRAM * self.base.size:
             return self._add_up_chunks(
                 lambda rows: scale_rows(pair_products(design[rows]), weights[rows]), upper[0].size
             )
@@ -113,7 +120,7 @@ class Sample:
         return np.array([weighted_gram(design[rows], weights[rows])[upper] for rows in units])
 
     def _add_up_chunks(self, chunk_values: Callable[[slice], Matrix], width: int) -> Array:
-        """Each unit's total, from the values of one slice of the rows at a time."""
+        """Return each unit's total, (units, width), from one slice of the rows at a time."""
         totals = np.zeros((self.base.size, width))
         for chunk in chunks(len(self.rows), width):
             values = chunk_values(chunk)

@@ -1,4 +1,4 @@
-"""Data that stay on disk, read one raw partition at a time."""
+"""Read data that stay on disk, one raw partition at a time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
@@ -18,7 +18,7 @@ ROLES = ("y", "sample_weight", "clusters", "strata")
 
 @dataclass(frozen=True)
 class Named:
-    """Stands for one column of X, or for a list of them."""
+    """An argument, such as y, that was given as the name of a column of X or a list of names."""
 
     key: str | list[str]
 
@@ -29,7 +29,7 @@ class Named:
 
 @dataclass(frozen=True)
 class Raw:
-    """Some rows, in pandas objects or arrays."""
+    """The rows of partition `number` before any encoding, as pandas objects or arrays."""
 
     number: int
     X: Any
@@ -50,17 +50,21 @@ class Raw:
         theirs = other.parts()
         joined = {k: containers.join_rows([v, theirs[k]]) for k, v in self.parts().items()}
         for name, dtype in getattr(self.X, "dtypes", {}).items():
-            if isinstance(dtype, pd.CategoricalDtype):  # which is lost where the categories differ
+            # pandas drops the categorical type when it joins columns whose categories differ.
+            if isinstance(dtype, pd.CategoricalDtype):
                 joined["X"][name] = joined["X"][name].astype("category")
         return replace(self, **joined)
 
 
 @dataclass(frozen=True)
 class Splitter:
-    """Turns what was read into a `Raw`. It goes to the workers."""
+    """A function that checks one partition and splits it into X, y, weights, clusters and strata.
 
-    template: Any  # an empty frame of all that is read as X; None for an array
-    columns: list[Any] | None  # the estimator's
+    It is sent to the workers, so it holds no rows itself. An empty partition gives None.
+    """
+
+    template: Any  # an empty frame with the columns that are read; None for an array
+    columns: list[Any] | None  # the columns that the estimator is given
     named: dict[str, Named] = field(default_factory=dict)
     y_columns: list[Any] | None = None
     is_unordered: bool = False  # whether a partition's rows come in another order each time
@@ -83,23 +87,32 @@ class Splitter:
 
 
 class Source:
+    """Data on disk, which can be read only by applying a function to every partition."""
+
     splitter: Splitter
     n_workers: int
 
     def reduce(
         self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
     ) -> Result:
-        """One pass. Merges follow a fixed order, and skip results that are None."""
+        """Apply `function` to each partition in one pass, and combine the results with `merge`.
+
+        The merges follow a fixed order, so the digits repeat. Results that are None are skipped.
+        """
         raise NotImplementedError
 
     def delayed(self, function: Callable[[Raw], Any], folder: str) -> list[Any]:
-        """A Dask task for each partition's result; any that must be spilt go to `folder`."""
+        """Return a Dask task for each partition's result.
+
+        A source that must compute the results at once keeps them as files in `folder`.
+        """
         raise NotImplementedError
 
     def compute(self, tasks: list[Any]) -> list[Any]:
         raise NotImplementedError
 
     def gather(self, function: Callable[[Raw], Result]) -> list[Result]:
+        """Apply `function` to each partition in one pass, and list the results in order."""
         return self.reduce(_Listed(function), list.__add__)
 
 
@@ -112,7 +125,11 @@ class _Listed:
 
 
 def open_source(X: Any, columns: list[Any] | None = None, **given: Any) -> Source:
-    """`given` are the arguments in `ROLES`: each None, `Named`, or data that line up with X."""
+    """Return the source that reads X.
+
+    `given` holds the arguments listed in `ROLES`. Each is None, a `Named`, or data whose rows line
+    up with those of X.
+    """
     given = {role: given.get(role) for role in ROLES}
     if containers.is_lazy_frame(X):
         from skboot._data.polars_source import PolarsSource
@@ -124,6 +141,7 @@ def open_source(X: Any, columns: list[Any] | None = None, **given: Any) -> Sourc
 
 
 def columns_read(columns: list[Any], named: dict[str, Named]) -> list[Any]:
+    """List the estimator's columns and then those that other arguments name, each once."""
     return list(
         dict.fromkeys([*columns, *(name for role in named.values() for name in role.names)])
     )
@@ -133,10 +151,10 @@ def no_rows() -> ValueError:
     return ValueError("X has no rows, or none with a weight above zero.")
 
 
-def failed_read(error: Exception, culprit: str = "") -> Exception:
+def failed_read(error: Exception, location: str = "") -> Exception:
     kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else ValueError
     return kind(
-        f"A pass over the data failed{culprit}; is a file missing or corrupt, or does a column's "
+        f"A pass over the data failed{location}; is a file missing or corrupt, or does a column's "
         f"type differ between files? {type(error).__name__}: {error}"
     )
 
@@ -150,7 +168,7 @@ def _by_name(number: int, frame: Any, columns: list[Any] | None) -> Any:
 
 
 def _content_order(raw: Raw) -> Array:
-    """An order that depends only on what the rows hold, so that a seed gives the same draws."""
+    """Order the rows by a hash of their values, so that a shuffle doesn't change a seed's draws."""
     parts = [pd.DataFrame(v).reset_index(drop=True) for v in raw.parts().values() if v is not None]
     frame = pd.concat(parts, axis=1, ignore_index=True)
     return np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy(), kind="stable")

@@ -10,13 +10,17 @@ from skboot._data.containers import InputError, as_matrix, is_pandas
 from skboot._typing import Matrix
 
 try:
-    _TEXT: Any = pd.StringDtype(na_value=np.nan)
+    _TEXT_DTYPE: Any = pd.StringDtype(na_value=np.nan)
 except TypeError:  # before pandas 2.3
-    _TEXT = object
+    _TEXT_DTYPE = object
 
 
 def plain(data: Any, template: Any = None) -> Any:
-    """`template` is an empty frame of the declared types, for a column with no value to tell by."""
+    """Convert nullable, Arrow and decimal columns to NumPy's types or text, with NaN if missing.
+
+    `template` is an empty frame with the declared types. It decides the type of a column whose
+    values are all missing in this partition.
+    """
     if isinstance(data, pd.Series):
         return _plain_column(data, None)
     if not isinstance(data, pd.DataFrame):
@@ -52,16 +56,19 @@ def _plain_column(column: pd.Series, declared: Any) -> pd.Series:
 
 
 def _as_text(column: pd.Series) -> pd.Series:
-    """With NaN for gaps, since the encoders refuse pd.NA."""
+    """Convert a column to text with NaN for missing values, since the encoders refuse pd.NA."""
     return (
         column.astype(object).where(column.notna(), np.nan)
-        if _TEXT is object
-        else column.astype(_TEXT)
+        if _TEXT_DTYPE is object
+        else column.astype(_TEXT_DTYPE)
     )
 
 
 def numbers_of(X: Any, names: Any = None) -> Matrix:
-    """As a matrix. Dates are refused, since their unit is a matter of the file."""
+    """Return X as a numeric matrix, or raise an error that names a column of text or dates.
+
+    Dates are refused because their unit of time may differ from file to file.
+    """
     dtypes = np.ravel(X.dtypes) if is_pandas(X) else [X.dtype] if isinstance(X, np.ndarray) else []
     has_dates = any(dtype.kind in "Mm" for dtype in dtypes)
     if not has_dates and (matrix := as_matrix(X)) is not None:
