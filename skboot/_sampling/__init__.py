@@ -1,1 +1,1 @@
-"""Choose units (rows, clusters, blocks) and draw their weights."""
+"""Draw subsamples of units (rows, clusters or blocks), and each unit's count in a resample."""

@@ -1,4 +1,4 @@
-"""Blocks of consecutive rows, for data in time order."""
+"""Resample data in time order by blocks of consecutive rows."""
 
 import numpy as np
 
@@ -15,20 +15,27 @@ def block_units(n_rows: int, block_size: int) -> Units:
 
 
 def optimal_block_size(series: Array, n_rows: int) -> float:
-    """The rule of Politis and White (2004), corrected by Patton, Politis and White (2009).
+    """Return the block size that minimises the mean squared error of the variance of a mean.
 
-    `series` may be a leading part of the `n_rows` rows. Blocks that don't overlap have the
-    bias and variance of the stationary bootstrap, so its constant applies.
+    The rule is that of Politis and White (2004), corrected by Patton, Politis and White (2009).
+    With autocovariances R(k) under a flat-top taper, the size is (N G^2 / g^2)^(1/3), where
+    G = sum |k| R(k) and g = sum R(k). Blocks that don't overlap have the bias and variance of the
+    stationary bootstrap, so its constant applies.
+
+    `series` may be only the first part of the N = `n_rows` rows.
     """
     length = series.size
-    quiet_run = max(5, int(np.log10(length)))
-    most_lags = min(int(np.ceil(np.sqrt(length))) + quiet_run, length - 1)
+    run_length = max(5, int(np.log10(length)))
+    most_lags = min(int(np.ceil(np.sqrt(length))) + run_length, length - 1)
     spectrum = np.fft.rfft(series - series.mean(), 2 * length)
     autocovariance = np.fft.irfft(np.abs(spectrum) ** 2)[: most_lags + 1]
-    if autocovariance[0] <= 0 or most_lags <= quiet_run:
+    if autocovariance[0] <= 0 or most_lags <= run_length:
         return 1.0
-    quiet = np.abs(autocovariance / autocovariance[0]) < 2 * np.sqrt(np.log10(length) / length)
-    runs = np.lib.stride_tricks.sliding_window_view(quiet, quiet_run).all(axis=1)
+    # The bandwidth is twice the first lag that begins a run of insignificant autocorrelations.
+    is_insignificant = np.abs(autocovariance / autocovariance[0]) < 2 * np.sqrt(
+        np.log10(length) / length
+    )
+    runs = np.lib.stride_tricks.sliding_window_view(is_insignificant, run_length).all(axis=1)
     bandwidth = min(2 * int(np.argmax(runs)), most_lags) if runs.any() else most_lags
     lags = np.arange(1, bandwidth + 1)
     tapered = np.minimum(1, 2 * (1 - lags / bandwidth)) * autocovariance[lags]

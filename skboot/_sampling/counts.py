@@ -1,4 +1,7 @@
-"""Resample counts, as noise: count minus base, in the shape (units, resamples)."""
+"""Draw the counts of resamples. They are returned as noise, which is count less base.
+
+The shape is (units, resamples), and `size` is always the number of resamples.
+"""
 
 import numpy as np
 
@@ -7,15 +10,26 @@ from skboot._data.noise import Noise
 from skboot._sampling.randomness import keyed_bits
 from skboot._typing import Array
 
-SIGN_SEQUENCES = 2048  # sharing them adds 2 / this to a subsample's squared relative error
+# The units of a large subsample share this many sequences of random signs. Sharing adds 2 / 2048 to
+# the squared relative error of one subsample's variance, which is 1.6% of an SE, and that error
+# averages out over the subsamples.
+SIGN_SEQUENCES = 2048
+# Row b holds the 8 bits of the byte b, as -1 and 1.
 _SIGNS_OF_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) * np.float32(2) - 1
-# A Poisson(1) count less 1, for each value of a byte. Its mean and variance are exact.
+# This maps a random byte to a Poisson(1) count less 1. The frequencies are 256 times the Poisson
+# probabilities, adjusted so that the mean is 0 and the variance is 1.
 _POISSON_OF_BYTE = np.repeat(np.arange(-1, 5, dtype=np.float32), [94, 95, 46, 16, 4, 1])
-_NEARLY_ONE = 1.5  # a unit with a smaller base is itself in the data, and can be left out
+# A unit with a smaller base stands only for itself, so a resample must be able to leave it out. The
+# value lies midway between the base of a unit taken for certain, 1, and that of a unit taken by
+# chance, about 2 or more.
+_LARGEST_BASE_FOR_POISSON = 1.5
 
 
 def multinomial_noise(rng: np.random.Generator, base: Array, size: int) -> Array:
-    """The ordinary bootstrap of `base.sum()` units."""
+    """Draw `base.sum()` units with replacement, with probabilities in proportion to `base`.
+
+    If every base is 1, this is the ordinary bootstrap.
+    """
     if (base == 1).all():
         narrow = np.uint16 if base.size < 2**16 else np.intp  # half the random bits
         picks = rng.integers(base.size, size=(base.size, size), dtype=narrow).astype(np.intp)
@@ -27,10 +41,11 @@ def multinomial_noise(rng: np.random.Generator, base: Array, size: int) -> Array
 def stratified_noise(
     rng: np.random.Generator, base: Array, strata: Array, observed: Array, size: int, whole: bool
 ) -> Array:
-    """A bootstrap within each stratum, whose units stand for `observed` real ones each.
+    """Draw with replacement within each stratum, and keep each stratum's total count.
 
-    Drawing k of k units understates the variance by (k - 1) / k, so one fewer is drawn and
-    weighted up (Rao and Wu, 1988), unless the counts must be `whole` numbers.
+    Drawing k of k units understates the variance by (k - 1) / k, so one fewer is drawn and weighted
+    up (Rao and Wu, 1988), unless the counts must be `whole` numbers. A stratum's k is the sum of
+    `observed`, which says how many observed units each unit represents.
     """
     _, strata, sizes = np.unique(strata, return_inverse=True, return_counts=True)
     order = np.argsort(strata, kind="stable")
@@ -50,40 +65,47 @@ def stratified_noise(
 
 
 def uncorrelated_noise(
-    rng: np.random.Generator, ids: Array, base: Array, size: int, fold: bool, is_heavy: Array
+    rng: np.random.Generator,
+    ids: Array,
+    base: Array,
+    size: int,
+    share_signs: bool,
+    is_influential: Array,
 ) -> Noise:
-    """Counts with the mean and variance of a Poisson count, `base`.
+    """Draw uncorrelated counts whose mean and variance are both `base`, like a Poisson count's.
 
-    Heavy units get its skewness too. The others get base +/- sqrt(base), for one random bit.
-    With `fold`, those share `SIGN_SEQUENCES` sequences of signs. Each unit flips its sequence
-    at random, so any two counts are still uncorrelated.
+    Influential units get the Poisson's skewness too. The others get base +/- sqrt(base), which
+    costs one random bit. With `share_signs`, those share `SIGN_SEQUENCES` sequences of signs. Each
+    unit flips its sequence at random, so any two counts are still uncorrelated.
     """
-    if is_heavy.all():
+    if is_influential.all():
         return Noise(_skewed_noise(rng, ids, base, size))
-    n_words, heavy = -(-size // 64), np.flatnonzero(is_heavy)
-    if not fold:
+    n_words, influential = -(-size // 64), np.flatnonzero(is_influential)
+    if not share_signs:
         values = _signs(keyed_bits(rng, ids, n_words), size)
         values *= np.sqrt(base).astype(np.float32)[:, None]
-        values[heavy] = _skewed_noise(rng, ids[heavy], base[heavy], size)
+        values[influential] = _skewed_noise(rng, ids[influential], base[influential], size)
         return Noise(values)
     keys = (keyed_bits(rng, ids)[:, 0] >> np.uint64(32)).astype(np.intp)
     shared = rng.integers(2**64, size=(SIGN_SEQUENCES, n_words), dtype=np.uint64)
-    values = _signs(np.pad(shared, ((0, heavy.size), (0, 0))), size)
-    values[SIGN_SEQUENCES:] = _skewed_noise(rng, ids[heavy], base[heavy], size)
+    values = _signs(np.pad(shared, ((0, influential.size), (0, 0))), size)
+    values[SIGN_SEQUENCES:] = _skewed_noise(rng, ids[influential], base[influential], size)
     source, loading = (keys >> 1) % SIGN_SEQUENCES, (2.0 * (keys & 1) - 1) * np.sqrt(base)
-    source[heavy], loading[heavy] = SIGN_SEQUENCES + np.arange(heavy.size), 1
+    source[influential] = SIGN_SEQUENCES + np.arange(influential.size)
+    loading[influential] = 1
     return Noise(values, source, loading)
 
 
 def _skewed_noise(rng: np.random.Generator, ids: Array, base: Array, size: int) -> Array:
-    """Noise whose second and third moments are `base`, from one random byte for each count.
+    """Draw noise with mean 0, variance `base` and a third moment near `base`, as a Poisson has.
 
     A unit that stands for itself gets a Poisson count, as in the ordinary bootstrap. One that
     stands for more gets one of two values, the higher with chance (1 - 1/sqrt(4 base + 1)) / 2.
+    Each count takes one random byte, so chances are rounded to multiples of 1/256.
     """
     octets = keyed_bits(rng, ids, -(-size // 8)).view(np.uint8)[:, :size]
     noise = np.empty(octets.shape, np.float32)
-    is_single = base < _NEARLY_ONE
+    is_single = base < _LARGEST_BASE_FOR_POISSON
     scale = np.sqrt(base).astype(np.float32)[:, None]
     noise[is_single] = _POISSON_OF_BYTE.take(octets[is_single]) * scale[is_single]
     cutoff = np.rint(128 - 128 / np.sqrt(4 * base[~is_single, None] + 1)).astype(np.uint8)
@@ -94,13 +116,16 @@ def _skewed_noise(rng: np.random.Generator, ids: Array, base: Array, size: int) 
 
 
 def _signs(words: Array, size: int) -> Array:
-    """The first `size` bits of each row of words, as -1 and 1."""
+    """Return the first `size` bits of each row of 64-bit words, as -1 and 1."""
     octets = words.view(np.uint8)[:, : -(-size // 8)]
     return _SIGNS_OF_BYTE.take(octets, axis=0).reshape(len(words), -1)[:, :size]
 
 
 def hold_stratum_totals(noise: Array, base: Array, strata: Array) -> Array:
-    """Rescale independent counts so that each (large) stratum keeps its size."""
+    """Rescale independent counts so that each stratum's total is the sum of its bases.
+
+    This takes about 1/k of the variance from a stratum of k sampled units, so k must be large.
+    """
     _, strata = np.unique(strata, return_inverse=True)
     counts = base[:, None] + noise
     totals = np.bincount(strata, base)
@@ -110,6 +135,7 @@ def hold_stratum_totals(noise: Array, base: Array, strata: Array) -> Array:
 
 
 def _count_picks(picks: Array, n_units: int) -> Array:
+    """Count how often each unit occurs in each column of `picks`, which is overwritten."""
     size = picks.shape[1]
     picks *= size
     picks += np.arange(size)

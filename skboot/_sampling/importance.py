@@ -1,4 +1,4 @@
-"""Sampling importance: an even mix of equal chance, leverage and squared influence."""
+"""Compute each unit's importance, to which its chance of entering a subsample is proportional."""
 
 import numpy as np
 
@@ -7,7 +7,12 @@ from skboot._typing import Array
 
 
 def mix_importance(leverage: Array, influence: Array, multiplicity: Array | None = None) -> Array:
-    """Scores that add up to 1. `leverage` and `influence` are overwritten."""
+    """Return the importance (1/N + leverage / sum(leverage) + influence / sum(influence)) / 3.
+
+    `influence` holds squared influence values. The result adds up to 1: a term whose sum is zero or
+    not finite is left out of the average. A unit counts `multiplicity` times in each term.
+    `leverage` and `influence` are overwritten.
+    """
     if multiplicity is not None:
         leverage *= multiplicity
         influence *= multiplicity
@@ -25,7 +30,11 @@ def mix_importance(leverage: Array, influence: Array, multiplicity: Array | None
 
 
 def unit_importance(units: Units, row_importance: Array) -> Array:
-    """Scores of groups. Correlated rows add up before they are squared, hence the square."""
+    """Return the importance of clusters or blocks, from the total importance of their rows.
+
+    The total takes the place of leverage, and its square that of squared influence, because the
+    influence values of correlated rows add up before they are squared.
+    """
     if units.bounds is None:
         return row_importance
     totals = units.add_up(row_importance).astype(np.float64)

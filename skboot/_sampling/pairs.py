@@ -1,7 +1,8 @@
-"""Subsamples of data in many small strata, as pairs of units from the same stratum.
+"""Subsample data in many small strata, as pairs of units from the same stratum.
 
 A pair's two counts move in opposite directions, so each stratum keeps its total. Half the squared
-difference within a random pair is on average the stratum's variance, with Rao and Wu's factor.
+difference within a random pair is on average the stratum's variance with the divisor k - 1, which
+is what Rao and Wu's bootstrap gives for k units.
 """
 
 from dataclasses import dataclass
@@ -14,26 +15,38 @@ from skboot._sampling.samplers import Draw, LeverageSampler
 from skboot._sampling.units import Units
 from skboot._typing import Array
 
-_UNITS_PER_SEED = 8 / 3  # a seed and its two neighbours are worth so many units of equal weight
-_MOST_CHANCE = 0.2  # of a seed; with more, a pair's counts could fall below zero
+# An anchor is in two pairs and each of its partners in one. Weights of 2, 1 and 1 have the
+# effective sample size (2 + 1 + 1)^2 / (4 + 1 + 1).
+_EFFECTIVE_UNITS_PER_ANCHOR = 8 / 3
+# If units are anchors with chance p, a pair's base is 1 / (2 - 2 (1 - p)^2). Its counts,
+# base +/- sqrt(base), would be negative from p = 0.29. This leaves room to rescale the bases.
+_LARGEST_ANCHOR_CHANCE = 0.2
 
 
 def in_heavy_strata(units: Units, importance: Array, size: int) -> Array:
-    """(units,): whether its stratum is so likely to be drawn that it is taken whole."""
+    """Mark the units, (units,), whose stratum enters every subsample of `size` units whole.
+
+    Those are the strata with a unit so influential that it is too likely to be drawn for a pair.
+    """
     assert units.strata is not None
-    is_heavy = np.zeros(units.strata.max() + 1, dtype=bool)
-    is_heavy[units.strata[importance > _MOST_CHANCE * _UNITS_PER_SEED / size]] = True
-    return is_heavy[units.strata]
+    is_whole = np.zeros(units.strata.max() + 1, dtype=bool)
+    limit = _LARGEST_ANCHOR_CHANCE * _EFFECTIVE_UNITS_PER_ANCHOR / size
+    is_whole[units.strata[importance > limit]] = True
+    return is_whole[units.strata]
 
 
 @dataclass(frozen=True)
 class _PairedDraw(Draw):
-    n_pairs: int  # `ids` has their first units, their second units, and then the whole strata
+    n_pairs: int  # `ids` lists the pairs' first units, their second units, then the whole strata
 
 
 class PairedSampler:
-    """Each stratum is a ring, which a draw turns by a random step. A seed, drawn by its score, is
-    paired with the unit one step ahead and with that one step behind."""
+    """Draws pairs of units within strata, with chances that grow with their importance.
+
+    The units of a stratum are arranged in a circle, and each subsample picks a random step for each
+    stratum. Some units, the anchors, are drawn by their importance. Each anchor is paired with the
+    unit one step ahead of it, and with the unit one step behind.
+    """
 
     def __init__(self, units: Units, importance: Array, size: int) -> None:
         assert units.strata is not None
@@ -45,25 +58,29 @@ class PairedSampler:
         self._place[self._order] = np.arange(units.count)
         self._is_whole = in_heavy_strata(units, importance, size)
         self._whole = np.flatnonzero(self._is_whole)
-        self._seeds = LeverageSampler(
-            Units(units.count), importance, round(size / _UNITS_PER_SEED) + 1
+        self._anchors = LeverageSampler(
+            Units(units.count), importance, round(size / _EFFECTIVE_UNITS_PER_ANCHOR) + 1
         )
         self.noise_rows = min(size, counts.SIGN_SEQUENCES) + self._whole.size
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        seeds = self._seeds.draw(rng).ids
-        seeds = seeds[~self._is_whole[seeds]]
+        anchors = self._anchors.draw(rng).ids
+        anchors = anchors[~self._is_whole[anchors]]
         steps = rng.integers(1, np.maximum(self._sizes, 2))
-        firsts = np.unique(np.r_[seeds, self._turned(seeds, -steps)])
-        seconds = self._turned(firsts, steps)
-        missed = (1 - self._seeds.probabilities(firsts)) * (1 - self._seeds.probabilities(seconds))
+        firsts = np.unique(np.r_[anchors, self._neighbours(anchors, -steps)])
+        seconds = self._neighbours(firsts, steps)
+        # A pair is in the subsample unless neither of its units is an anchor.
+        missed = (1 - self._anchors.probabilities(firsts)) * (
+            1 - self._anchors.probabilities(seconds)
+        )
         base = 1 / (1 - missed) / 2  # each unit is in two pairs
-        if firsts.size:  # penalties are set against the total weight
+        if firsts.size:  # a penalised fit depends on the total weight, so match the full data's
             base *= (self._strata.size - self._whole.size) / (2 * base.sum())
         ids = np.r_[firsts, seconds, self._whole]
         return _PairedDraw(ids, np.r_[base, base, np.ones(self._whole.size)], firsts.size)
 
-    def _turned(self, ids: Array, steps: Array) -> Array:
+    def _neighbours(self, ids: Array, steps: Array) -> Array:
+        """Return the unit that lies `steps[stratum]` places further round each unit's circle."""
         strata = self._strata[ids]
         offsets = (self._place[ids] - self._starts[strata] + steps[strata]) % self._sizes[strata]
         return self._order[self._starts[strata] + offsets]
@@ -71,9 +88,10 @@ class PairedSampler:
     def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
         assert isinstance(draw, _PairedDraw)
         n_pairs, ones = draw.n_pairs, np.ones(self._whole.size)
-        folds = n_pairs > counts.SIGN_SEQUENCES
+        share_signs = n_pairs > counts.SIGN_SEQUENCES
+        is_influential = np.zeros(n_pairs, dtype=bool)
         pairs = counts.uncorrelated_noise(
-            rng, draw.ids[:n_pairs], draw.base[:n_pairs], size, folds, np.zeros(n_pairs, dtype=bool)
+            rng, draw.ids[:n_pairs], draw.base[:n_pairs], size, share_signs, is_influential
         )
         source = np.arange(n_pairs) if pairs.source is None else pairs.source
         loading = np.ones(n_pairs) if pairs.loading is None else pairs.loading

@@ -1,4 +1,4 @@
-"""Random numbers addressed by name, so that no result depends on the order of the work."""
+"""Derive random numbers from the seed and their purpose, never from the order of the work."""
 
 from enum import IntEnum
 
@@ -8,7 +8,7 @@ from skboot._typing import Array
 
 
 class Stream(IntEnum):
-    """Independent uses of one seed. The values fix the digits of saved plans."""
+    """The independent uses of one seed. Changing a value changes the results of saved plans."""
 
     RUN = 0
     OVERVIEW = 1
@@ -25,14 +25,15 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:
+    """Return an independent generator for each stream and address, such as a task's number."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, *address)))
 
 
 def keyed_bits(rng: np.random.Generator, ids: Array, words: int = 1) -> Array:
-    """64-bit words for each id, whichever other ids are present (SplitMix64).
+    """Return random 64-bit words, (ids, words), that don't depend on which other ids are present.
 
-    Rounding can move a borderline row in or out of a subsample. Keyed draws leave the other
-    rows' weights as they were, so the SEs move by next to nothing.
+    Each word is the SplitMix64 hash of the id and a random offset. Rounding can move a borderline
+    row in or out of a subsample. The other rows then keep their counts, so the SEs barely change.
     """
     offsets = rng.integers(2**64, size=words, dtype=np.uint64)
     state = ids.astype(np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15) + offsets
@@ -44,4 +45,5 @@ def keyed_bits(rng: np.random.Generator, ids: Array, words: int = 1) -> Array:
 
 
 def keyed_uniforms(rng: np.random.Generator, ids: Array) -> Array:
+    """Return a uniform number between 0 and 1 for each id, from `keyed_bits`."""
     return keyed_bits(rng, ids)[:, 0] * 2.0**-64

@@ -1,4 +1,4 @@
-"""Three ways to choose a subsample, each with its way to resample it."""
+"""Choose a subsample of units and resample it: all units, a uniform or a leverage sample."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -11,21 +11,37 @@ from skboot._sampling.randomness import keyed_uniforms
 from skboot._sampling.units import Units
 from skboot._typing import Array
 
-UNITS_PER_STRATUM = 200  # holding a stratum's total costs 1 / this of the variance
-_CANDIDATES_PER_DRAW = 3
-_FEW_RESAMPLES = 64  # up to this many, skewed counts for every unit cost no more than signs
+# A leverage subsample expects at least this many units from each stratum. Holding a stratum's total
+# fixed then loses about 1/200 of its variance, or 0.25% of an SE.
+UNITS_PER_STRATUM = 200
+# A draw considers this many random candidates for each unit that it wants, and also every unit
+# whose chance is over this many times the average. This is a judgement about speed: a higher value
+# makes the first set larger, and a lower one the second.
+_CANDIDATES_PER_SAMPLED_UNIT = 3
+# With up to this many resamples, every unit gets skewed counts. They cost about twice as much as
+# signs, which at 64 resamples of 2,000 units measured as only 0.2 ms more.
+_MOST_RESAMPLES_ALL_SKEWED = 64
+# A unit with this chance or more is taken for certain, so that any other has a base above 2.
+_CHANCE_ROUNDED_TO_CERTAIN = 0.5
+# The bases of a subsample are rescaled by a factor within these limits. The lower one keeps them
+# above 2 * 0.6 > 1, so that base - sqrt(base) stays positive. The upper one is about its inverse.
+_BASE_RESCALING_LIMITS = (0.6, 1.6)
 
 
 @dataclass(frozen=True)
 class Draw:
+    """A subsample: the ids of its units, and how many units of the data each stands for."""
+
     ids: Array
     base: Array
 
 
 class Sampler(Protocol):
+    """`draw` chooses a subsample, and `noise` draws `size` resamples of it."""
+
     @property
     def noise_rows(self) -> int:
-        """About how many values one resample's noise stores."""
+        """The rough number of values that are stored for the noise of one resample."""
 
     def draw(self, rng: np.random.Generator) -> Draw: ...
 
@@ -34,7 +50,7 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True)
 class FullSampler:
-    """Every unit, resampled as in the ordinary bootstrap."""
+    """Takes every unit, and resamples them as the ordinary bootstrap does."""
 
     units: Units
     whole_counts: bool = False
@@ -58,7 +74,10 @@ class FullSampler:
 
 
 class UniformSampler:
-    """The paper's draws: n units with replacement, then multinomial counts."""
+    """Draws n units with replacement and gives them multinomial counts, as the paper does.
+
+    Strata get shares of n in proportion to their sizes, but at least 2 units each.
+    """
 
     def __init__(self, units: Units, size: int) -> None:
         self.units, self.size, self.noise_rows = units, size, size
@@ -67,7 +86,7 @@ class UniformSampler:
         strata = np.zeros(units.count, np.intp) if units.strata is None else units.strata
         self._order = np.argsort(strata, kind="stable")
         multiplicity = units.multiplicity_of(self._order)
-        self._reach = np.cumsum(multiplicity)
+        self._cumulative = np.cumsum(multiplicity)
         totals = np.bincount(strata[self._order], multiplicity)
         shares = np.maximum(np.rint(size * totals / totals.sum()), 2).astype(np.intp)
         self._starts = np.repeat(np.cumsum(totals) - totals, shares)
@@ -80,7 +99,7 @@ class UniformSampler:
             ids = rng.integers(units.count, size=self.size)
             return Draw(ids, np.full(self.size, units.count / self.size))
         points = self._starts + self._spans * rng.random(self._spans.size)
-        found = np.searchsorted(self._reach, points, side="right")
+        found = np.searchsorted(self._cumulative, points, side="right")
         return Draw(self._order.take(found, mode="clip"), self._base)
 
     def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
@@ -93,40 +112,44 @@ class UniformSampler:
 
 
 class LeverageSampler:
-    """Each unit enters with a probability that grows with its score, and is weighted back.
+    """Takes each unit independently, with a chance in proportion to its importance.
 
-    `importance` add up to 1. A draw looks only at the few high-scoring units and at a thin uniform
-    set of candidates among the rest, so its cost follows `size`, not the data.
-    Units that score above `heavy_importance` can skew an estimate, so their counts are skewed too.
+    `importance` adds up to 1, and the chances add up to about `size`. A unit's base is its
+    multiplicity over its chance. Units with an importance over `influential_above` can skew an
+    estimate, so their counts are skewed too.
+
+    A draw looks only at the likely units and at a uniform sample of candidates among the rest, so
+    its cost grows with `size`, not with the size of the data.
     """
 
     def __init__(
-        self, units: Units, importance: Array, size: int, heavy_importance: float = 1.0
+        self, units: Units, importance: Array, size: int, influential_above: float = 1.0
     ) -> None:
         self.units, self._importance, self._total = units, importance, units.total
-        self._heavy_importance = heavy_importance
+        self._influential_above = influential_above
         self._rate = _rate_for_size(importance, size)
-        self.folds = folds(units, size)
+        self._shares_signs = _shares_signs(units, size)
         self.noise_rows = size
-        if self.folds:
-            n_heavy = int(np.count_nonzero(importance > heavy_importance))
-            self.noise_rows = min(counts.SIGN_SEQUENCES + n_heavy, size)
-        if units.strata is not None:  # each stratum adds rows of its own
+        if self._shares_signs:
+            n_influential = int(np.count_nonzero(importance > influential_above))
+            self.noise_rows = min(counts.SIGN_SEQUENCES + n_influential, size)
+        if units.strata is not None:  # the minimum for each stratum adds units to the subsample
             self.noise_rows = min(
                 size + 2 * UNITS_PER_STRATUM * int(units.strata.max() + 1), units.count
             )
-        self._floors = None
+        self._floors = None  # (strata,): the least chance that a unit of each stratum has
         if units.strata is not None:
             self._floors = UNITS_PER_STRATUM / np.bincount(units.strata)
-        self._candidate_rate = _CANDIDATES_PER_DRAW * size / units.count
+        self._candidate_rate = _CANDIDATES_PER_SAMPLED_UNIT * size / units.count
         likely = importance > self._candidate_rate / self._rate
         if self._floors is not None:
             likely |= (self._floors > self._candidate_rate)[units.strata]
-        if self._candidate_rate >= 0.5:
+        if self._candidate_rate >= _CHANCE_ROUNDED_TO_CERTAIN:
             likely[:] = True
         self._is_likely, self._likely = likely, np.flatnonzero(likely)
 
     def probabilities(self, ids: Array) -> Array:
+        """Return the chance that each of these units enters a subsample."""
         chance = self._rate * self._importance[ids].astype(np.float64)
         if self._floors is not None and self.units.strata is not None:
             chance = np.maximum(chance, self._floors[self.units.strata[ids]])
@@ -140,15 +163,22 @@ class LeverageSampler:
             return self.draw(rng)
         chance = self.probabilities(ids)
         base = self.units.multiplicity_of(ids) / chance
-        # Penalties are set against the total weight, so it should equal the full data's.
+        # A penalised fit depends on the total weight, so that should equal the full data's.
         sampled = chance < 1
         if sampled.any():
             wanted = self._total - base[~sampled].sum()
-            base[sampled] *= np.clip(wanted / base[sampled].sum(), 0.6, 1.6)
+            base[sampled] *= np.clip(wanted / base[sampled].sum(), *_BASE_RESCALING_LIMITS)
         return Draw(ids, base)
 
     def _draw_unlikely(self, rng: np.random.Generator) -> Array:
+        """Draw among the units whose chance is below the candidate rate, without visiting them all.
+
+        Geometric gaps between ids make each unit a candidate at that rate. A candidate is then kept
+        with the probability chance / rate.
+        """
         expected = self._candidate_rate * self.units.count
+        # Drawing 8 standard deviations more gaps than expected all but ensures that they cover
+        # every id.
         gaps = rng.standard_exponential(int(expected + 8 * np.sqrt(expected) + 20))
         steps = (gaps / -np.log1p(-self._candidate_rate)).astype(np.intp) + 1
         ids = np.cumsum(steps) - 1
@@ -158,13 +188,17 @@ class LeverageSampler:
 
     def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
         importance = self._importance[draw.ids] / self.units.multiplicity_of(draw.ids)
-        is_heavy = (importance > self._heavy_importance) | (size <= _FEW_RESAMPLES)
-        shared = counts.uncorrelated_noise(rng, draw.ids, draw.base, size, self.folds, is_heavy)
+        is_influential = (importance > self._influential_above) | (
+            size <= _MOST_RESAMPLES_ALL_SKEWED
+        )
+        shared = counts.uncorrelated_noise(
+            rng, draw.ids, draw.base, size, self._shares_signs, is_influential
+        )
         if self.units.strata is None or self._floors is None:
             return shared
         noise = shared.of()
         strata, base = self.units.strata[draw.ids], draw.base
-        entire = self._floors[strata] >= 0.5
+        entire = self._floors[strata] >= _CHANCE_ROUNDED_TO_CERTAIN
         if entire.any():
             noise[entire] = counts.stratified_noise(
                 rng, base[entire], strata[entire], base[entire], size, False
@@ -176,21 +210,23 @@ class LeverageSampler:
         return Noise(noise)
 
 
-def folds(units: Units, size: int) -> bool:
-    """Whether leverage subsamples of this size share their sequences of signs."""
+def _shares_signs(units: Units, size: int) -> bool:
+    """Tell whether the units of a leverage subsample of this size share sequences of signs."""
     return units.strata is None and size > counts.SIGN_SEQUENCES
 
 
 def _round_up(chance: Array) -> Array:
-    return np.where(chance >= 0.5, 1.0, chance)
+    return np.where(chance >= _CHANCE_ROUNDED_TO_CERTAIN, 1.0, chance)
 
 
 def _rate_for_size(importance: Array, size: int) -> float:
-    """The k for which probabilities k * score, capped at 1, add up to `size`."""
+    """Return the k for which the chances `_round_up(k * importance)` add up to `size`."""
     if size >= importance.size:
         return 1 / float(importance.min())
+    # Rounding up at most doubles a chance, so k is at least size / 2. Ten halvings of this range,
+    # on the log scale, find k to within 0.3%.
     low, high = size / 2, 8.0 * size
-    top = importance[importance > 0.5 / high].astype(np.float64)
+    top = importance[importance > _CHANCE_ROUNDED_TO_CERTAIN / high].astype(np.float64)
     rest = max(1 - top.sum(), 0)
     for _ in range(10):
         rate = np.sqrt(low * high)

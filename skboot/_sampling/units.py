@@ -1,4 +1,4 @@
-"""The units that are resampled: rows, or groups of rows that move together."""
+"""Define the units that are resampled: rows, or groups of rows that are drawn together."""
 
 from dataclasses import dataclass, replace
 
@@ -27,7 +27,7 @@ class Units:
         return np.ones(ids.size) if self.multiplicity is None else self.multiplicity[ids]
 
     def ungrouped(self) -> "Units":
-        """The same data with each row as a unit, and no strata."""
+        """Return the units of the same data if each row is a unit and there are no strata."""
         if self.bounds is None or self.row_order is None:
             return Units(self.count, multiplicity=self.multiplicity)
         multiplicity = None
@@ -37,7 +37,7 @@ class Units:
         return Units(self.row_order.size, multiplicity=multiplicity)
 
     def with_rows(self, kept: Array) -> "Units":
-        """The same groups, over `rows[kept]`; some may be left empty."""
+        """Return the same groups as units of `rows[kept]`. Some of them may have no rows left."""
         assert self.bounds is not None
         assert self.row_order is not None
         codes = np.empty_like(self.row_order)
@@ -47,11 +47,13 @@ class Units:
         return replace(self, row_order=order, bounds=bounds)
 
     def add_up(self, row_values: Array) -> Array:
+        """Add up the values of each unit's rows."""
         if self.bounds is None:
             return row_values
         return np.add.reduceat(row_values[self.row_order], self.bounds[:-1])
 
     def sample(self, rows: Rows, ids: Array, base: Array) -> Sample:
+        """Gather the rows of the units `ids`, one unit after another."""
         if self.bounds is None or self.row_order is None:
             is_everything = ids.size == self.count and np.array_equal(ids, np.arange(ids.size))
             return Sample(rows if is_everything else rows[ids], base)
@@ -71,7 +73,7 @@ def check_several(count: int, kind: str) -> None:
 
 
 def grouped_units(codes: Array, kind: str, strata: Array | None = None) -> Units:
-    """Units from a code for each row. Codes run from 0, and none is skipped."""
+    """Make a unit of the rows that share a code. The codes must run from 0, with none skipped."""
     sizes = np.bincount(codes)
     check_several(sizes.size, kind)
     # NumPy sorts 16-bit keys by radix, in linear time.
