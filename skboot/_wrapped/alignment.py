@@ -1,7 +1,7 @@
 """Give a replicate's components the signs and the order that they have in the full fit.
 
-A component's sign and a cluster's label are arbitrary, and may change from fit to fit. Left so,
-an SE would measure those changes.
+A principal component's sign and a k-means cluster's label are arbitrary, and may change from fit to
+fit. Without alignment, an SE would measure those changes.
 """
 
 from collections.abc import Iterator
@@ -23,13 +23,18 @@ from skboot._wrapped.unwrap import Unwrapped
 
 @dataclass(frozen=True)
 class Layout:
-    """Attributes, each with the axis along which its components lie. The first is compared."""
+    """Where one kind of estimator stores its components.
+
+    `axes` maps each attribute to the axis along which its components lie. The first attribute is
+    the one that is compared with the full fit's.
+    """
 
     axes: dict[str, int]
     has_signs: bool
-    unsigned: tuple[str, ...] = ()  # these follow the order alone, along their first axis
+    unsigned: tuple[str, ...] = ()  # attributes that are reordered (on axis 0), but never negated
 
     def vectors(self, model: Any) -> Array:
+        """Return the model's components as an array of shape (components, features)."""
         name, axis = next(iter(self.axes.items()))
         return np.moveaxis(np.array(getattr(model, name), dtype=np.float64), axis, 0)
 
@@ -43,22 +48,28 @@ _LAYOUTS = (
     Layout({"cluster_centers_": 0}, False),
     Layout({"means_": 0}, False, _MIXTURE),
 )
-# Here every attribute that other methods read is listed above, so the whole model stays sound.
+# For these packages and classes of scikit-learn, the layouts list every attribute that `transform`
+# and `predict` read, so an aligned model is still consistent.
 _KNOWN_PACKAGES = ("decomposition", "cross_decomposition", "discriminant_analysis")
 _KNOWN_CLASSES = ("KMeans", "MiniBatchKMeans", "GaussianMixture")
-# These mark components that are ranked by the variance that they explain, which gives the order.
+# A model with one of these attributes ranks its components itself, so only their signs are aligned.
 _RANKED_BY = ("explained_variance_", "explained_variance_ratio_", "x_weights_", "scalings_")
 
 
 @dataclass(frozen=True)
 class Components:
-    """Those of one estimator within the full fit."""
+    """The components of one estimator within the full fit, with which replicates are aligned."""
 
     path: str  # as in `get_params`; "" is the estimator itself
     layout: Layout
     vectors: Array  # (components, features)
 
     def align(self, model: Any) -> None:
+        """Reorder and negate the components of `model`, in place, to match the full fit's.
+
+        The order is the assignment of least total distance. A component is negated if its inner
+        product with its match is negative.
+        """
         layout, found = self.layout, self.layout.vectors(model)
         if found.shape != self.vectors.shape or not np.isfinite(found).all():
             return
@@ -80,10 +91,14 @@ class Components:
             model.labels_ = np.argsort(order)[model.labels_].astype(model.labels_.dtype)
 
     def _distances(self, found: Array, model: Any) -> Array:
+        """Return the cost of matching each of the full fit's components (rows) with each found one.
+
+        It is -|cosine| where signs are arbitrary, and otherwise the squared distance.
+        """
         if self.layout.has_signs:
             return np.nan_to_num(-np.abs(1 - cdist(self.vectors, found, "cosine")))
         scale = np.ones(1)
-        if np.ndim(getattr(model, "precisions_", 0)) > 1:  # in the units of a mixture's components
+        if np.ndim(getattr(model, "precisions_", 0)) > 1:  # scale by a mixture's own precisions
             is_matrix = getattr(model, "covariance_type", "full") != "diag"
             diagonals = model.precisions_.diagonal(0, -2, -1) if is_matrix else model.precisions_
             scale = np.sqrt(np.atleast_2d(diagonals).mean(axis=0))
@@ -91,7 +106,10 @@ class Components:
 
 
 def find_components(parts: Unwrapped, is_pipeline: bool, statistic: Any) -> tuple[Components, ...]:
-    """Paths lead from `parts.whole` if that is refitted, and else from the model."""
+    """Find the components of every estimator that a replicate refits.
+
+    Their paths start from `parts.whole` if the pipeline is refitted, and otherwise from the model.
+    """
     root = parts.whole if is_pipeline else parts.model
     found = (
         _components(path.removeprefix("__"), part, statistic if part is parts.model else None)
@@ -101,6 +119,7 @@ def find_components(parts: Unwrapped, is_pipeline: bool, statistic: Any) -> tupl
 
 
 def _walk(path: str, fitted: Any) -> Iterator[tuple[str, Any]]:
+    """Yield a fitted estimator and all those nested in it, with their paths, unless frozen."""
     if isinstance(fitted, FrozenEstimator):
         return
     yield path, fitted
@@ -113,7 +132,11 @@ def _walk(path: str, fitted: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _components(path: str, model: Any, statistic: Any) -> Components | None:
-    """Of a class that isn't known, only an attribute that is tracked by name may be changed."""
+    """Return the components of one estimator, or None if it has none that are safe to align.
+
+    An unknown class is aligned only if `statistic` names one of the layout's attributes, because
+    its methods may rely on attributes that alignment would miss.
+    """
     is_known = any(
         kind.__module__.startswith("sklearn.")
         and (kind.__module__.split(".")[1] in _KNOWN_PACKAGES or kind.__name__ in _KNOWN_CLASSES)
@@ -137,7 +160,10 @@ def align_when_fitted(unfitted: Any, all_components: tuple[Components, ...]) -> 
 
 
 def _aligning(kind: type[Any], components: Components) -> type:
-    """A subclass, since that survives the clones that pipelines make of their steps."""
+    """Return a subclass of `kind` that aligns its components at the end of `fit`.
+
+    A method set on the instance wouldn't do, because pipelines clone their steps before fitting.
+    """
 
     def fit(self: Any, *args: Any, **kwargs: Any) -> Any:
         self.__class__ = kind

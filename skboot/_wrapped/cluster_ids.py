@@ -13,7 +13,7 @@ from skboot._typing import Array
 
 @dataclass(frozen=True)
 class IdSource:
-    """A fit parameter by its name, or a column of X by its position."""
+    """Where an estimator finds its ids: a fit parameter's name, or a column's position in X."""
 
     key: str | int
 
@@ -27,7 +27,7 @@ class IdSource:
         return rows.native[:, self.key]
 
     def relabelled(self, rows: Rows, codes: Array) -> Rows:
-        """With `codes` for ids, as text if they were text."""
+        """Return the rows with `codes` in place of their ids, as text if the ids were text."""
         kind = self.read(rows).dtype.kind
         ids: Any = codes.astype(np.float64 if kind == "f" else np.int64 if kind in "iu" else str)
         if isinstance(self.key, str):
@@ -48,6 +48,7 @@ class IdSource:
 
 
 def _like(series: Any, values: Array) -> Any:
+    """Return `values` as a Series with the index and name of `series`, categorical if that is."""
     dtype = "category" if series.dtype == "category" else None
     return type(series)(values, index=series.index, name=series.name, dtype=dtype)
 
@@ -61,7 +62,11 @@ def as_codes(values: Array) -> Array:
 def repeat_clusters(
     rows: Rows, unit_of_row: Array, counts: Array, sources: tuple[IdSource, ...]
 ) -> Rows:
-    """Each cluster's rows, `counts` times over, one whole copy after another."""
+    """Repeat each cluster, one whole copy after another, and give each copy ids of its own.
+
+    `counts`, of shape (rows,), is the count of each row's cluster. Rows of one copy share a new id
+    if they shared the old one.
+    """
     positions = np.repeat(np.arange(len(rows)), counts)
     copy_number = np.arange(positions.size) - np.repeat(np.cumsum(counts) - counts, counts)
     copies = unit_of_row[positions] * counts.max() + copy_number

@@ -1,4 +1,8 @@
-"""Follow the arguments of the full fit to where a replicate's fit begins."""
+"""Work out which arguments of the full fit a replicate's fit must be given.
+
+A replicate skips searches, and often the rest of a pipeline, so it can't take the user's arguments
+as they are.
+"""
 
 import inspect
 from typing import Any
@@ -8,19 +12,23 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from skboot._wrapped import fitting
 from skboot._wrapped.unwrap import Unwrapped
 
-_OF_THE_FULL_DATA = ("Xy", "Gram")  # products that a replicate must compute from its own rows
+# These arguments hold X'y and X'X of the full data. A replicate must compute its own.
+_OF_THE_FULL_DATA = ("Xy", "Gram")
 
 
 def reaching_model(
     fitted: Any, parts: Unwrapped, weights: Any, params: dict[str, Any]
 ) -> dict[str, Any]:
-    """The arguments that the innermost model got, `sample_weight` among them, by its own names."""
+    """Return the arguments that the innermost model's `fit` got, under the names that it uses.
+
+    They include `sample_weight`.
+    """
     weights = None if fitting.declines_weights(fitted) else weights
     given = _with_weights(params, weights)
     if parts.receiver is fitted or not fitting.is_routed(fitted, weights is not None):
         reaching = {
             name.removeprefix(parts.prefix): value
-            for name, value in _without_splitters(params, parts).items()
+            for name, value in _without_search_groups(params, parts).items()
             if name.startswith(parts.prefix)
         }
         reaching = _with_weights(reaching, weights)
@@ -41,11 +49,11 @@ def reaching_model(
 def reaching_whole(
     fitted: Any, parts: Unwrapped, weights: Any, params: dict[str, Any]
 ) -> dict[str, Any]:
-    """The arguments for `parts.whole`: all but those that only served a search."""
+    """Return the arguments for refitting `parts.whole`: all but those that only a search used."""
     weights = None if fitting.declines_weights(fitted) else weights
     if fitting.is_routed(fitted, weights is not None):
         return _consumed(parts.whole, _with_weights(params, weights))
-    kept = _without_splitters(params, parts)
+    kept = _without_search_groups(params, parts)
     kept = {
         name: v for name, v in kept.items() if name.rpartition("__")[2] not in _OF_THE_FULL_DATA
     }
@@ -56,7 +64,8 @@ def is_groups(name: str) -> bool:
     return name.rpartition("__")[2] == "groups"
 
 
-def _without_splitters(params: dict[str, Any], parts: Unwrapped) -> dict[str, Any]:
+def _without_search_groups(params: dict[str, Any], parts: Unwrapped) -> dict[str, Any]:
+    """Drop `groups` if there was a search, which needed them only to split its folds."""
     return {name: value for name, value in params.items() if not (parts.chosen and is_groups(name))}
 
 
@@ -65,5 +74,6 @@ def _with_weights(params: dict[str, Any], weights: Any) -> dict[str, Any]:
 
 
 def _consumed(estimator: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Keep the arguments that metadata routing delivers to some part of the estimator."""
     names = get_routing_for_object(estimator).consumes("fit", list(given))
     return {name: value for name, value in given.items() if name in names}

@@ -1,4 +1,4 @@
-"""Call an estimator's `fit`: copies, seeds, and the way to pass it weights."""
+"""Copy an estimator, seed it, and call its `fit` with weights in the way that it takes them."""
 
 import copy
 from typing import Any
@@ -29,7 +29,7 @@ def all_settings(estimator: Any) -> dict[str, Any]:
 
 
 def settings_named(estimator: Any, *names: str) -> dict[str, Any]:
-    """The parameters with one of these names, at any depth."""
+    """Return the settings with one of these names, those of nested estimators included."""
     params = all_settings(estimator)
     return {key: value for key, value in params.items() if key.rpartition("__")[2] in names}
 
@@ -43,13 +43,20 @@ def apply_settings(estimator: Any, settings: dict[str, Any]) -> Any:
 
 
 def is_search(estimator: Any) -> bool:
-    """Of any library, so by its attributes; a tuned threshold has them, and chooses no model."""
+    """Tell whether this is a hyperparameter search, judging by attributes to cover any library.
+
+    A classifier with a tuned threshold has the same attributes, but doesn't choose among models.
+    """
     has_attributes = all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
     return has_attributes and not isinstance(estimator, (*THRESHOLDS, FrozenEstimator))
 
 
 def may_overwrite_input(estimator: Any) -> bool:
-    """Only scikit-learn's own classes are known not to, and only when they are told to copy."""
+    """Tell whether the estimator might write to the data that it is given.
+
+    Only the classes of scikit-learn and skboot are trusted not to, and only if their `copy`
+    settings are on and they wrap no user's function or frozen estimator.
+    """
     settings = all_settings(estimator)
     flags = settings_named(estimator, "copy", "copy_X", "copy_x").values()
     parts = [estimator, *(value for value in settings.values() if hasattr(value, "fit"))]
@@ -61,12 +68,15 @@ def may_overwrite_input(estimator: Any) -> bool:
 
 
 def spare(data: Any, estimator: Any) -> Any:
-    """`data`, or a copy if the estimator might write to it."""
+    """Return `data`, or a copy of it if the estimator might write to it."""
     return copy.deepcopy(data) if may_overwrite_input(estimator) else data
 
 
 def weight_keyword(estimator: Any) -> str | None:
-    """The argument of `fit` that takes weights to the model, when routing is off."""
+    """Name the argument of `fit` that passes weights to the model when metadata routing is off.
+
+    For a pipeline this is like "ridge__sample_weight". It is None if the model takes no weights.
+    """
     if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
         inner = weight_keyword(last)
@@ -86,18 +96,21 @@ def is_routing() -> bool:
 
 
 def routes(estimator: Any, name: str) -> bool:
-    """Whether metadata routing is on, and takes an argument of this name into the estimator."""
+    """Tell whether metadata routing is on, and some part of the estimator requests `name`."""
     return is_routing() and bool(get_routing_for_object(estimator).consumes("fit", [name]))
 
 
 def fit_requests(estimator: Any) -> dict[str, Any] | None:
-    """What the estimator asks for, by the argument of its `fit`; None if it routes to others."""
+    """Return the routing request for each argument of `fit`, or None for a router of others."""
     requests = getattr(get_routing_for_object(estimator), "fit", None)
     return None if requests is None else dict(requests.requests)
 
 
 def declines_weights(estimator: Any) -> bool:
-    """Whether routing takes `sample_weight` nowhere, because the model has said so."""
+    """Tell whether metadata routing is on, and the model has opted out of `sample_weight`.
+
+    It does so by a request of False, or by asking for its weights under another name.
+    """
     if not is_routing() or routes(estimator, "sample_weight"):
         return False
     while (requests := fit_requests(estimator)) is None:
@@ -109,12 +122,12 @@ def declines_weights(estimator: Any) -> bool:
 
 
 def is_routed(estimator: Any, has_weights: bool) -> bool:
-    """Whether `fit` below leaves routing on."""
+    """Tell whether this module's `fit` calls the estimator with metadata routing on."""
     return routes(estimator, "sample_weight") if has_weights else is_routing()
 
 
 def fit(estimator: Any, X: Any, y: Any, weights: Any, fit_params: dict[str, Any]) -> Any:
-    """Fit in place. Weights that nothing has requested go to the last step alone."""
+    """Fit the estimator in place. Weights that no step has requested go to the last step alone."""
     arguments = dict(fit_params)
     routing = is_routed(estimator, weights is not None)
     if weights is not None:

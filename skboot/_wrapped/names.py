@@ -1,4 +1,4 @@
-"""Names for the parameters: the estimator's own, the columns' where they match, else neutral."""
+"""Name the parameters: as the estimator does, or else after the columns, or else by number."""
 
 from typing import Any
 
@@ -7,9 +7,11 @@ import numpy as np
 from skboot._data.containers import is_pandas, names_of
 from skboot._own_estimator import described
 
-Label = tuple[str, int]  # a text, and the column whose name follows it (-1 for none)
+# A label is a text, and the position of the column whose name is appended to it (-1 for none).
+Label = tuple[str, int]
 
-# scikit-learn's attributes with an entry for each column, besides those that say so by name.
+# These attributes of scikit-learn have an entry for each column of X. So do those with "coef" or
+# "feature_" in their names, which `attribute_labels` recognises without a list.
 _BY_COLUMN = {
     *("center_", "cluster_centers_", "components_", "covariance_", "data_max_", "data_min_"),
     *("data_range_", "location_", "max_abs_", "mean_", "means_", "min_", "precision_", "pvalues_"),
@@ -18,7 +20,7 @@ _BY_COLUMN = {
 
 
 def own_names(model: Any) -> list[str] | None:
-    """What the estimator itself calls the entries of `coef_`, if it does."""
+    """Return the estimator's own names for the entries of `coef_`, or None if it has none."""
     coef = getattr(model, "coef_", None)
     if coef is None:
         return None
@@ -32,7 +34,11 @@ def own_names(model: Any) -> list[str] | None:
 def coefficient_labels(
     model: Any, shape: tuple[int, ...], n_intercepts: int, columns: list[str] | None
 ) -> list[Label]:
-    """`columns` are the model's input columns, or None if `coef_` is known not to follow them."""
+    """Label the intercepts, and then the entries of a `coef_` of this shape.
+
+    `columns` are the model's input columns, or None if `coef_` is known not to follow them. With
+    several outputs or classes, a label reads "output:column".
+    """
     intercepts = (
         ["intercept"] if n_intercepts == 1 else [f"intercept{i}" for i in range(n_intercepts)]
     )
@@ -57,6 +63,7 @@ def coefficient_labels(
 def attribute_labels(
     model: Any, name: str, shape: tuple[int, ...], columns: list[str] | None
 ) -> list[Label]:
+    """Label the entries of a fitted attribute: by column if it follows X's, else by number."""
     is_by_column = name in _BY_COLUMN or "coef" in name or name.startswith("feature_")
     if is_by_column and len(shape) in (1, 2):
         labels = coefficient_labels(model, shape, 0, columns)
@@ -66,15 +73,17 @@ def attribute_labels(
 
 
 def neutral_labels(stem: str, shape: tuple[int, ...]) -> list[Label]:
+    """Label the entries of an array by their positions, as in "coef0" or "coef1_2"."""
     return [(stem + "_".join(map(str, position)), -1) for position in np.ndindex(shape)]
 
 
 def spell_labels(labels: list[Label], columns: list[str]) -> list[str]:
+    """Turn labels into the names that users see, by appending the columns' names."""
     return [text if column < 0 else text + columns[column] for text, column in labels]
 
 
 def _are_placeholders(names: list[str], columns: list[str] | None) -> bool:
-    """As glum gives to the columns of an array."""
+    """Tell whether the names are "_col_0", "_col_1", ..., which glum gives an array's columns."""
     return columns is not None and names == [f"_col_{i}" for i in range(len(columns))]
 
 

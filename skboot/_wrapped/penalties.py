@@ -9,7 +9,11 @@ from skboot._wrapped.fitting import settings_named
 
 
 def logistic_penalty(estimator: Any) -> str | None:
-    """The deprecated `penalty` wins over `l1_ratio` when it is given."""
+    """Return the kind of a logistic regression's penalty, such as "l2", or None if it has none.
+
+    The deprecated setting `penalty` overrides `l1_ratio` when it is given. Without it, any positive
+    `l1_ratio` is reported as "l1".
+    """
     penalty = getattr(estimator, "penalty", "deprecated")
     if penalty is None or np.inf == estimator.C:
         return None
@@ -19,6 +23,7 @@ def logistic_penalty(estimator: Any) -> str | None:
 
 
 def has_l1_penalty(model: Any) -> bool:
+    """Tell whether the fit can set coefficients to zero, by an L1 penalty or by selection."""
     if isinstance(model, linear_model.LogisticRegression):
         return logistic_penalty(model) in ("l1", "elasticnet")
     if isinstance(model, linear_model.ElasticNet):

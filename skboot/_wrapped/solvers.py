@@ -1,4 +1,4 @@
-"""Change how hard an estimator's solver tries, without changing what it solves."""
+"""Change a solver's tolerance and iteration limit, without changing the problem that it solves."""
 
 from typing import Any
 
@@ -6,37 +6,51 @@ import numpy as np
 
 from skboot._wrapped import fitting
 
-_UNLIMITED = -1  # libsvm's `max_iter`
-_PATIENCE = 50  # times the full fit's iterations
-_ITERATIONS_PER_ROW = 200  # about 20 times the usual need, for a full fit that was loose or lucky
-_ITERATIONS_IF_UNKNOWN = 10_000_000  # the limit in libsvm's own distribution
-_TIGHT_ITERATIONS = 5000
-_MOST_ITERATIONS = 2**31 - 1  # a C int
+_LIBSVM_NO_LIMIT = -1  # the value of `max_iter` that means no limit
+# A replicate may take this many times the iterations of the full fit. This is a judgement: a lower
+# limit cuts sound fits short, and a higher one waits longer for a solver that cycles.
+_ITERATIONS_PER_FULL_FIT_ITERATION = 50
+# A replicate may always take this many a row, about 20 times the usual need, in case the full fit
+# stopped unusually early.
+_LIBSVM_ITERATIONS_PER_ROW = 200
+_LIBSVM_DEFAULT_ITERATIONS = 10_000_000  # the limit in libsvm's own distribution
+# A solver with a tightened `tol` gets at least this many iterations. This is a judgement: with
+# fewer it may stop before it meets that `tol`, and with more a stuck one wastes the budget.
+_ITERATIONS_FOR_TIGHT_TOL = 5000
+_LARGEST_C_INT = 2**31 - 1  # libsvm stores `max_iter` in a 32-bit integer
 
 
 def iteration_limits(template: Any, full_fit: Any, n_rows: int) -> dict[str, int]:
-    """Settings that bound the solvers which have no limit.
+    """Return a finite `max_iter` for each solver in the estimator that has no limit.
 
     libsvm keeps its kernel in single precision. With large weights or a small `tol` it can cycle
-    for ever, in C, where neither the budget nor Ctrl-C reaches it.
+    for ever, in C code that neither the time budget nor Ctrl-C can interrupt.
     """
     limits = fitting.settings_named(template, "max_iter")
-    unlimited = [name for name, limit in limits.items() if limit == _UNLIMITED]
+    unlimited = [name for name, limit in limits.items() if limit == _LIBSVM_NO_LIMIT]
     if not unlimited:
         return {}
     used = getattr(full_fit, "n_iter_", None)
-    limit = _ITERATIONS_IF_UNKNOWN if used is None else _PATIENCE * int(np.max(used))
-    return dict.fromkeys(unlimited, min(max(limit, _ITERATIONS_PER_ROW * n_rows), _MOST_ITERATIONS))
+    limit = (
+        _LIBSVM_DEFAULT_ITERATIONS
+        if used is None
+        else _ITERATIONS_PER_FULL_FIT_ITERATION * int(np.max(used))
+    )
+    return dict.fromkeys(
+        unlimited, min(max(limit, _LIBSVM_ITERATIONS_PER_ROW * n_rows), _LARGEST_C_INT)
+    )
 
 
 def tightened(template: Any, factor: float) -> Any | None:
-    """A copy with `tol` times `factor` and room to reach it; None if it has no tolerance."""
+    """Return a copy with `tol` times `factor` and a high `max_iter`, or None if it has no `tol`."""
     tolerances = fitting.settings_named(template, "tol")
     settings = {name: tol * factor for name, tol in tolerances.items() if isinstance(tol, float)}
     if not any(settings.values()):
         return None
     limits = fitting.settings_named(template, "max_iter")
     settings |= {
-        name: max(limit, _TIGHT_ITERATIONS) for name, limit in limits.items() if limit and limit > 0
+        name: max(limit, _ITERATIONS_FOR_TIGHT_TOL)
+        for name, limit in limits.items()
+        if limit and limit > 0
     }
     return fitting.apply_settings(fitting.fresh_copy(template), settings)

@@ -1,4 +1,4 @@
-"""Find the model inside pipelines and searches, and freeze what was tuned."""
+"""Find the model inside pipelines and searches, and fix its tuned settings at their values."""
 
 import copy
 from dataclasses import dataclass, field, replace
@@ -21,6 +21,7 @@ from skboot._wrapped.fitting import (
     settings_named,
 )
 
+# Each estimator that tunes its own penalty has a twin that fits the same model at a given penalty.
 _FIXED_TWINS = {
     linear_model.RidgeCV: linear_model.Ridge,
     linear_model.RidgeClassifierCV: linear_model.RidgeClassifier,
@@ -38,17 +39,19 @@ _FIXED_TWINS = {
 
 @dataclass(frozen=True)
 class Unwrapped:
+    """A fitted estimator, taken apart into its final model and the steps around that model."""
+
     model: Any  # fitted, with its tuned settings fixed
-    whole: Any  # the fit with its wrappers, less those that only tune
-    receiver: Any  # the estimator that the wrappers called; `model` stands in for it
+    whole: Any  # the model inside its wrappers, without those that only tune it
+    receiver: Any  # what the wrappers called: `model`, or e.g. the LassoCV that a Lasso replaces
     transformers: list[tuple[str, Any]] = field(default_factory=list)  # fitted, in order
     y_transformers: list[Any] = field(default_factory=list)
-    prefix: str = ""  # of the model's fit parameters, when routing is off
-    chosen: dict[str, Any] = field(default_factory=dict)
+    prefix: str = ""  # such as "ridge__", before the model's fit parameters when routing is off
+    chosen: dict[str, Any] = field(default_factory=dict)  # the settings that tuning selected
 
     @property
     def samplers(self) -> list[Any]:
-        """imbalanced-learn's steps, which change the rows in `fit` and are skipped after it."""
+        """The steps from imbalanced-learn, which change the rows in `fit` and are skipped later."""
         return [step for _, step in self.transformers if hasattr(step, "fit_resample")]
 
     @property
@@ -83,7 +86,11 @@ class Unwrapped:
 
 
 def unwrap(fitted: Any, for_coefficients: bool = True) -> Unwrapped:
-    """A statistic may read a wrapper of y or of the threshold, which is then part of the model."""
+    """Take a fitted estimator apart, through any nesting of pipelines and searches.
+
+    A wrapper that transforms y or sets a threshold is opened only `for_coefficients`. Otherwise it
+    counts as part of the model, since a statistic such as a prediction depends on it.
+    """
     if isinstance(fitted, FrozenEstimator):
         raise ValueError(
             "The model is a FrozenEstimator, which no resample can move, so it has no SE on these "
@@ -119,7 +126,10 @@ def tunes_itself(estimator: Any) -> bool:
 
 
 def rewrap(fitted: Any, refitted: Any, has_steps: bool) -> Any:
-    """A shallow copy of the wrappers around a refit of the model or, if `has_steps`, of `whole`."""
+    """Put a refit back inside shallow copies of the pipelines and searches of `fitted`.
+
+    `refitted` is a refit of `Unwrapped.whole` if `has_steps`, and otherwise of the model alone.
+    """
     if isinstance(fitted, Pipeline):
         wrapper, (name, last) = copy.copy(refitted if has_steps else fitted), fitted.steps[-1]
         inner = rewrap(last, refitted.steps[-1][1] if has_steps else refitted, has_steps)
@@ -133,13 +143,17 @@ def rewrap(fitted: Any, refitted: Any, has_steps: bool) -> Any:
 
 
 def refit_template(fitted: Any) -> Any:
-    """An unfitted copy. A Gram matrix that the user computed belongs to the full data alone."""
+    """Return an unfitted copy for replicates, without any Gram matrix given as `precompute`.
+
+    Such a matrix belongs to the full data, so each replicate must compute its own.
+    """
     template = fresh_copy(fitted)
     given = settings_named(template, "precompute")
     return apply_settings(template, {name: True for name, gram in given.items() if np.ndim(gram)})
 
 
 def _fixed_twin(searched: Any) -> Unwrapped:
+    """Replace a fitted LassoCV, say, by a Lasso with the chosen penalty and the same fit."""
     twin = _FIXED_TWINS[type(searched)]()
     chosen = {}
     for name in ("alpha", "l1_ratio", "C", "n_nonzero_coefs"):
