@@ -1,7 +1,7 @@
-"""Change process-wide settings safely while several threads fit.
+"""Change process-wide settings safely while several threads are fitting.
 
-`warnings.catch_warnings` saves and restores global state, so threads that overlap restore each
-other's, and can leave the process deaf to warnings.
+`warnings.catch_warnings` saves and restores global state. Threads that overlap therefore restore
+each other's state, and can leave all warnings silenced for the rest of the process.
 """
 
 import threading
@@ -15,7 +15,7 @@ _thread = threading.local()
 
 
 class Shared(Generic[Value]):
-    """A context that the first of its overlapping users enters, and the last one leaves."""
+    """A context manager that threads share: the first to arrive enters it, and the last exits."""
 
     def __init__(self, make: Callable[[], AbstractContextManager[Value]]) -> None:
         self._make, self._lock, self._users, self._stack = make, threading.Lock(), 0, ExitStack()
@@ -41,11 +41,12 @@ class _WhileRecording(type):
 
 
 class _Recorded(Warning, metaclass=_WhileRecording):
-    """In a filter, it matches every warning of a thread that records, and no other thread's."""
+    """A filter on this category matches every warning, but only in a thread that is recording."""
 
 
 @contextmanager
 def _hooked() -> Iterator[None]:
+    """Send a recording thread's warnings to its list, and show other threads' as usual."""
     with warnings.catch_warnings():
         show = warnings.showwarning
 
@@ -59,7 +60,8 @@ def _hooked() -> Iterator[None]:
         yield
 
 
-# Held around a whole run, it also undoes what estimators' own `catch_warnings` leave on threads.
+# A run holds this from start to end. Its exit then also repairs the global state that estimators
+# can leave behind when they call `catch_warnings` on several threads.
 warning_hook = Shared(_hooked)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from skboot._typing import Array
 
-_MOST_NAMES_SHOWN = 20
+# This is a judgement: 20 names fill two or three lines, and more would bury the message.
+_MOST_NAMES_IN_A_MESSAGE = 20
 
 
 class BootstrapWarning(UserWarning):
@@ -17,22 +18,27 @@ class BootstrapWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Finding:
-    """One reason for doubt: a flag for programs and a message for people. A note has no flag."""
+    """The result of a check, with a flag for programs and a message for people.
+
+    A finding with a flag becomes a warning, and one without is a note. The other fields are boolean
+    masks of shape (params,), or False for no parameter.
+    """
 
     flag: str | None
     message: str
-    named: Array | bool = False  # (params,): those that the message names
-    unknown: Array | bool = False  # (params,): those that it leaves without an SE
-    about: Array | bool = False  # (params,): others that it names, though their SEs will settle
+    named: Array | bool = False  # the parameters whose SEs the message puts in doubt
+    unknown: Array | bool = False  # the parameters that it leaves without an SE
+    about: Array | bool = False  # others that it mentions, without putting their SEs in doubt
 
     @property
     def marked(self) -> Array:
+        """The mask of all parameters that the message mentions, which the summary marks."""
         return np.logical_or(self.named, self.about)
 
 
 def list_names(names: Iterable[str], selected: Iterable[object]) -> str:
     """Quote the selected names, cutting a long list short."""
     chosen = list(compress(names, selected))
-    text = ", ".join(f"'{name}'" for name in chosen[:_MOST_NAMES_SHOWN])
-    hidden = len(chosen) - _MOST_NAMES_SHOWN
+    text = ", ".join(f"'{name}'" for name in chosen[:_MOST_NAMES_IN_A_MESSAGE])
+    hidden = len(chosen) - _MOST_NAMES_IN_A_MESSAGE
     return f"{text} and {hidden} more" if hidden > 0 else text

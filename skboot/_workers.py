@@ -17,6 +17,10 @@ from skboot._recording import Shared
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+# Processes that don't answer within this time are taken to be still starting. This is a judgement:
+# a shorter wait mistakes idle processes for starting ones, and a longer one is time lost.
+_SECONDS_FOR_WORKERS_TO_ANSWER = 0.05
+
 
 @cache
 def _blas() -> Any:
@@ -25,7 +29,7 @@ def _blas() -> Any:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[int]:
-    """Yields the number of threads that BLAS had, which the caller may use instead."""
+    """Limit BLAS to one thread, and yield the number that it had, for the caller's own threads."""
     n_threads = max((pool["num_threads"] for pool in _blas().info()), default=1)
     with _blas().limit(limits=1):
         yield n_threads
@@ -36,13 +40,14 @@ single_threaded_blas = Shared(_one_blas_thread)
 
 
 def threaded_blas(n_threads: int) -> AbstractContextManager[Any]:
-    """Within `single_threaded_blas`, for large products that no worker runs beside."""
+    """Give BLAS threads again inside `single_threaded_blas`, while no workers are running."""
     return _blas().limit(limits=n_threads)
 
 
 def on_threads(
     function: Callable[[Task], Result], tasks: Iterable[Task], n_threads: int
 ) -> Generator[Result, None, None]:
+    """Yield `function(task)` for each task in order, reading only a few tasks ahead."""
     if n_threads == 1:
         yield from map(function, tasks)
         return
@@ -61,12 +66,14 @@ def on_threads(
 
 @dataclass(frozen=True)
 class Workers:
+    """The threads, or joblib's workers if `uses_joblib`, that run the tasks."""
+
     count: int
     uses_joblib: bool
 
     @classmethod
     def for_arrays(cls, n_jobs: int | None, blas_threads: int) -> "Workers":
-        """NumPy releases the GIL, so threads serve; by default as many as BLAS would use."""
+        """Use threads, since NumPy releases the GIL. The default is as many as BLAS had."""
         return cls(
             blas_threads if n_jobs is None else min(effective_n_jobs(n_jobs), cpu_count()), False
         )
@@ -83,9 +90,10 @@ class Workers:
         tasks: Iterator[Task],
         hurry: bool,
     ) -> Generator[Result, None, None]:
-        """`shared` stays an argument of its own, so that joblib can send it only once.
+        """Yield `function(shared, task)` for each task, in order.
 
-        Processes take seconds to start. In a `hurry`, this one works in the meantime.
+        `shared` is a separate argument so that joblib can send it only once. Processes take seconds
+        to start, so in a `hurry` the calling process runs tasks itself until they are ready.
         """
         if not self.uses_joblib:
             yield from on_threads(lambda task: function(shared, task), tasks, self.count)
@@ -94,7 +102,7 @@ class Workers:
             roll_call = self._parallel()(delayed(_report_ready)() for _ in range(self.count))
             waiter = threading.Thread(target=_wait_for, args=(roll_call,), daemon=True)
             waiter.start()
-            waiter.join(0.05)
+            waiter.join(_SECONDS_FOR_WORKERS_TO_ANSWER)
             while waiter.is_alive():
                 if (task := next(tasks, None)) is None:
                     return
@@ -110,7 +118,7 @@ class Workers:
 
 
 def _report_ready() -> None:
-    """Unpickling this function makes a worker import the package."""
+    """Do nothing. A worker must import skboot to unpickle this, and is then ready for tasks."""
 
 
 def _wait_for(results: Iterable[None]) -> None:

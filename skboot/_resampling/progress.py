@@ -1,4 +1,4 @@
-"""Show a run's progress: a bar, and scikit-learn's callbacks."""
+"""Report a run's progress, on a progress bar and to scikit-learn's callbacks."""
 
 import math
 from collections.abc import Iterator
@@ -9,11 +9,13 @@ from typing import Any
 
 from skboot._resampling.loop import Observer
 
-STEPS = 50  # the callback tasks in a run; each is an equal share of its expected length
+# Callbacks see a run as this many tasks, each 2% of its expected time. This is a judgement: with
+# fewer a callback waits longer to stop the run, and with more the callbacks cost more time.
+STEPS = 50
 
 
 class _Unobserved:
-    """Stands in for a callback context before scikit-learn 1.9."""
+    """A callback context that does nothing, for scikit-learn before 1.9, which has none."""
 
     def subcontext(self, task_name: str) -> "_Unobserved":
         return self
@@ -38,7 +40,10 @@ except ImportError:
 
 @contextmanager
 def observing(estimator: Any, context: Any, verbose: int) -> Iterator[Observer]:
-    """`context` is the callback context of the estimator's fit."""
+    """Yield the function that the run reports its progress to, and that says whether to stop.
+
+    `context` is the callback context of the estimator's fit. A bar is shown if `verbose`.
+    """
     with ExitStack() as stack:
         bar = stack.enter_context(_bar()) if verbose else None
         steps_done = 0

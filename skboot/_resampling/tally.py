@@ -1,4 +1,4 @@
-"""Accumulate batches into a covariance, and estimate that covariance's own error."""
+"""Accumulate the replicates' deviations into a covariance, and estimate its Monte Carlo error."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -9,16 +9,31 @@ from skboot._data.matrices import chunks
 from skboot._plan.job import Batch
 from skboot._typing import Array
 
-_MOST_KEPT = 20_000  # replicates, for quantiles and control variates; the rest are only summed
-_MOST_KEPT_CELLS = 4_000_000
-_FEW_GROUPS = 6
+# This many replicates are kept for quantiles and control variates, and later ones are only summed.
+# A normal 2.5% quantile then has a Monte Carlo error of sqrt(0.025 * 0.975 / 20,000) / 0.058, or
+# 0.02 SEs.
+_MOST_REPLICATES_KEPT = 20_000
+# Fewer are kept if they would take more than 32 MB of float64.
+_MOST_REPLICATE_CELLS_KEPT = 4_000_000
+# There is always room for this many, which puts the error of that quantile at 0.08 SEs.
+_LEAST_ROOM_FOR_REPLICATES = 1000
+# Replicates are added to the sums this many at a time. This is a judgement: fewer cost more calls
+# of NumPy, and more take more memory.
+_REPLICATES_SUMMED_AT_ONCE = 2000
+# A few replicates understate the kurtosis, so it is averaged with the normal value, weighted as
+# this many replicates. This is a judgement: with less a run may stop early by luck, and with more
+# it notices heavy tails late.
+_KURTOSIS_PRIOR_REPLICATES = 20
+# With fewer subsamples, the design effect comes from the error model. This is a judgement: even
+# from 6, the variance between subsamples has a relative error of sqrt(2 / 5), or 63%.
+_FEWEST_SUBSAMPLES_FOR_DESIGN_EFFECT = 6
 
 
 @dataclass(frozen=True)
 class Estimate:
     covariance: Array
-    error: Array  # the relative resampling error of each SE
-    used_control: bool = False
+    error: Array  # (params,): the relative Monte Carlo error of each SE
+    used_control: bool = False  # whether the control variate was used
 
     @property
     def standard_errors(self) -> Array:
@@ -26,6 +41,18 @@ class Estimate:
 
 
 class Tally:
+    """Running sums of the deviations, their powers and their cross-products.
+
+    `expected` marks the parameters that every replicate should give: one that lacks any of them has
+    failed. `held_to_rtol` marks those whose Monte Carlo error decides when to stop.
+
+    Each `group_size` consecutive replicates share a subsample. `between_prior` is the error model's
+    c2 / n, the predicted relative variance between the subsamples' variances.
+
+    If `centred`, deviations are taken about their mean, but only from `fewest_centred` replicates
+    on. With fewer, the mean isn't worth the degree of freedom that it costs.
+    """
+
     def __init__(
         self,
         expected: Array,
@@ -35,12 +62,6 @@ class Tally:
         between_prior: float,
         fewest_centred: int = 0,
     ) -> None:
-        """
-        `expected` marks the parameters that a sound replicate gives, and `held_to_rtol` those that
-        decide when to stop. `group_size` replicates share a subsample, and
-        `between_prior` is the error model's c2 / n. With fewer replicates than `fewest_centred`,
-        their mean isn't worth the degree of freedom that it costs.
-        """
         self.expected, self.held_to_rtol, n_params = expected, held_to_rtol, expected.size
         self.group_size, self.between_prior = group_size, between_prior
         self._fewest_centred = fewest_centred if centred else np.inf
@@ -52,18 +73,19 @@ class Tally:
         self._kept: list[Array] = []
         self._kept_controls: list[Array] = []
         self._ordered: Array | None = None
-        self._room = _MOST_KEPT
+        self._room = _MOST_REPLICATES_KEPT
         self._scale: Array | None = None  # keeps fourth powers within the range of floats
-        self._powers = np.zeros((5, n_params))
+        self._powers = np.zeros((5, n_params))  # the sums of the powers 0 to 4
         self._cross = np.zeros((n_params, n_params))
-        self._groups = np.zeros((3, n_params))
+        self._groups = np.zeros((3, n_params))  # `group_moments` of the squared deviations
         self._zeros = np.zeros(n_params)
 
     def add(self, batch: Batch) -> None:
         count, n_params = batch.deviations.shape
         if not self.n_replicates:
             width = n_params + (0 if batch.controls is None else batch.controls.shape[1])
-            self._room = int(np.clip(_MOST_KEPT_CELLS // width, 1000, _MOST_KEPT))
+            room = _MOST_REPLICATE_CELLS_KEPT // width
+            self._room = int(np.clip(room, _LEAST_ROOM_FOR_REPLICATES, _MOST_REPLICATES_KEPT))
         if self.n_replicates < self._room:
             self._kept.append(batch.deviations)
             if batch.controls is not None:
@@ -75,10 +97,11 @@ class Tally:
             self.influence = batch.influence + (0 if self.influence is None else self.influence)
         self._waiting.append(batch.deviations)
         self._n_waiting += count
-        if self._n_waiting >= 2000:
+        if self._n_waiting >= _REPLICATES_SUMMED_AT_ONCE:
             self._absorb()
 
     def _absorb(self) -> None:
+        """Add the waiting deviations to the sums. One that isn't finite counts as missing."""
         if not self._waiting:
             return
         values = np.concatenate(self._waiting)
@@ -104,23 +127,27 @@ class Tally:
 
     @property
     def counts(self) -> Array:
+        """The number of replicates that gave each parameter a finite value."""
         self._absorb()
         return self._powers[0]
 
     @property
     def zero_share(self) -> Array:
+        """For each parameter, the share of its finite deviations that equal zero."""
         return self._zeros / np.maximum(self.counts, 1)
 
     def kept(self) -> Array:
+        """Return the deviations that were kept, in the shape (replicates, params)."""
         if len(self._kept) > 1:
             self._kept = [np.concatenate(self._kept)]
         return self._kept[0]
 
     def ordered(self, column: int) -> Array:
-        """One parameter's kept deviations, sorted, without failures."""
+        """Return one parameter's kept deviations in ascending order, without the NaNs."""
         if self._ordered is None or self._ordered.shape[1] != len(self.kept()):
             kept, self._ordered = self.kept(), np.empty(self.kept().shape[::-1])
-            for rows in chunks(len(kept), 16 * kept.shape[1]):  # which stay in the cache
+            # Transposing is quicker in small chunks, which stay in the processor's cache.
+            for rows in chunks(len(kept), 16 * kept.shape[1]):
                 self._ordered[:, rows] = kept[rows].T
             self._ordered.sort(axis=1)
         values = self._ordered[column]
@@ -131,7 +158,13 @@ class Tally:
         return self._kept_controls[0]
 
     def estimate(self) -> Estimate:
-        """Each parameter uses the replicates that gave it, scaled to keep the matrix PSD."""
+        """Return the covariance of the deviations, and the Monte Carlo error of each SE.
+
+        Parameter j has f_j degrees of freedom: the replicates that gave it, less 1 if centred.
+        Entry (j, k) is the sum of products over sqrt(f_j f_k), which keeps the matrix positive
+        semi-definite when some values are missing. An SE's relative error is
+        sqrt((kurtosis - 1) * design effect / f_j) / 2.
+        """
         counts = self.counts
         assert self._scale is not None
         with np.errstate(all="ignore"):
@@ -142,8 +175,9 @@ class Tally:
                 fourth = fourth - 4 * third * first + 6 * second * first**2 - 3 * first**4
                 second, freedom = second - first**2, freedom - 1
             root = self._scale / np.sqrt(freedom)
-            # A few replicates understate the kurtosis, so it leans on the normal value.
-            spread = (counts * (fourth / second**2 - 1) + 20 * 2) / (counts + 20)
+            # The relative variance of a squared deviation is kurtosis - 1, which is 2 if normal.
+            prior = _KURTOSIS_PRIOR_REPLICATES
+            spread = (counts * (fourth / second**2 - 1) + prior * 2) / (counts + prior)
             effect = design_effect(self._groups, second, spread, self)
             covariance = np.outer(-total, total)  # in place from here: it may be very large
             covariance += self._cross
@@ -152,16 +186,23 @@ class Tally:
 
 
 def group_moments(values: Array, is_valid: Array, size: int) -> Array:
-    """The count, sum and sum of squares of the means of consecutive groups of rows."""
+    """Average each `size` consecutive rows, and return the count, sum and sum of squares.
+
+    The result has the shape (3, columns). `values` must be 0 wherever `is_valid` is False.
+    """
     counts = is_valid.reshape(-1, size, values.shape[1]).sum(axis=1)
     means = values.reshape(-1, size, values.shape[1]).sum(axis=1) / np.maximum(counts, 1)
     return np.array([(counts > 0).sum(axis=0), means.sum(axis=0), (means**2).sum(axis=0)])
 
 
 def design_effect(groups: Array, variance: Array, spread: Array, tally: Tally) -> Array:
-    """How much sharing subsamples inflates the error, beside independent replicates.
+    """Return the factor by which sharing subsamples inflates the Monte Carlo variance, (params,).
 
-    `spread` is the variance of one replicate's contribution, over `variance` squared.
+    Each replicate contributes a value, such as its squared deviation, to an estimate of `variance`.
+    `spread` is the variance of one such value over `variance` squared, and `groups` holds their
+    `group_moments`. With B replicates in a subsample, the factor is
+    B var(subsample means) / var(values). With too few subsamples to measure that, it is the error
+    model's 1 + B (c2 / n) / spread.
     """
     size = tally.group_size
     if size == 1:
@@ -169,13 +210,16 @@ def design_effect(groups: Array, variance: Array, spread: Array, tally: Tally) -
     count, total, squares = groups
     modelled = 1 + tally.between_prior * size / spread
     measured = (squares - total**2 / count) / (count - 1) / variance**2 * size / spread
-    usable = np.isfinite(measured) & (count >= _FEW_GROUPS)
+    usable = np.isfinite(measured) & (count >= _FEWEST_SUBSAMPLES_FOR_DESIGN_EFFECT)
     peers = usable & tally.held_to_rtol
     if not peers.any():
         return modelled
-    # Each parameter's own figure is noisy: shrink it to the others', as far as noise explains.
+    # Each parameter's measured factor is imprecise, so it is shrunk to the mean over the
+    # parameters. It keeps a difference only beyond what chance would give the most extreme of that
+    # many.
     pooled = measured[peers].mean()
-    noise = 2 * pooled**2 / (count - 1)
-    excess = np.maximum((measured - pooled) ** 2 - 2 * np.log(4 * peers.sum()) ** 1.5 * noise, 0)
-    shrunk = pooled + (measured - pooled) * excess / (excess + 2 * noise)
+    sampling_variance = 2 * pooled**2 / (count - 1)
+    by_chance = 2 * np.log(4 * peers.sum()) ** 1.5 * sampling_variance
+    excess = np.maximum((measured - pooled) ** 2 - by_chance, 0)
+    shrunk = pooled + (measured - pooled) * excess / (excess + 2 * sampling_variance)
     return np.where(usable, np.maximum(shrunk, 1), modelled)

@@ -17,7 +17,9 @@ def error_constants(values: ArrayLike) -> tuple[float, float, float]:
     Returns
     -------
     c1, c2, c3 : float
-        The weights of resampling noise, subsampling noise and squared bias.
+        The weights of the Monte Carlo error from resampling, of that from subsampling, and of
+        the squared bias. If the centred rows x have the covariance S, then `c3 = trace(S @ S)`,
+        `c1 = trace(S)**2 + c3` and `c2 = mean(|x|**4) - c3`.
 
     Examples
     --------
@@ -45,7 +47,10 @@ def mean_squared_error(
     n_subsamples: int | None = None,
     n_resamples: int | None = None,
 ) -> float:
-    """The MSE of an estimated covariance of the mean, summed over its entries.
+    """Return the mean squared error of an estimated covariance of a mean, summed over its entries.
+
+    It is `(c2/N + e) / N**2`. The term e, for Monte Carlo error and bias, is `c1/B` for TB,
+    `c1/(R*B) + c2/(n*R) + c3/n**2` for BLB, `c1/R + c3/n**2` for SDB, and `c1/R` for SB.
 
     Parameters
     ----------
@@ -97,7 +102,9 @@ def optimal_blb(
     alpha2: float,
     gamma: float = 1.0,
 ) -> tuple[int, int, int]:
-    """BLB's sizes for a run that costs `alpha1 * n**gamma * R * B + alpha2 * n * R`.
+    """Return the sizes that give BLB the least error within a budget.
+
+    A run is taken to cost `alpha1 * n**gamma * R * B + alpha2 * n * R`.
 
     Parameters
     ----------
@@ -130,7 +137,7 @@ def optimal_blb(
 def optimal_sb_sdb(
     budget: float, c1: float, c3: float, *, alpha: float, gamma: float = 1.0
 ) -> tuple[int, int]:
-    """The sizes that minimise `c1 / R + c3 / n**2` at the cost `alpha * n**gamma * R`.
+    """Return the sizes that minimise `c1 / R + c3 / n**2` at the cost `alpha * n**gamma * R`.
 
     Parameters
     ----------
@@ -158,13 +165,14 @@ def optimal_sb_sdb(
 
 
 def blb_subsample_size(n_rows: float) -> int:
+    """Return the paper's subsample size for BLB, the floor of N^0.7."""
     return _floor(n_rows**0.7)
 
 
 def resamples_per_subsample(
     c1: float, c2: float, n: int, resample_cost: float, subsample_cost: float
 ) -> float:
-    """The B that minimises c1/(RB) + c2/(nR) at a given total cost."""
+    """Return the B that minimises c1/(RB) + c2/(nR) at a given total cost."""
     return math.sqrt(c1 * n * subsample_cost / (c2 * resample_cost))
 
 
