@@ -71,7 +71,7 @@ class MomentEstimator(OwnEstimator, BaseEstimator):
             )
         self._check_row_by_row(X, y, values)
         self.means_ = means
-        params = means if self.combine is None else self.combine(means.copy())
+        params = _call_combine(self, means)
         self.coef_, self._keys = as_numbers(params).flatten(), keys_of(params)
         return self
 
@@ -104,6 +104,10 @@ def row_moments(model: MomentEstimator, X: Any, y: Array | None) -> Array:
     return values if values.ndim == 2 else values[:, None]
 
 
+def _call_combine(model: MomentEstimator, means: Array) -> Any:
+    return means if model.combine is None else model.combine(means.copy())
+
+
 def combined(model: MomentEstimator, means: Array) -> Array:
-    params = means if model.combine is None else model.combine(means.copy())
+    params = _call_combine(model, means)
     return by_name(as_numbers(params), keys_of(params), model._keys).flatten()

@@ -28,6 +28,16 @@ def field(position: int, method: str) -> str:
     return f"{position} {method}"
 
 
+def rows_by_group(groups: Array | None) -> dict[Any, Any]:
+    """Map each label, in sorted order, to its rows' positions. None puts all rows in one group."""
+    import pandas as pd
+
+    if groups is None:
+        return {None: slice(None)}
+    codes, labels = pd.factorize(groups, sort=True)
+    return {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
+
+
 def is_made_scorer(scorer: Any) -> bool:
     """Those of `make_scorer` call one method of the model, and don't look at X."""
     return isinstance(scorer, _MADE_SCORER)

@@ -133,22 +133,17 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Score the models on these rows."""
-        import pandas as pd
-
         X = containers.indexable(self._reduced(X, y))
         y = containers.as_target(y)
         weights = containers.as_weights(sample_weight, X.shape[0])
-        members: dict[Any, Any] = {None: slice(None)}
+        groups = None
         if self.by is not None:
-            codes, labels = pd.factorize(
-                X[GROUP] if are_predictions(X) else self._groups(X), sort=True
-            )
-            members = {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
+            groups = X[GROUP] if are_predictions(X) else self._groups(X)
+        scorers = [self._scorers(model) for _, model in self._named_models()]
         found: dict[tuple[int, str, str], dict[Any, float]] = {}
-        for label, rows in members.items():
-            for key, score in self._scores(
-                *(containers.take_rows(v, rows) for v in (X, y, weights))
-            ):
+        for label, rows in predictions.rows_by_group(groups).items():
+            of_group = (containers.take_rows(values, rows) for values in (X, y, weights))
+            for key, score in self._scores(scorers, *of_group):
                 found.setdefault(key, {})[label] = score
         names = [name for name, _ in self._named_models()]
         # For each score: its model's position, its entry in `scoring`, and its group.
@@ -162,7 +157,7 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
         return self
 
     def _scores(
-        self, X: Any, y: Array | None, weights: Array | None
+        self, scorers: list[dict[str, Any]], X: Any, y: Array | None, weights: Array | None
     ) -> Iterator[tuple[tuple[int, str, str], float]]:
         """Each with its model's position, its entry in `scoring`, and its own name."""
         arguments = {} if weights is None else {"sample_weight": weights}
@@ -171,7 +166,7 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
                 scored, rows = predictions.replaying(model, X, position), Unread(len(X))
             else:
                 scored, rows = model, self._input_of(model, X)
-            for entry, scorer in self._scorers(model).items():
+            for entry, scorer in scorers[position].items():
                 result = scorer(scored, rows, y, **arguments)
                 scores = result if isinstance(result, Mapping) else {entry: result}
                 for name, score in scores.items():

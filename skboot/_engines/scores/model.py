@@ -13,7 +13,7 @@ from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.moments import MomentModel
 from skboot._engines.scores.metrics import Metric, read_metric
 from skboot._engines.scores.ranking import RANKINGS, ranking_metric
-from skboot._estimators.predictions import GROUP, are_predictions, field
+from skboot._estimators.predictions import GROUP, are_predictions, field, rows_by_group
 from skboot._estimators.score import ScoreEstimator
 from skboot._typing import Array, Matrix
 
@@ -40,10 +40,9 @@ def _group_codes(labels: list[object], rows: Rows) -> Array:
 
 
 def _members(labels: list[object], rows: Rows) -> list[Any]:
-    if labels == [None]:
-        return [slice(None)]
-    codes = _group_codes(labels, rows)
-    return [np.flatnonzero(codes == code) for code in range(len(labels))]
+    """Return the positions of the rows with each label. A subsample may hold none of a group."""
+    found = rows_by_group(None if labels == [None] else rows.native[GROUP])
+    return [found.get(label, np.empty(0, np.intp)) for label in labels]
 
 
 class ScoreMoments(MomentModel):
