@@ -15,5 +15,6 @@ def row_weights(sample_weight: Any, n_rows: int) -> Array:
 
 
 def prediction_input(estimator: Any, X: Any) -> Array:
+    """Return X as floats, after checking that it has the columns of the estimator's fit."""
     check_is_fitted(estimator)
     return validate_data(estimator, X, reset=False, dtype=np.float64)

@@ -15,6 +15,10 @@ from skboot._estimators.inputs import row_weights
 from skboot._own_estimator import OwnEstimator
 from skboot._typing import Array
 
+# `moments` is called again on this many rows, to see whether a row's values depend on the other
+# rows. The number is a judgement: any centring shows in a few rows, and more only cost time.
+_ROWS_RECOMPUTED = 100
+
 
 class MomentEstimator(OwnEstimator, BaseEstimator):
     """Parameters that are a function of means over the rows.
@@ -22,12 +26,12 @@ class MomentEstimator(OwnEstimator, BaseEstimator):
     Parameters
     ----------
     moments : callable
-        `moments(X, y)` gives an array of shape (n_rows, n_moments), each row computed from
-        that row of the data alone. X is a data frame if `fit` was given one, and else an
-        array; it may hold NaN. y is an array or None.
+        `moments(X, y)` returns an array of shape (n_rows, n_moments). Each of its rows must be
+        computed from that row of the data alone. X is a data frame if `fit` was given one, and
+        otherwise an array; it may hold NaN. y is an array or None.
     combine : callable, optional
-        `combine(means)` gives the parameters from a vector of shape (n_moments,). By default
-        they are the means themselves. The keys of a dict or Series name them.
+        `combine(means)` returns the parameters from a vector of shape (n_moments,). If it returns
+        a dict or Series, the keys name the parameters. By default the parameters are the means.
 
     Attributes
     ----------
@@ -43,7 +47,7 @@ class MomentEstimator(OwnEstimator, BaseEstimator):
     array([0.25])
     """
 
-    _has_free_coefficients = True  # they belong to no column
+    _has_free_coefficients = True  # the entries of `coef_` belong to no column of X
 
     def __init__(
         self,
@@ -76,8 +80,12 @@ class MomentEstimator(OwnEstimator, BaseEstimator):
         return self
 
     def _check_row_by_row(self, X: Any, y: Array | None, values: Array) -> None:
-        # Centring inside `moments` would hide the centre's own uncertainty from the bootstrap.
-        head = np.arange(min(len(values) // 2, 100))
+        """Raise if the first rows' moments change when they are computed without the others.
+
+        That happens if `moments` centres a column, which would hide the sampling error of the
+        centre from the bootstrap.
+        """
+        head = np.arange(min(len(values) // 2, _ROWS_RECOMPUTED))
         if head.size < 2:
             return
         again = row_moments(self, take_rows(X, head), take_rows(y, head))
@@ -95,6 +103,7 @@ class MomentEstimator(OwnEstimator, BaseEstimator):
 
 
 def row_moments(model: MomentEstimator, X: Any, y: Array | None) -> Array:
+    """Call the user's `moments`, and return its values with shape (rows, moments)."""
     values = np.asarray(model.moments(X, y), dtype=np.float64)
     if values.ndim not in (1, 2) or len(values) != X.shape[0]:
         raise ValueError(
@@ -109,5 +118,6 @@ def _call_combine(model: MomentEstimator, means: Array) -> Any:
 
 
 def combined(model: MomentEstimator, means: Array) -> Array:
+    """Return the parameters (params,) for these means, in the order of the fitted `coef_`."""
     params = _call_combine(model, means)
     return by_name(as_numbers(params), keys_of(params), model._keys).flatten()

@@ -17,14 +17,17 @@ from skboot._estimators.inputs import prediction_input, row_weights
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 
-_MOST_PILOT_STEPS = 12  # a pilot that needs more is running off to infinity
+# A pilot fit that needs more Newton steps than this is taken to have separated classes, whose
+# coefficients diverge. The number is a judgement: fewer would fail slow but finite fits, and more
+# would only spend time on diverging ones.
+_MOST_PILOT_STEPS = 12
 
 
 class OneStepLogisticRegression(ClassifierMixin, BaseEstimator):
     """Unpenalised binary logistic regression: a pilot fit, then one Newton step on all rows.
 
-    The pilot takes the floor of `N**0.7` rows, spread evenly over the sorted data, so the fit
-    is deterministic and a weight counts as repeated rows.
+    The pilot fit uses `floor(N**0.7)` of the N rows, evenly spaced in the sorted data. The fit
+    is therefore deterministic, and a row of weight 2 counts as two rows.
 
     Parameters
     ----------
@@ -90,6 +93,11 @@ class OneStepLogisticRegression(ClassifierMixin, BaseEstimator):
         return self
 
     def _fit_pilot(self, design: Array, events: Array, counts: Array) -> tuple[Array, int, bool]:
+        """Maximise the pilot's likelihood by Newton's method with step halving.
+
+        Returns the coefficients, the rank of the Hessian, and whether the steps converged. If they
+        didn't, the coefficients are the starting values.
+        """
         start = np.zeros(design.shape[1])
         if self.fit_intercept:
             start[0] = logit((counts @ events + 0.5) / (counts.sum() + 1))
@@ -102,7 +110,7 @@ class OneStepLogisticRegression(ClassifierMixin, BaseEstimator):
             theta = theta + step
             if np.abs(design @ step).max() < 1e-6:
                 return theta, basis.shape[1], True
-        # From a pilot near infinity, the step would overshoot without limit.
+        # At diverging coefficients the Hessian is nearly zero, so a step from there would be huge.
         return start, basis.shape[1], False
 
     def decision_function(self, X: ArrayLike) -> Array:
@@ -126,25 +134,38 @@ class OneStepLogisticRegression(ClassifierMixin, BaseEstimator):
 
 
 def pilot_order(X: Array, events: Array) -> Array:
-    """An order that depends on what the rows hold, not on where they stand."""
+    """Return an order of the rows that depends only on their values, not on their positions.
+
+    Rows are sorted by outcome, and then by a fixed linear combination of the columns.
+    """
     return np.lexsort((X @ np.cos(np.arange(1, X.shape[1] + 1)), events))
 
 
 def pilot_counts(weights: Array) -> Array:
-    """How often evenly spaced points hit each row, for each column of sorted rows' weights."""
-    reach = np.cumsum(weights, axis=0)
-    n_rows = np.maximum(np.rint(reach[-1]), np.count_nonzero(weights, axis=0))
-    size = np.floor(n_rows**0.7 * (1 + 1e-12))
-    return np.diff(np.floor(reach * size / reach[-1] + 0.5), axis=0, prepend=0)
+    """Count how often a systematic sample of floor(N^0.7) points draws each row.
+
+    The points are evenly spaced along the cumulative weight. `weights` and the result have shape
+    (rows, resamples), with the rows in `pilot_order`. N is the total weight, or the number of rows
+    with any weight if that is larger.
+    """
+    cumulative = np.cumsum(weights, axis=0)
+    n_rows = np.maximum(np.rint(cumulative[-1]), np.count_nonzero(weights, axis=0))
+    size = np.floor(n_rows**0.7 * (1 + 1e-12))  # or 1024**0.7 would round down to 127
+    return np.diff(np.floor(cumulative * size / cumulative[-1] + 0.5), axis=0, prepend=0)
 
 
 def _newton_step(design: Array, events: Array, weights: Array, theta: Array) -> tuple[Array, Array]:
+    """Return the step H⁻¹X'W(y - p) from `theta`, and a matrix T with TT' = H⁻¹.
+
+    H = X'W diag(p(1 - p)) X is the Hessian. T has as many columns as H has rank.
+    """
     chance = expit(design @ theta)
     basis, _ = whiten(weighted_gram(design, weights * chance * (1 - chance)))
     return basis @ (basis.T @ (design.T @ (weights * (events - chance)))), basis
 
 
 def _loss(design: Array, events: Array, weights: Array, theta: Array) -> float:
+    """Return the weighted negative log-likelihood."""
     return -weights @ log_expit((2 * events - 1) * (design @ theta))
 
 

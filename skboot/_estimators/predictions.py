@@ -1,6 +1,7 @@
-"""Fitted models' predictions, made once, and a stand-in that hands them to scorers.
+"""Compute fitted models' predictions once, and replay them to scorers in every resample.
 
-They are kept in a structured array, which goes wherever rows do.
+The predictions are kept in a structured array with one record for each row of X. It takes the place
+of X, so its rows are resampled like any others.
 """
 
 from collections.abc import Callable
@@ -15,9 +16,11 @@ from sklearn.utils import get_tags
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
-GROUP = "skboot group"  # the first field, by which the array is known
-_METHODS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
-_ROWS_TRIED = 20
+GROUP = "skboot group"  # the first field, whose name marks an array as holding predictions
+_PREDICTION_METHODS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
+# A scorer from `make_scorer` is tried on this many rows, only to learn which method of the model it
+# calls. Its value is discarded, so any small number would do.
+_ROWS_TO_TRY_A_SCORER = 20
 
 
 def are_predictions(X: Any) -> bool:
@@ -25,6 +28,7 @@ def are_predictions(X: Any) -> bool:
 
 
 def field(position: int, method: str) -> str:
+    """Name the field that holds the output of `method` for the model at `position`."""
     return f"{position} {method}"
 
 
@@ -39,7 +43,7 @@ def rows_by_group(groups: Array | None) -> dict[Any, Any]:
 
 
 def is_made_scorer(scorer: Any) -> bool:
-    """Those of `make_scorer` call one method of the model, and don't look at X."""
+    """Tell whether `make_scorer` made it. Such a scorer uses X only to call one model method."""
     return isinstance(scorer, _MADE_SCORER)
 
 
@@ -47,8 +51,11 @@ _MADE_SCORER = type(get_scorer("accuracy"))
 
 
 @dataclass(frozen=True)
-class Unread:
-    """Passed for X. A scorer that looks inside it fails, and so is known to need the real rows."""
+class PlaceholderX:
+    """What a scorer gets in place of X: it has a length and nothing else.
+
+    A scorer that reads X fails on it, which shows that this scorer needs the real rows.
+    """
 
     size: int
 
@@ -56,8 +63,8 @@ class Unread:
         return self.size
 
 
-class StandIn:
-    """Has a model's type, classes and methods, which answer with `respond(method)`."""
+class ReplayedModel:
+    """An object with a model's tags and classes, whose methods return `respond(method_name)`."""
 
     def __init__(self, model: Any, respond: Callable[[str], Array]) -> None:
         self._model, self._respond = model, respond
@@ -66,12 +73,12 @@ class StandIn:
         return get_tags(self._model)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in (*_METHODS, "classes_"):
+        if name not in (*_PREDICTION_METHODS, "classes_"):
             raise AttributeError(name)
         own = getattr(self._model, name)
 
         def method(X: Any) -> Array:
-            if not isinstance(X, Unread):
+            if not isinstance(X, PlaceholderX):
                 raise TypeError("These are not the rows that were predicted.")
             return self._respond(name)[: X.size].copy()
 
@@ -79,14 +86,19 @@ class StandIn:
         return own if name == "classes_" else method
 
 
-def replaying(model: Any, table: Array, position: int) -> StandIn:
-    return StandIn(model, lambda method: table[field(position, method)])
+def replaying(model: Any, table: Array, position: int) -> ReplayedModel:
+    """Wrap the model at `position` so that it returns its predictions stored in `table`."""
+    return ReplayedModel(model, lambda method: table[field(position, method)])
 
 
 def responses(
     model: Any, scorers: list[Any], X: Any, y: Any, n_rows: int
 ) -> dict[str, Array] | None:
-    """What the scorers ask of the model, by method; None if one of them needs more than that."""
+    """Return the model's output on X for each method that the scorers call, by method name.
+
+    Returns None if some scorer needs more than these outputs, such as X itself or the model's
+    coefficients.
+    """
     made: dict[str, Array] = {}
     asked: list[str] = []
 
@@ -101,17 +113,21 @@ def responses(
 
     for scorer in scorers:
         is_served, before = False, len(asked)
-        size = min(_ROWS_TRIED, n_rows) if is_made_scorer(scorer) else n_rows
-        # A real fault shows again when the scorer is given the model itself.
+        size = min(_ROWS_TO_TRY_A_SCORER, n_rows) if is_made_scorer(scorer) else n_rows
+        # Errors can be ignored here: a real one is raised again when `fit` calls the scorer.
         with recorded_warnings(), suppress(Exception):
-            scorer(StandIn(model, respond), Unread(size), None if y is None else y[:size])
+            scorer(
+                ReplayedModel(model, respond), PlaceholderX(size), None if y is None else y[:size]
+            )
             is_served = True
+        # A metric may fail on so few rows, after its scorer has shown which method it calls.
         if not (is_served or (is_made_scorer(scorer) and len(asked) > before)):
             return None
     return made
 
 
 def packed(groups: Array, columns: dict[str, Array]) -> Array:
+    """Join the group labels and the named predictions into one structured array (rows,)."""
     columns = {GROUP: groups, **columns}
     table = np.empty(len(groups), [(name, v.dtype, v.shape[1:]) for name, v in columns.items()])
     for name, values in columns.items():

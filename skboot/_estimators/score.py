@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skboot._data import containers
 from skboot._estimators import predictions
-from skboot._estimators.predictions import GROUP, Unread, are_predictions
+from skboot._estimators.predictions import GROUP, PlaceholderX, are_predictions
 from skboot._estimators.scorers import metrics_of, range_of, takes_weights
 from skboot._own_estimator import ReducesInput
 from skboot._typing import Array
@@ -21,24 +21,24 @@ from skboot._typing import Array
 class ScoreEstimator(ReducesInput, BaseEstimator):
     """The metrics of fitted models on the rows given to `fit`.
 
-    In `BootstrapSE` these rows are resampled, and the models stay as they are. Each predicts
-    once, unless a scorer needs more than predictions.
+    `BootstrapSE` resamples these rows and holds the models fixed. Each model predicts only once,
+    unless a scorer needs more than its predictions.
 
     Parameters
     ----------
     models : fitted estimator, or dict of them by name
-        They are never refitted or copied, also by `clone`.
+        The models are never refitted or copied, not even by `clone`.
     scoring : str, callable, list, dict or None, default=None
         As in `cross_validate`. None means each model's own `score`.
     by : str or int, default=None
-        A column of X, by name or position, whose groups are scored apart. It is withheld from a
-        model that was fitted without it.
+        A column of X, by name or position. The rows with each of its values are scored separately.
+        A model that was fitted without this column is not given it.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_scores,)
-        The scores. `BootstrapSE` names them `model:metric:group`, less the parts that don't
-        apply.
+        The scores. `BootstrapSE` names them `model:metric:group`, and leaves out the model if
+        `models` is not a dict, and the group if `by` is None.
 
     Examples
     --------
@@ -48,7 +48,7 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
     array([-0.5])
     """
 
-    _has_free_coefficients = True  # they belong to no column
+    _has_free_coefficients = True  # the entries of `coef_` belong to no column of X
     _note = "The SEs describe the sampling of these rows; the models are held fixed."
 
     def __init__(self, models: Any, scoring: Any = None, by: str | int | None = None) -> None:
@@ -57,7 +57,7 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
         self.by = by
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The three parameters. The models' own are left out, since they are fitted already."""
+        """Return the three parameters, without those of the models, which are already fitted."""
         return super().get_params(deep=False)
 
     def __sklearn_clone__(self) -> Self:
@@ -83,7 +83,7 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
         )
 
     def _reduced(self, X: Any, y: Any) -> Any:
-        """Predictions, which `fit` takes in place of X; or X, if the scorers need more."""
+        """Return the predictions, which `fit` accepts in place of X, or X if a scorer needs it."""
         if are_predictions(X):
             return X
         self._check_models()
@@ -112,6 +112,7 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
                 )
 
     def _groups(self, X: Any) -> Array:
+        """Return each row's label in the column `by`, or zeros if there is no such column."""
         import pandas as pd
 
         if self.by is None:
@@ -124,6 +125,7 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
         return groups
 
     def _input_of(self, model: Any, X: Any) -> Any:
+        """Return X, without the column `by` if the model was fitted on one column fewer."""
         if self.by is None or getattr(model, "n_features_in_", None) != X.shape[1] - 1:
             return X
         if not containers.is_frame(X):
@@ -159,11 +161,15 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
     def _scores(
         self, scorers: list[dict[str, Any]], X: Any, y: Array | None, weights: Array | None
     ) -> Iterator[tuple[tuple[int, str, str], float]]:
-        """Each with its model's position, its entry in `scoring`, and its own name."""
+        """Yield ((model's position, entry in `scoring`, score's name), score) for one group.
+
+        `scorers` has a dict for each model. The name differs from the entry only if a scorer
+        returns a dict of several scores.
+        """
         arguments = {} if weights is None else {"sample_weight": weights}
         for position, (_, model) in enumerate(self._named_models()):
             if are_predictions(X):
-                scored, rows = predictions.replaying(model, X, position), Unread(len(X))
+                scored, rows = predictions.replaying(model, X, position), PlaceholderX(len(X))
             else:
                 scored, rows = model, self._input_of(model, X)
             for entry, scorer in scorers[position].items():
@@ -173,12 +179,12 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
                     yield (position, entry, str(name)), float(score)
 
     def _metrics(self) -> list[Any]:
-        """For each score, its scorer's name or function."""
+        """Return the scorer, or the scorer's name, behind each entry of `coef_`."""
         models = self._named_models()
         return [metrics_of(self.scoring, models[i][1])[entry] for i, entry, _ in self._sources]
 
     def _ranges(self) -> Array:
-        """(scores, 2): the lowest and the highest value that each can take."""
+        """Return the lowest and highest possible value of each score, with shape (scores, 2)."""
         return np.array([range_of(metric) for metric in self._metrics()], dtype=np.float64)
 
     def __sklearn_tags__(self) -> Tags:

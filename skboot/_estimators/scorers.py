@@ -1,4 +1,4 @@
-"""Read `scoring` as `cross_validate` does, and what is known of each scorer."""
+"""Parse `scoring` as `cross_validate` does. Find a scorer's range and whether it takes weights."""
 
 import inspect
 import math
@@ -10,10 +10,10 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 
-from skboot._estimators.predictions import StandIn, Unread, is_made_scorer
+from skboot._estimators.predictions import PlaceholderX, ReplayedModel, is_made_scorer
 from skboot._recording import recorded_warnings
 
-# By the name of scikit-learn's function, before the sign of a loss is turned.
+# The range of each metric, by the name of its scikit-learn function, before a loss is negated.
 _RANGES = {
     r"(balanced_)?accuracy_score|top_k_accuracy_score|(precision|recall|f1|fbeta|jaccard)_score"
     r"|(roc_auc|average_precision|rand|fowlkes_mallows|normalized_mutual_info)_score"
@@ -26,7 +26,7 @@ _RANGES = {
 
 
 def metrics_of(scoring: Any, model: Any) -> dict[str, Any]:
-    """By the name that each is reported under: a scorer's name, or a function."""
+    """Map the name under which each metric is reported to its scorer, or its scorer's name."""
     if scoring is None:
         return {"score": _own_metric(model)}
     if isinstance(scoring, str) or callable(scoring):
@@ -43,6 +43,10 @@ def metrics_of(scoring: Any, model: Any) -> dict[str, Any]:
 
 
 def _own_metric(model: Any) -> Any:
+    """Return a scorer for the model's own `score` method.
+
+    The default methods become "accuracy" and "r2", since the batched engine knows metrics by name.
+    """
     last = model
     while isinstance(last, Pipeline):
         last = last[-1]
@@ -67,20 +71,29 @@ def _has_weights(function: Any) -> bool:
 
 
 def takes_weights(scorer: Any, model: Any) -> bool:
-    """A made scorer passes any argument on, so only a call shows whether its metric takes it."""
+    """Tell whether the scorer accepts `sample_weight`.
+
+    A scorer from `make_scorer` passes any argument on to its metric, so its signature doesn't tell.
+    It is called on a made-up row, to see whether it objects to that argument.
+    """
     if not is_made_scorer(scorer):
         return _has_weights(scorer)
     shape = (1, len(getattr(model, "classes_", ())))
     try:
         with recorded_warnings():
-            scorer(StandIn(model, lambda _: np.zeros(shape)), Unread(1), None, sample_weight=[1])
+            scorer(
+                ReplayedModel(model, lambda _: np.zeros(shape)),
+                PlaceholderX(1),
+                None,
+                sample_weight=[1],
+            )
     except Exception as error:
         return not (isinstance(error, TypeError) and "'sample_weight'" in str(error))
     return True
 
 
 def range_of(metric: Any) -> tuple[float, float]:
-    """The lowest and the highest value, for scikit-learn's own metrics."""
+    """Return the lowest and highest value of a scikit-learn metric, or (-inf, inf) if unknown."""
     text = repr(get_scorer(metric))
     if not re.search("adjusted=True|normalize=False", text):
         for functions, (low, high) in _RANGES.items():

@@ -21,8 +21,8 @@ class StatisticEstimator(OwnEstimator, BaseEstimator):
     func : callable
         `func(X, y)` or `func(X, y, sample_weight)` returns a number, an array, a dict or a
         Series. It gets copies of X and y, in the containers that `fit` was given; y may be None.
-        A function with a parameter `sample_weight` gets an array, and should treat a weight of 2
-        as two rows. That makes large data much cheaper.
+        If it has a parameter `sample_weight`, it always gets an array of weights, and should treat
+        a weight of 2 as two rows. Taking weights makes large data much cheaper to bootstrap.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class StatisticEstimator(OwnEstimator, BaseEstimator):
     array([2.])
     """
 
-    _has_free_coefficients = True  # they belong to no column
+    _has_free_coefficients = True  # the entries of `coef_` belong to no column of X
 
     def __init__(self, func: Callable[..., Any]) -> None:
         self.func = func

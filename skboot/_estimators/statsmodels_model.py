@@ -15,9 +15,10 @@ from skboot._own_estimator import OwnEstimator
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
-# By name, so that statsmodels needn't be imported.
+# Classes are listed by name, so that importing skboot doesn't import statsmodels.
 _WITHOUT_CONSTANT = ("OrderedModel", "PHReg", "_ConditionalModel")
 _WITH_NUISANCE = ("OrderedModel", "HurdleCountModel", "GenericZeroInflated")
+# What `fit` calls these arguments of statsmodels, for error messages.
 _FIT_ARGUMENTS = {
     "weights": "sample_weight",
     "freq_weights": "sample_weight",
@@ -50,7 +51,8 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
     model : type
         The model class, such as `statsmodels.api.Probit`.
     model_kwargs : dict, optional
-        Further arguments of the class, such as `family`. None may hold a value for each row.
+        Further arguments of the class, such as `family`. An argument with a value for each row
+        must go to `fit` instead.
     fit_kwargs : dict, optional
         Arguments of its `fit` method, such as `q` for `QuantReg`.
     fit_intercept : bool, default=True
@@ -59,8 +61,8 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,) or (n_equations, n_features)
-        The coefficients; of the counts, in a zero-inflated or hurdle model. Further parameters,
-        such as a dispersion, are left out.
+        The coefficients. In a zero-inflated or hurdle model they are those of the count equation.
+        Further parameters, such as a dispersion, are left out.
     intercept_ : float or ndarray of shape (n_equations,)
         The constant, or 0; None in a model that can't have one.
     params_ : ndarray
@@ -116,7 +118,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         features, target = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
-        settings = copy.deepcopy(self.model_kwargs or {})  # GEE keeps its fit in `cov_struct`
+        settings = copy.deepcopy(self.model_kwargs or {})  # GEE's fit modifies `cov_struct`
         for name, value in settings.items():
             if count_rows(value) == len(target):
                 raise ValueError(
@@ -125,7 +127,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
                     f"{_FIT_ARGUMENTS.get(name, name)}=."
                 )
         arguments = self._row_arguments({"offset": offset, "exposure": exposure, **by_row})
-        if "groups" in arguments:  # labels of any type
+        if "groups" in arguments:  # codes let the labels be of any type
             arguments["groups"] = np.unique(arguments["groups"], return_inverse=True)[1]
         elif _is_required(self.model, "groups"):
             raise ValueError(
@@ -155,6 +157,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             self.intercept_ = None
         self._has_nuisance = _is_a(self.model, *_WITH_NUISANCE)
         is_discrete = _is_a(self.model, "OrderedModel", "MNLogit")
+        # Valid values of y, from which `_without_data` makes up its rows.
         self._levels = (
             np.unique(endog)
             if is_discrete
@@ -181,7 +184,10 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         return getattr(prediction, "predicted_values", prediction)
 
     def _without_data(self) -> Any:
-        """The class on a few made-up rows, which is all that its `predict` needs."""
+        """Build the statsmodels model on a few made-up rows, in order to call its `predict`.
+
+        That method gets the parameters and X as arguments, so the training data needn't be stored.
+        """
         if hasattr(self, "_emptied_model"):  # pickles of version 0.1 hold the model
             return self._emptied_model
         rng, width = np.random.default_rng(0), self.n_features_in_
@@ -196,6 +202,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             return self.model(endog, exog, **copy.deepcopy(self.model_kwargs or {}), **arguments)
 
     def _row_arguments(self, given: dict[str, Any]) -> dict[str, Array]:
+        """Convert the arguments with a value for each row; refuse any that the class lacks."""
         arguments = {
             name: np.asarray(value, dtype=None if name in ("groups", "strata") else np.float64)
             for name, value in given.items()
@@ -206,7 +213,10 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         return arguments
 
     def _tracked_positions(self) -> Array:
-        """Where in `params_.ravel()` lie the intercepts, the coefficients and the nuisance."""
+        """Return the positions in `params_.ravel()` of the parameters that predictions use.
+
+        The intercepts come first, then the coefficients, and then any nuisance parameters.
+        """
         positions = np.arange(self.params_.size).reshape(self.params_.shape)
         start, shift = getattr(self, "_start", 0), int(self._has_constant)
         linear = positions[start : start + shift + self.coef_.shape[-1]]
@@ -251,13 +261,17 @@ def _is_required(model_class: type, argument: str) -> bool:
 
 
 def _start_of_coefficients(model: Any) -> int:
-    """Zero-inflated and hurdle models list the equation of their zeros first."""
+    """Return the position in statsmodels' parameters at which the main equation starts.
+
+    It is 0 except in zero-inflated and hurdle models, which list the equation for zeros first.
+    """
     if _is_a(type(model), "HurdleCountModel"):
         return sum(name.startswith("zm_") for name in model.exog_names)
     return getattr(model, "k_inflate", 0)
 
 
 def _weight_argument(model_class: Any) -> str | None:
+    """Return the class's name for frequency weights, or None if it doesn't honour any."""
     import statsmodels.api as sm
 
     if model_class is sm.GLM:

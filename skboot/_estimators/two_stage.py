@@ -17,19 +17,20 @@ from skboot._own_estimator import OwnEstimator
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 
-_WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
+# Instruments are weak below this first-stage F: the rule of thumb of Staiger and Stock (1997).
+_WEAK_INSTRUMENT_F = 10
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Positions in a Gram matrix of [1, X, y], or of [X, y] without an intercept."""
+    """The positions of each kind of column in the Gram matrix of [1, X, y], or of [X, y]."""
 
     regressors: Array
     exogenous: Array  # instruments included
     endogenous: Array
 
     def first_stage(self, gram: Array) -> Array:
-        """The matrix that takes the exogenous columns to the fitted regressors."""
+        """Return (Z'Z)⁻¹Z'R, the coefficients of the regressors R on the exogenous columns Z."""
         basis, _ = whiten(gram[np.ix_(self.exogenous, self.exogenous)])
         return basis @ (basis.T @ gram[np.ix_(self.exogenous, self.regressors)])
 
@@ -55,7 +56,7 @@ class TwoStageLeastSquares(OwnEstimator, RegressorMixin, BaseEstimator):
         The constant, or 0.
     first_stage_f_ : ndarray of shape (n_endogenous,)
         For each endogenous column, in the order of X, the F statistic of the instruments,
-        conditional on the other endogenous columns. Below 10 it brings a warning.
+        conditional on the other endogenous columns. `fit` warns if it is below 10.
 
     Examples
     --------
@@ -115,7 +116,11 @@ def roles_of(model: TwoStageLeastSquares) -> Roles:
 
 
 def fit_from_moments(model: TwoStageLeastSquares, geometry: Geometry, n_rows: float) -> None:
-    """Set the fitted attributes from the geometry of [X, y]."""
+    """Set the fitted attributes from the means and the Gram matrix of [X, y].
+
+    The coefficients are (R'PR)⁻¹R'Py, where R holds the regressors and P projects on the exogenous
+    columns. A direction of R that those columns don't explain at all is left at zero.
+    """
     roles, gram = roles_of(model), geometry.gram
     regressors, _ = whiten(gram[np.ix_(roles.regressors, roles.regressors)])
     if whiten(gram[np.ix_(roles.exogenous, roles.exogenous)])[0].shape[1] < regressors.shape[1]:
@@ -138,21 +143,26 @@ def fit_from_moments(model: TwoStageLeastSquares, geometry: Geometry, n_rows: fl
         )
     model.first_stage_f_ = _first_stage_f(roles, gram, first_stage, n_rows)
     for column, statistic in zip(roles.endogenous - shift, model.first_stage_f_, strict=True):
-        if statistic < _WEAK_F:
+        if statistic < _WEAK_INSTRUMENT_F:
             name = (
                 model.feature_names_in_[column] if hasattr(model, "feature_names_in_") else column
             )
             warnings.warn(
                 f"The instruments are weak for column '{name}': the first-stage F is "
-                f"{statistic:.2f}, below {_WEAK_F}. Its coefficient is biased and no standard "
-                "error is reliable. Find stronger instruments, or use an Anderson-Rubin test.",
+                f"{statistic:.2f}, below {_WEAK_INSTRUMENT_F}. Its coefficient is biased and no "
+                "standard error is reliable. Find stronger instruments, or use an Anderson-Rubin "
+                "test.",
                 BootstrapWarning,
                 stacklevel=3,
             )
 
 
 def _first_stage_f(roles: Roles, gram: Array, first_stage: Array, n_rows: float) -> Array:
-    """The conditional F of Sanderson and Windmeijer; the usual F for one endogenous column."""
+    """Return Sanderson and Windmeijer's conditional F statistic for each endogenous column.
+
+    The column is regressed on the other regressors by 2SLS, and F tests whether the instruments
+    explain the residual. With one endogenous column this is the usual first-stage F.
+    """
     total = gram[np.ix_(roles.regressors, roles.regressors)]
     explained = first_stage.T @ gram[np.ix_(roles.exogenous, roles.regressors)]
     n_restrictions = roles.exogenous.size - roles.regressors.size + 1
@@ -162,13 +172,17 @@ def _first_stage_f(roles: Roles, gram: Array, first_stage: Array, n_rows: float)
         basis, _ = whiten(explained[np.ix_(others, others)])
         partial = np.ones(len(total))
         partial[others] = -basis @ (basis.T @ explained[others, column])
-        signal, noise = partial @ explained @ partial, partial @ (total - explained) @ partial
+        model_ss = partial @ explained @ partial
+        residual_ss = partial @ (total - explained) @ partial
         residual_df = max(n_rows - roles.exogenous.size, 0)
-        statistics.append(signal / n_restrictions * residual_df / noise if noise > 0 else np.inf)
+        statistics.append(
+            model_ss / n_restrictions * residual_df / residual_ss if residual_ss > 0 else np.inf
+        )
     return np.array(statistics)
 
 
 def _positions(model: TwoStageLeastSquares, argument: str) -> Array:
+    """Return the sorted positions in X of the columns that the parameter `argument` lists."""
     columns, width = getattr(model, argument), model.n_features_in_
     if isinstance(columns, str) or not np.iterable(columns):
         raise ValueError(f"{argument} must be a list of column names or positions.")

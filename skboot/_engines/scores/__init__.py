@@ -1,1 +1,1 @@
-"""The batched engine for held-out metrics, and what is known of those that it doesn't serve."""
+"""The batched engine for `ScoreEstimator`, and rough influence values for unknown metrics."""

@@ -1,7 +1,8 @@
 """scikit-learn's common metrics, as functions of sums over the rows.
 
-A row adds values to a few of a metric's cells, and `combine` takes sums of shape
-(resamples, cells) to one score for each resample.
+Each of a metric's sums is called a cell, and a row adds to only a few cells. The mean squared
+error, for example, has two: a row adds 1 to the first and its squared error to the second.
+`combine` turns sums of shape (resamples, cells) into one score for each resample.
 """
 
 from collections.abc import Callable
@@ -13,26 +14,29 @@ from scipy.special import xlogy
 
 from skboot._typing import Array
 
-Entries = list[tuple[Array | int, Array | float]]  # each row's cell, and what it adds there
+# Pairs of a cell and the value added to it. Each is one number for all rows, or an array (rows,).
+Entries = list[tuple[Array | int, Array | float]]
 
 
 @dataclass(frozen=True)
 class Metric:
-    method: str  # of the model
+    method: str  # the model's method whose output is scored, such as "predict"
     n_cells: int
-    entries: Callable[[Array, Array], Entries]  # of y and the model's response
+    entries: Callable[[Array, Array], Entries]  # takes y and that output
     combine: Callable[[Array], Array]
-    tolerance: float = 1e-6  # beside scikit-learn's score, which may be in single precision
-    known_sums: Array | None = None  # over all rows
+    # How far `combine` may be from scikit-learn's score, as a share of 1 + |score|. The default is
+    # about 8 times the rounding error of single precision, in which that score may be computed.
+    tolerance: float = 1e-6
+    known_sums: Array | None = None  # (cells,): the sums over all rows, if already computed
 
     def sums(self, y: Array, response: Array, weights: Array) -> Array:
-        """(2, cells): of what the rows add, and of its size."""
+        """Return each cell's weighted sum of values and of absolute values, as (2, cells)."""
         if self.known_sums is not None:
             return np.array([self.known_sums] * 2)
         sums = np.zeros((2, self.n_cells))
         for cell, value in self.entries(y, response):
             weighted = weights * value
-            if np.ndim(cell):  # counts, which are their own size
+            if np.ndim(cell):  # these values are counts, so both sums are equal
                 sums += np.bincount(cell, weighted, self.n_cells)
             else:
                 sums[:, cell] += weighted.sum(), np.abs(weighted).sum()
@@ -42,7 +46,10 @@ class Metric:
 def read_metric(
     name: str, classes: Array | None, y: Array, responses: dict[str, Array]
 ) -> Metric | None:
-    """None for a metric, or a kind of target, that isn't modelled."""
+    """Return the scorer `name` as a `Metric`, or None if it has no formula here for this y.
+
+    `classes` is None for a regressor. `responses` holds the model's output by method name.
+    """
     if classes is None:
         is_numeric = y.dtype.kind in "fiub" and "predict" in responses
         return _regression(name, y) if is_numeric and responses["predict"].size == y.size else None
@@ -60,18 +67,22 @@ def read_metric(
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
-    """Zero where it is undefined, as in scikit-learn."""
+    """Divide, and return 0 where the denominator isn't positive, as scikit-learn does for 0/0."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
 
 
 def _codes(classes: Array, labels: Array) -> Array:
+    """Return each label's position in the sorted `classes`."""
     if classes.size == 2:
         return (labels == classes[1]).astype(np.int32)
     return np.minimum(np.searchsorted(classes, labels), classes.size - 1)
 
 
 def _confusion(classes: Array, y: Array, predicted: Array) -> Entries:
-    """Cells for each class's hits, its true rows and its predicted rows."""
+    """Count the rows that are correctly predicted as, truly in, and predicted as each class.
+
+    With K classes these are three runs of K cells, called `hits`, `true` and `predicted` below.
+    """
     truth, guess = _codes(classes, y), _codes(classes, predicted)
     return [(truth, truth == guess), (truth + classes.size, 1), (guess + 2 * classes.size, 1)]
 
@@ -85,6 +96,10 @@ _RATIOS: dict[str, Callable[[Array, Array, Array], Array]] = {
 
 
 def _averaged(kind: str, average: str, positive: int, sums: Array) -> Array:
+    """Compute the ratio `kind` for each class, and average it as scikit-learn's `average` does.
+
+    An empty `average` means the binary metric, of the class at position `positive`.
+    """
     hits, true, predicted = np.hsplit(sums, 3)
     if average == "micro":
         return _RATIOS[kind](*(part.sum(axis=1) for part in (hits, true, predicted)))
@@ -96,6 +111,7 @@ def _averaged(kind: str, average: str, positive: int, sums: Array) -> Array:
 
 
 def _is_present(totals: Array) -> Array:
+    """Tell which classes occur in each resample. An absent one may keep a rounding error."""
     return totals > 1e-12 * totals.sum(axis=1, keepdims=True)
 
 
@@ -122,6 +138,7 @@ def _minus_mean(sums: Array) -> Array:
 
 
 def _probability_loss(name: str, classes: Array, y: Array, chances: Array) -> Entries:
+    """Add 1 to cell 0, and each row's log loss or Brier loss to cell 1."""
     of_truth = np.take_along_axis(chances, _codes(classes, y)[:, None], axis=1)[:, 0]
     if name == "neg_log_loss":
         loss = -np.log(np.maximum(of_truth, np.finfo(chances.dtype).eps))
@@ -144,7 +161,7 @@ _LOSSES: dict[str, Callable[[Array, Array], Array]] = {
 
 def _regression(name: str, y: Array) -> Metric | None:
     if name in ("r2", "explained_variance"):
-        # Sums about a typical y lose no digits.
+        # y is centred first, or its variance would be a difference of two large sums.
         return Metric("predict", 5, partial(_squares, y.mean()), partial(_explained, name))
     loss = name.removeprefix("neg_").removeprefix("root_")
     combine = _minus_root_mean if "root_" in name else _minus_mean
@@ -160,10 +177,12 @@ def _minus_root_mean(sums: Array) -> Array:
 
 
 def _squares(centre: float, y: Array, mean: Array) -> Entries:
+    """Fill five cells with 1, e, e², y - centre and (y - centre)², where e is the row's error."""
     error, y = np.subtract(y, mean.ravel(), dtype=np.float64), y - np.float64(centre)
     return [(0, 1), (1, error), (2, error**2), (3, y), (4, y**2)]
 
 
 def _explained(name: str, sums: Array) -> Array:
+    """Return R² = 1 - mean(e²) / var(y), or the explained variance 1 - var(e) / var(y)."""
     error, squared_error, y, squared_y = (sums[:, 1:] / sums[:, :1]).T
     return 1 - (squared_error - (name != "r2") * error**2) / (squared_y - y**2)

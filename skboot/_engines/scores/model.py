@@ -1,4 +1,8 @@
-"""A `ScoreEstimator` as a function of means, or else as rows of which some are rare."""
+"""Linearise a `ScoreEstimator`.
+
+If every metric is a known function of means, `ScoreMoments` puts it on the batched engine.
+Otherwise it is refitted, and `ScoredRows` guesses which rows are influential.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,21 +21,24 @@ from skboot._estimators.predictions import GROUP, are_predictions, field, rows_b
 from skboot._estimators.score import ScoreEstimator
 from skboot._typing import Array, Matrix
 
-_STEP = 1e-5  # of a cell's sum
+# The step of forward differences, as a share of a cell's mean absolute value. A derivative's
+# relative error is about the step itself, plus 1e-16 / step from rounding.
+_CELL_DIFFERENCE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class _Block:
-    """One score: a model's metric on one group."""
+    """The cells of one score, which is one model's metric on one group."""
 
-    field: str
-    group: int
+    field: str  # of the predictions, holding the output that is scored
+    group: int  # the position of the group's label
     metric: Metric
     cells: slice
-    sums: Array  # as from `Metric.sums`
+    sums: Array  # (2, cells): `Metric.sums` over the group's rows in the full data
 
 
 def _group_codes(labels: list[object], rows: Rows) -> Array:
+    """Return the position in `labels` of each row's group."""
     import pandas as pd
 
     if labels == [None]:
@@ -46,6 +53,12 @@ def _members(labels: list[object], rows: Rows) -> list[Any]:
 
 
 class ScoreMoments(MomentModel):
+    """All scores as functions of one vector of means, which joins the cells of all blocks.
+
+    `offset` is scikit-learn's score less the formula's on the full data. It is added to every
+    replicate, so that they are centred on scikit-learn's own value.
+    """
+
     reads_container = True
 
     def __init__(self, blocks: list[_Block], groups: list[object], fitted: Fitted) -> None:
@@ -60,6 +73,7 @@ class ScoreMoments(MomentModel):
         self._centre = self.means @ self._jacobian
 
     def moments(self, rows: Rows) -> Matrix:
+        """Return what each row adds to each cell, as a sparse matrix (rows, cells)."""
         assert rows.y is not None
         members, y = _members(self._groups, rows), rows.y.ravel()
         entries: list[list[Any]] = [[] for _ in members]
@@ -89,11 +103,16 @@ class ScoreMoments(MomentModel):
         return self._formulas(means) + self.offset
 
     def _differentiate(self) -> Array:
-        """(cells, scores). No row adds to an empty cell, whose slope so doesn't matter."""
+        """Return the Jacobian (cells, scores) at the full data's means, by forward differences.
+
+        A cell to which no row adds gets an arbitrary step, since its derivative is never needed.
+        """
         jacobian = np.zeros((self.n_moments, len(self._blocks)))
         for score, block in enumerate(self._blocks):
             means, combine = self.means[block.cells], block.metric.combine
-            steps = _STEP * np.where(self._sizes[block.cells], self._sizes[block.cells], 1)
+            steps = _CELL_DIFFERENCE_STEP * np.where(
+                self._sizes[block.cells], self._sizes[block.cells], 1
+            )
             change = combine(means + np.diag(steps)) - combine(means[None])
             jacobian[block.cells, score] = np.nan_to_num(change / steps)
         return jacobian
@@ -106,7 +125,11 @@ class ScoreMoments(MomentModel):
 
 
 class ScoredRows(Linearisation):
-    """For any scorer: a row counts for more if its class or group is rare, or its error large."""
+    """A guess at the size of each row's influence on any scorer, which steers the sampling.
+
+    The guess is √(N / n), where n of the N rows share the row's group and class. For a regression,
+    further columns multiply that by the first model's prediction errors.
+    """
 
     reads_container = has_own_design = True
     has_residual = False
@@ -121,6 +144,7 @@ class ScoredRows(Linearisation):
         self._rarity = np.sqrt(counts.sum() / np.maximum(counts, 1))
 
     def _cells(self, rows: Rows) -> Array:
+        """Give each combination of group and class a number, and return each row's."""
         cells = _group_codes(self._groups, rows).astype(np.intp)
         if self._classes is None or rows.y is None:
             return cells
@@ -140,23 +164,25 @@ class ScoredRows(Linearisation):
 
 
 def read_scores(fitted: Fitted) -> Linearisation | None:
+    """Return `ScoreMoments` if its formulas reproduce every score, and otherwise `ScoredRows`.
+
+    Returns None for any other estimator, and if the scorers need X itself.
+    """
     estimator = fitted.estimator
     if type(estimator) is not ScoreEstimator or not are_predictions(fitted.rows.native):
         return None
     groups = list(dict.fromkeys(label for _, _, label in estimator._sources))
     models = [model for _, model in estimator._named_models()]
     if blocks := _blocks(fitted, groups):
-        exact, tolerances = (
-            ScoreMoments(blocks, groups, fitted),
-            [b.metric.tolerance for b in blocks],
-        )
-        if (np.abs(exact.offset) <= tolerances * (1 + np.abs(estimator.coef_))).all():
-            return exact
+        moments = ScoreMoments(blocks, groups, fitted)
+        tolerances = [block.metric.tolerance for block in blocks]
+        if (np.abs(moments.offset) <= tolerances * (1 + np.abs(estimator.coef_))).all():
+            return moments
     return ScoredRows(fitted, groups, all(hasattr(model, "classes_") for model in models))
 
 
 def _blocks(fitted: Fitted, groups: list[object]) -> list[_Block]:
-    """One for each score, or none unless all are known."""
+    """Return a block for each score, or an empty list if any metric has no formula here."""
     estimator, table, y = fitted.estimator, fitted.rows.native, fitted.rows.y
     names, members, weights = estimator._metrics(), _members(groups, fitted.rows), fitted.weights
     if y is None or y.size != len(y) or not all(isinstance(name, str) for name in names):

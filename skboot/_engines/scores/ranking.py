@@ -1,7 +1,10 @@
-"""AUC and average precision, from each class's weight in bins of the score.
+"""AUC and average precision, as functions of each class's weight in bins of the response.
 
-A last cell adds up what the bins miss of each row's influence. It is small beside a score's SE,
-but not beside that of the difference between two close models.
+The response is the model's decision function or probability, and the bins run from its highest
+values to its lowest. The cells are the negative class's bins, the positive class's bins, and one
+more, which sums each row's true influence less its influence on the binned metric. That correction
+is small beside the SE of one score, but not beside the SE of the difference between two similar
+models.
 """
 
 from dataclasses import dataclass
@@ -14,23 +17,33 @@ from skboot._engines.scores.metrics import Entries, Metric, ratio
 from skboot._typing import Array
 
 RANKINGS = ("roc_auc", "average_precision")
-_CUTS = 50  # ranks of each class, evenly spaced in their log-odds so that the ends are fine
-_BINNING_ERROR = 1e-2
+# The bins are cut at this many quantiles of each class. Their levels are evenly spaced in log-odds,
+# so the bins are narrowest at the ends. The number is a judgement: fewer raise the binning error
+# below, and more make every resample slower.
+_BIN_CUTS_PER_CLASS = 50
+# A binned metric further than this from scikit-learn's score is not used. For normal responses
+# (1,000 to 100,000 rows, 1% to 50% positive, classes 0 to 3 SDs apart) the largest error measured
+# was 0.001 for AUC and 0.004 for average precision.
+_LARGEST_BINNING_ERROR = 1e-2
 
 
 def ranking_metric(
     name: str, classes: Array, y: Array, weights: Array, responses: dict[str, Array]
 ) -> Metric:
+    """Choose the bins from all rows of a binary problem, and return the binned metric."""
     method = "decision_function" if "decision_function" in responses else "predict_proba"
     values, rank = np.unique(_descending(responses[method]), return_inverse=True)
     fine = np.bincount(rank + values.size * (y == classes[1]), weights, 2 * values.size)
     fine = fine.reshape(2, -1) / fine.sum()
-    reach, levels = fine.cumsum(axis=1), expit(np.linspace(-1, 1, _CUTS) * np.log(2 * y.size))
-    cuts = np.concatenate([np.searchsorted(row, levels * row[-1]) for row in reach])
-    # Each cut has a bin of its own, so a rare class or a common score loses nothing.
+    cumulative = fine.cumsum(axis=1)
+    levels = expit(np.linspace(-1, 1, _BIN_CUTS_PER_CLASS) * np.log(2 * y.size))
+    cuts = np.concatenate([np.searchsorted(row, levels * row[-1]) for row in cumulative])
+    # The value at a cut gets a bin to itself, so a rare class or a heavily tied value isn't merged
+    # with its neighbours.
     starts = np.unique(np.r_[0, cuts, cuts + 1].clip(max=values.size - 1))
     sizes = np.diff(starts, append=values.size)
     coarse, bins = np.add.reduceat(fine, starts, axis=1), np.arange(starts.size).repeat(sizes)
+    # A threshold at a row's response includes all its ties, but about half of a wider bin.
     own_share = np.where(sizes == 1, 1, 0.5)
     with np.errstate(all="ignore"):
         if name == "roc_auc":
@@ -41,36 +54,43 @@ def ranking_metric(
             )
     lookup = _Lookup(classes[1], values, bins, np.nan_to_num(missed))
     combine, sums = partial(_combine, name, own_share), np.append(coarse, 0) * weights.sum()
-    return Metric(method, 2 * starts.size + 1, lookup.entries, combine, _BINNING_ERROR, sums)
+    return Metric(
+        method, 2 * starts.size + 1, lookup.entries, combine, _LARGEST_BINNING_ERROR, sums
+    )
 
 
 def _descending(response: Array) -> Array:
+    """Negate the positive class's response, so that sorting puts the highest first."""
     return np.negative(response if response.ndim == 1 else response[:, -1], dtype=np.float64)
 
 
 @dataclass(frozen=True)
 class _Lookup:
+    """A table from a row's class and response to its bin and its correction."""
+
     positive: object
-    values: Array  # the distinct scores, negated and sorted
-    bins: Array  # of each
-    missed: Array  # (classes, values)
+    values: Array  # the distinct responses, negated and sorted
+    bins: Array  # (values,): the bin of each
+    missed: Array  # (classes, values): the true influence less the binned one
 
     def entries(self, y: Array, response: Array) -> Entries:
-        scores, n_bins = _descending(response), self.bins[-1] + 1
-        order, rank = np.argsort(scores), np.empty(len(y), np.intp)  # sorted keys hit the cache
-        rank[order] = np.searchsorted(self.values, scores[order])
+        negated, n_bins = _descending(response), self.bins[-1] + 1
+        # Searching in sorted order is faster, because it stays in the cache.
+        order, rank = np.argsort(negated), np.empty(len(y), np.intp)
+        rank[order] = np.searchsorted(self.values, negated[order])
         side = (y == self.positive).astype(np.intp)
         return [(self.bins[rank] + n_bins * side, 1), (2 * n_bins, self.missed[side, rank])]
 
 
 def _combine(name: str, own_share: Array, sums: Array) -> Array:
+    """Return the binned metric plus the mean correction; NaN if a resample lacks a class."""
     negatives, positives = np.hsplit(sums[:, :-1], 2)
     n_negative, n_positive = negatives.sum(axis=1), positives.sum(axis=1)
     if name == "roc_auc":
         scores = (negatives * _down_to(positives, 0.5)).sum(axis=1) / n_negative
     else:
         hits, misses = _down_to(positives, own_share), _down_to(negatives, own_share)
-        # A subsample's noise can outweigh the few rows at the very top.
+        # Resampling noise can make the top bins' small weights negative, hence the clip.
         scores = (positives * np.clip(ratio(hits, hits + misses), 0, 1)).sum(axis=1)
     scores = scores / n_positive + sums[:, -1] / (n_negative + n_positive)
     is_defined = np.minimum(n_negative, n_positive) > 1e-12 * (n_negative + n_positive)
@@ -78,28 +98,37 @@ def _combine(name: str, own_share: Array, sums: Array) -> Array:
 
 
 def _down_to(weights: Array, own_share: Array | float) -> Array:
-    """The weight of the bins above each, and a share of its own."""
+    """For each bin, sum the weights of all higher bins and `own_share` of its own."""
     return np.cumsum(weights, axis=-1) - (1 - own_share) * weights
 
 
 def _up_to(weights: Array, own_share: Array | float) -> Array:
+    """For each bin, sum the weights of all lower bins and `own_share` of its own."""
     return weights.sum() - _down_to(weights, 1 - own_share)
 
 
 def _auc_influence(negatives: Array, positives: Array) -> Array:
-    """(classes, bins), for weights that add up to 1."""
+    """Return a row's influence on the AUC, as (classes, bins). All weights must sum to 1.
+
+    It is (a - AUC) / p, where p is the weight of the row's class, and a is the share of the other
+    class against which the row is ranked correctly. Ties count half.
+    """
     wins = np.array([_down_to(positives, 0.5), _up_to(negatives, 0.5)])
     totals = np.array([[negatives.sum()], [positives.sum()]])
     return (wins - negatives @ wins[0] / totals) / totals.prod()
 
 
 def _precision_influence(weights: Array, own_share: Array | float) -> Array:
+    """Return a row's influence on average precision, as (classes, bins), like `weights`.
+
+    Average precision is Σ p_b precision_b / Σ p_b, where p_b is the positive weight in bin b. This
+    is its derivative by each weight: any row changes the precision at its own bin and at all lower
+    ones, and a positive row also adds a term of its own.
+    """
     negatives, positives = weights
     hits = _down_to(positives, own_share)
     seen = hits + _down_to(negatives, own_share)
-    precision, leverage = ratio(hits, seen), ratio(positives, seen)
+    precision, slope = ratio(hits, seen), ratio(positives, seen)
     own = precision - positives @ precision / positives.sum()
-    of_negative = -_up_to(leverage * precision, own_share)
-    return (
-        np.array([of_negative, own + of_negative + _up_to(leverage, own_share)]) / positives.sum()
-    )
+    of_negative = -_up_to(slope * precision, own_share)
+    return np.array([of_negative, own + of_negative + _up_to(slope, own_share)]) / positives.sum()
