@@ -17,7 +17,7 @@ from skboot._inference.new_rows import as_fitted, for_each_row
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
 
-_METHODS = (
+_ROUTED_METHODS = (
     "fit",
     "predict",
     "predict_proba",
@@ -30,6 +30,8 @@ _METHODS = (
 
 
 def _has(method: str) -> Callable[["Delegating"], bool]:
+    """Make the check for `available_if`: whether the wrapped estimator has this method."""
+
     def check(self: "Delegating") -> bool:
         return hasattr(getattr(self, "estimator_", self._unfitted()), method)
 
@@ -129,14 +131,14 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
         inner = get_routing_for_object(self._unfitted())
         if isinstance(inner, MetadataRouter):
             mapping = MethodMapping()
-            for method in _METHODS:
+            for method in _ROUTED_METHODS:
                 mapping.add(caller=method, callee=method)
                 requests = getattr(own, method).requests
                 if requests.get("sample_weight", False) is None:
                     del requests["sample_weight"]
             router = MetadataRouter(owner=self).add_self_request(own)
             return router.add(estimator=self._unfitted(), method_mapping=mapping)
-        for method in _METHODS:
+        for method in _ROUTED_METHODS:
             for name, alias in getattr(inner, method).requests.items():
                 if getattr(own, method).requests.get(name) is None:
                     getattr(own, method).add_request(param=name, alias=alias)

@@ -13,10 +13,16 @@ from skboot._inference.wild import Wild
 from skboot._typing import Array
 from skboot._warnings import list_names
 
+# A hypothesis is cut short after this many terms. It is a judgement of what fits in a table's row.
 _MOST_TERMS_SHOWN = 6
 
 
 def t_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
+    """Test each row of Rθ = q separately, and return statsmodels' results with labelled rows.
+
+    A contrast that isn't identified gets NaN. With `wild`, the SEs are CV1's, and the p-values and
+    intervals come from the wild cluster bootstrap.
+    """
     from skboot._inference.labelled import LabelledResults  # statsmodels is slow to import
 
     matrix, targets = parse(hypotheses, estimates.names)
@@ -26,7 +32,8 @@ def t_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
     freedom = estimates.spread.freedom(matrix)
     if wild is not None:
         variances = np.where(np.isnan(variances), np.nan, np.diag(wild.covariance(matrix)))
-    # One row at a time needs no covariances; a NaN would spread through their product.
+    # Separate tests need no covariances. A NaN would spread to other rows in statsmodels' matrix
+    # products, so it is passed as 1 and restored below.
     results = _results(effects, np.diag(np.nan_to_num(variances, nan=1.0)), freedom)
     test = results.t_test((np.eye(len(matrix)), targets))
     unknown = np.isnan(variances)
@@ -47,6 +54,7 @@ def t_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
 
 
 def _spell(factors: Array, target: float, names: list[str]) -> str:
+    """Write one hypothesis as text, such as "x0 - 2 * x1 = 0"."""
     terms = [
         f"{'-' if factor < 0 else '+'} {f'{abs(factor):g} * ' * (abs(factor) != 1)}{name}"
         for factor, name in zip(factors.tolist(), names, strict=True)
@@ -57,6 +65,7 @@ def _spell(factors: Array, target: float, names: list[str]) -> str:
 
 
 def wald_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
+    """Test all rows of Rθ = q jointly. With `wild`, the p-value is the wild cluster bootstrap's."""
     matrix, targets = parse(hypotheses, estimates.names)
     variances = estimates.variances_of(matrix)
     if np.isnan(variances).any():
@@ -65,7 +74,7 @@ def wald_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
             f"The hypothesis on {list_names(estimates.names, involved)} can't be tested: the data "
             "don't identify it, or it has no SE. Among a full set of dummies, test differences."
         )
-    # In units of their SEs, so that statsmodels' rank check doesn't mistake scale for rank.
+    # Each contrast is divided by its SE, or statsmodels would take unequal scales for a low rank.
     spread = np.sqrt(variances)
     scaled = matrix / spread[:, None]
     effects, targets = scaled @ estimates.values, targets / spread
@@ -83,15 +92,18 @@ def wald_test(estimates: Estimates, hypotheses: Any, wild: Wild | None) -> Any:
 
 
 def _joint(spread: Spread, contrasts: Array) -> tuple[Array, Array]:
-    """The covariance, and the degrees of freedom for the denominator of an F statistic.
+    """Return the covariance of the contrasts, and the denominator degrees of freedom of F.
 
-    An estimated covariance with v degrees of freedom makes the statistic Hotelling's: F with
-    v - q + 1, times v over that. The plain bootstrap keeps the usual F with v.
+    Let v be the harmonic mean of the contrasts' degrees of freedom, and q their rank. Hotelling's
+    statistic is v / (v - q + 1) times an F with v - q + 1 degrees of freedom, so the covariance is
+    multiplied by that factor. If v comes only from the number of units, as in the plain bootstrap,
+    the usual F with v is kept.
     """
     way, rank = spread.ways[0], np.linalg.matrix_rank(contrasts)
     covariance = spread.covariance(contrasts)
     if way.adjustment is not None and len(spread.ways) == 1:
-        # One factor for all, so that the test doesn't depend on how the hypothesis is written.
+        # All contrasts share one factor of Hansen's adjustment, so that the test doesn't depend on
+        # how the hypothesis is written.
         padded = way.padded(contrasts)
         raw = padded @ way.covariance @ padded.T
         contrasts = way.adjustment.independent(padded)
@@ -106,6 +118,7 @@ def _joint(spread: Spread, contrasts: Array) -> tuple[Array, Array]:
 
 
 def _results(effects: Array, covariance: Array, freedom: Array) -> Any:
+    """Wrap estimates and their covariance as statsmodels results, in order to use its tests."""
     from statsmodels.base.model import LikelihoodModelResults
 
     names = [f"c{i}" for i in range(effects.size)]
@@ -116,7 +129,11 @@ def _results(effects: Array, covariance: Array, freedom: Array) -> Any:
 
 
 def parse(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
-    """The matrix and the right-hand sides. Names are swapped for plain ones, so any will do."""
+    """Return R (hypotheses, params) and q (hypotheses,) of the constraints Rθ = q.
+
+    Parameter names are replaced by plain ones before patsy reads the text, so they may contain
+    spaces or operators.
+    """
     from patsy import DesignInfo, PatsyError
 
     plain = [f"b{i}_" for i in range(len(names))]

@@ -1,4 +1,4 @@
-"""SEs of functions of the parameters: the bootstrap covariance through their gradient."""
+"""The delta method: a function with gradient g has variance g'Vg, for the covariance V."""
 
 import warnings
 from collections.abc import Callable
@@ -12,11 +12,20 @@ from skboot._inference.spread import Spread, Way
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning, list_names
 
-_STEP = 1e-3  # of an SE
-_MOST_BEND = 0.5  # of the linear change, two SEs away
+# The step of central differences, as a share of the parameter's SE. Even for a function that curves
+# within one SE, the gradient's relative error is only about the square of this.
+_DELTA_METHOD_STEP = 1e-3
+# A warning is given if, two SEs away, the function's change differs from its tangent's by more than
+# this share. The value is a judgement. For 1/b it warns when b is within 6 SEs of zero.
+_LARGEST_TANGENT_ERROR = 0.5
 
 
 def derive(estimates: Estimates, func: Callable[[Any], Any], null: Any) -> Estimates:
+    """Return `func` of the parameters, with SEs by the delta method.
+
+    It warns if `func` is far from linear within two SEs, and if a value is tested against a `null`
+    of zero that it can't take.
+    """
     import pandas as pd
 
     def call(values: Array) -> Any:
@@ -35,7 +44,7 @@ def derive(estimates: Estimates, func: Callable[[Any], Any], null: Any) -> Estim
 
     covariance = np.nan_to_num(estimates.covariance)
     spread = np.sqrt(np.diag(covariance))
-    steps = np.maximum(_STEP * spread, 1e-9 * np.abs(point))
+    steps = np.maximum(_DELTA_METHOD_STEP * spread, 1e-9 * np.abs(point))
     steps[steps == 0] = 1e-9
     gradients = np.column_stack(
         [
@@ -46,20 +55,23 @@ def derive(estimates: Estimates, func: Callable[[Any], Any], null: Any) -> Estim
     derived = from_gradients(estimates, values, names, gradients, "derived values")
     variances = np.diag(derived.covariance)
 
-    is_bent = np.zeros(values.size, dtype=bool)
+    is_nonlinear = np.zeros(values.size, dtype=bool)
     with np.errstate(all="ignore"):
         for i in np.flatnonzero(np.isfinite(variances)):
             error = np.sqrt(variances[i])
+            # This is the likeliest move of the parameters that raises the tangent by two SEs.
             along = covariance @ gradients[i]
             move = 2 * along * error / (along @ gradients[i])
             changes = np.array(
                 [numbers(point + move)[i] - values[i], values[i] - numbers(point - move)[i]]
             )
-            is_bent[i] = not (np.abs(changes / (2 * error) - 1) <= _MOST_BEND).all()
-    if is_bent.any():
+            is_nonlinear[i] = not (
+                np.abs(changes / (2 * error) - 1) <= _LARGEST_TANGENT_ERROR
+            ).all()
+    if is_nonlinear.any():
         warnings.warn(
-            f"The function is far from linear within two SEs for {list_names(names, is_bent)} (as "
-            "a ratio is when its denominator is near zero), so the SE and interval mislead. "
+            f"The function is far from linear within two SEs for {list_names(names, is_nonlinear)} "
+            "(as a ratio is when its denominator is near zero), so the SE and interval mislead. "
             "Transform the ends of conf_int, or track it with statistic= and use percentiles.",
             BootstrapWarning,
             stacklevel=3,
@@ -84,7 +96,11 @@ def _keeps_its_sign(
     covariance: Array,
     asked: Array,
 ) -> Array:
-    """With any one parameter negated, and far beyond where a straight line would cross zero."""
+    """Tell which of the `asked` values seem unable to cross zero, as exp(b) is.
+
+    Such a value keeps its sign when the parameters move four times as far as its tangent needs to
+    get to zero, and also when any one parameter is negated.
+    """
     values, keeps = numbers(point), asked.copy()
 
     def has_crossed(moved: Array) -> Array:
@@ -105,6 +121,11 @@ def _keeps_its_sign(
 def from_gradients(
     estimates: Estimates, values: Array, names: list[str], gradients: Array, what: str
 ) -> Estimates:
+    """Attach SEs to `values`, given their `gradients` of shape (values, params).
+
+    Only variances are computed, not covariances. A value's Monte Carlo error is the mean of the
+    parameters', weighted by g_j² V_jj. `what` names the values in a warning.
+    """
     variances = estimates.variances_of(gradients, precision=1e-4)
     warn_of_unknown(what, variances)
     shares = gradients**2 * np.nan_to_num(np.diag(estimates.covariance))
@@ -121,4 +142,5 @@ def from_gradients(
 
 
 def _largest(errors: Array) -> float:
+    """Return the maximum, ignoring NaN, without NumPy's warning if all are NaN."""
     return float(np.fmax.reduce(errors))

@@ -22,14 +22,20 @@ from skboot._inference.estimates import Estimates
 from skboot._inference.prediction import evenly_spaced, reads_numbers, totaller
 from skboot._typing import Array
 
-_STEP = 1e-6  # of a column's SD
-MOST_LEVELS = 100
-# Of a table and its rows' weights: (outputs, 1 + params), each weighted sum and then its gradient.
+# The step of forward differences, as a share of the column's SD. A slope's relative error is about
+# the step itself, plus 1e-16 / step from rounding.
+_MARGINAL_EFFECT_STEP = 1e-6
+# Each level of a column costs a prediction for all rows, and a row of the table. The limit is a
+# judgement: it admits columns such as states, and refuses ids and finely binned numbers.
+MOST_LEVELS_CONTRASTED = 100
+
+# Takes a table and its rows' weights, and returns (outputs, 1 + params): for each output, the
+# weighted sum of the predictions, followed by its gradient by the parameters.
 Total = Callable[[Any, Array], Array]
 
 
 class Table:
-    """Some rows, in the caller's kind of container, whose columns can be swapped for others."""
+    """Rows in the caller's kind of container, in which one column at a time can be replaced."""
 
     def __init__(self, X: Any) -> None:
         import pandas as pd
@@ -46,7 +52,7 @@ class Table:
             self.columns = list(range(X.shape[1]))
 
     def values(self, column: Any) -> Any:
-        """As a pandas Series."""
+        """Return the column as a pandas Series."""
         import pandas as pd
 
         if is_pandas(self.X):
@@ -56,7 +62,7 @@ class Table:
         return pd.Series(self.X[:, column], copy=True).infer_objects()
 
     def total_with(self, total: Total, weights: Array, column: Any, values: Any) -> Array:
-        """`values` are numbers for each row, or one level for all."""
+        """Return `total` with the column set to `values`: a number for each row, or one level."""
         X = self.X
         if is_pandas(X):
             changed = X.copy(deep=False)
@@ -83,7 +89,8 @@ class Table:
 
 
 def _constant(like: Any, level: Any) -> Any:
-    if like.dtype == "category" and level not in like.cat.categories:  # as in one file of several
+    """Return a Series with the index and type of `like`, in which every row holds `level`."""
+    if like.dtype == "category" and level not in like.cat.categories:  # a partition may lack it
         like = like.cat.add_categories([level])
     return type(like)(level, like.index, like.dtype)
 
@@ -104,8 +111,12 @@ class Column:
     def changes(
         self, total: Total, table: Table, weights: Array, baseline: Array
     ) -> Iterator[tuple[Array, float]]:
-        """For each name: the change of the weighted sum, and the weight that it is shared by."""
-        if self.step:  # forward, which stays in a root's domain; over the rows that have a value
+        """Yield, for each of `names`, the change in `total` and the weight of the rows changed.
+
+        The first divided by the second is the average effect. A slope is averaged over the rows in
+        which the column isn't missing, and a level is contrasted with the first level.
+        """
+        if self.step:  # a forward step, since a backward one from 0 would break a square root
             numbers = _numbers(table.values(self.key))
             moved = table.total_with(total, weights, self.key, numbers + self.step)
             yield (moved - baseline) / self.step, float(weights @ ~np.isnan(numbers))
@@ -115,6 +126,7 @@ class Column:
 
 
 def marginal_effects(estimates: Estimates, fitted: Any, X: Any, sample_weight: Any) -> Estimates:
+    """Return each column's effect on the predicted mean, averaged over the rows of X in memory."""
     if sparse.issparse(X) or is_on_disk(X) or np.ndim(X) != 2:
         raise ValueError(
             "marginal_effects needs the raw columns, as a data frame or as a dense 2-D array in "
@@ -134,7 +146,8 @@ def marginal_effects(estimates: Estimates, fitted: Any, X: Any, sample_weight: A
     if reads_numbers(fitted) and is_frame(X):
         varied = [replace(column, key=few.columns.index(column.key)) for column in columns]
         X, whole = as_matrix(X), None
-    # Numbers are read in pieces that stay in the cache; transformers prefer a frame whole.
+    # A numeric matrix is faster in chunks that stay in the cache. Other tables go whole, since
+    # transformers have a cost for each call.
     pieces = [slice(None)] if whole else chunks(*X.shape)
     parts = [all_changes(total, varied, whole or Table(X[rows]), weights[rows]) for rows in pieces]
     return as_estimates(estimates, fitted, columns, parts)
@@ -143,6 +156,7 @@ def marginal_effects(estimates: Estimates, fitted: Any, X: Any, sample_weight: A
 def all_changes(
     total: Total, columns: list[Column], table: Table, weights: Array
 ) -> list[tuple[Array, float]]:
+    """Collect `Column.changes` of all columns, for one part of the rows."""
     baseline = total(table.X, weights)
     return [pair for column in columns for pair in column.changes(total, table, weights, baseline)]
 
@@ -153,6 +167,7 @@ def as_estimates(
     columns: list[Column],
     parts: list[list[tuple[Array, float]]],
 ) -> Estimates:
+    """Sum `all_changes` over the `parts` of the rows; return the average effects with SEs."""
     found = {}
     for name, *pairs in zip([n for column in columns for n in column.names], *parts, strict=True):
         change, weight = (np.sum(terms, axis=0) for terms in zip(*pairs, strict=True))
@@ -175,36 +190,44 @@ def _numbers(values: Any) -> Array:
 
 
 def read_column(total: Total, few: Table, key: Any, values: Any) -> Column:
-    """`values` are those of all rows; `few` are some of the rows."""
+    """Decide whether the column gets a slope, contrasts between its levels, or nothing.
+
+    `values` holds the column for all rows. `few` holds some rows, on which the model is tried.
+    """
     import pandas as pd
 
     own = few.values(key)
-    tilted = np.linspace(1, 2, len(own))  # weights under which the order of the values shows
+    unequal = np.linspace(1, 2, len(own))  # so that reordering a column changes the total
 
     def at(values: Any) -> Array:
-        return few.total_with(total, tilted, key, values)[:, 0]
+        return few.total_with(total, unequal, key, values)[:, 0]
 
     if values.dtype.kind in "fiu":
         numbers = _numbers(own)
         spread = np.nanstd(numbers) if np.isfinite(numbers).any() else 0
-        step = _STEP * (
+        step = _MARGINAL_EFFECT_STEP * (
             spread or np.nanstd(_numbers(values)) or np.nanmax(np.abs(_numbers(values))) or 1.0
         )
         if _is_smooth(at, numbers, step):
             return Column(key, step)
     levels = pd.Series(values).dropna().drop_duplicates().sort_values()
-    if len(levels) <= MOST_LEVELS:
+    if len(levels) <= MOST_LEVELS_CONTRASTED:
         return Column(key, levels=tuple(levels))
     if (at(own.array[::-1]) == at(own.array)).all():
         return Column(key)  # an id, which the pipeline drops
     raise ValueError(
         f"Column {key!r} enters the model by its levels or bins, and has more than the "
-        f"{MOST_LEVELS} values for which contrasts are given. Bin it before the pipeline."
+        f"{MOST_LEVELS_CONTRASTED} values for which contrasts are given. Bin it before the "
+        "pipeline."
     )
 
 
 def _is_smooth(at: Callable[[Array], Array], numbers: Array, step: float) -> bool:
-    """Numbers may be codes that the pipeline encodes or bins, which have no slope."""
+    """Tell whether the predictions have a slope in this column; `at(values)` gives their total.
+
+    They have none if the pipeline bins the numbers or encodes them as categories. Then a small step
+    raises an error, makes a single jump, or changes nothing although the column is used.
+    """
     start = at(numbers)
     try:
         once, twice = at(numbers + step) - start, at(numbers + 2 * step) - start

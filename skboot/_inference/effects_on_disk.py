@@ -1,4 +1,4 @@
-"""Marginal effects over a table on disk: one pass to find the levels, and one to add up."""
+"""Marginal effects over a table on disk. One pass finds the levels; another sums the effects."""
 
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from skboot._inference import effects
 from skboot._inference.estimates import Estimates
 from skboot._inference.prediction import evenly_spaced, totaller
 
-_Glance = tuple[Any, dict[Any, Any]]  # some rows, and each column's first distinct values
+_Preview = tuple[Any, dict[Any, Any]]  # some rows, and each column's first distinct values
 
 
 def effects_on_disk(
@@ -19,7 +19,7 @@ def effects_on_disk(
     from skboot._data.sources import open_source
 
     source = open_source(X, columns, sample_weight=weights)
-    few, values = source.reduce(_glance, _merge_glances)
+    few, values = source.reduce(_preview, _merge_previews)
     total, table = totaller(estimates, fitted, few.X), effects.Table(few.X)
     read = [effects.read_column(total, table, key, values[key]) for key in table.columns]
     read = [column for column in read if column.names]
@@ -29,15 +29,16 @@ def effects_on_disk(
 
 
 def _distinct(values: Any) -> Any:
-    return values.dropna().drop_duplicates().iloc[: effects.MOST_LEVELS + 1]
+    """Return the distinct values, but only enough to tell whether there are too many."""
+    return values.dropna().drop_duplicates().iloc[: effects.MOST_LEVELS_CONTRASTED + 1]
 
 
-def _glance(raw: Any) -> _Glance:
+def _preview(raw: Any) -> _Preview:
     few = raw.take(evenly_spaced(len(raw.X)))
     return few, {name: _distinct(values) for name, values in raw.X.items()}
 
 
-def _merge_glances(first: _Glance, second: _Glance) -> _Glance:
+def _merge_previews(first: _Preview, second: _Preview) -> _Preview:
     few = first[0].merged(second[0])
     values = {name: _distinct(join_rows([v, second[1][name]])) for name, v in first[1].items()}
     return few.take(evenly_spaced(len(few.X))), values

@@ -12,15 +12,19 @@ from skboot._inference.spread import Spread
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 
+# The terms of a variance g'Vg sum to at most (Σ|g_j| SE_j)² in absolute value, and each has a
+# rounding error of 2e-16. Below this share of that bound, under three digits are left.
+_VARIANCE_LOST_TO_ROUNDING = 1e-13
+
 
 @dataclass(frozen=True)
 class Estimates:
     values: Array
     names: list[str]
     covariance: Array  # meaningless along the unidentified directions
-    unidentified: Array
+    unidentified: Array  # (directions, values): those that the data don't determine
     mc_error: Array
-    freedom: Array  # for each value; inf means the normal
+    freedom: Array  # each value's degrees of freedom; inf means the normal distribution
     spread: Spread
     ranges: Array | None = None  # (values, 2): the lowest and the highest that each can be
 
@@ -29,23 +33,32 @@ class Estimates:
         return np.sqrt(np.where(self.unidentified.any(axis=0), np.nan, np.diag(self.covariance)))
 
     def critical(self, alpha: float) -> Array:
+        """Return the two-sided critical value of each value's t distribution."""
         return t_distribution(self.freedom).isf(check_alpha(alpha) / 2)
 
     def within_range(self, ends: Array) -> Array:
         return ends if self.ranges is None else np.clip(ends, *np.hsplit(self.ranges, 2))
 
     def variances_of(self, gradients: Array, precision: float = 1e-6) -> Array:
-        """For each row of `gradients`; NaN where the data say nothing or rounding says all."""
+        """Return the variance g'Vg for each row g of `gradients`, of shape (rows, values).
+
+        It is NaN if its terms cancel to within rounding, or if g has a component along an
+        unidentified direction. `precision` is the relative error of g, below which such a component
+        is ignored.
+        """
         covariance = np.nan_to_num(self.covariance)
         variances = self.spread.variances(gradients)
         sizes = np.abs(gradients)
         leaks = np.abs(gradients @ self.unidentified.T) > precision * (
             sizes @ np.abs(self.unidentified.T)
         )
-        is_lost = variances <= 1e-13 * (sizes @ np.sqrt(np.diag(covariance))) ** 2
+        is_lost = (
+            variances <= _VARIANCE_LOST_TO_ROUNDING * (sizes @ np.sqrt(np.diag(covariance))) ** 2
+        )
         return np.where(leaks.any(axis=1) | is_lost, np.nan, variances)
 
     def frame(self, alpha: float, null: Array | float = 0.0, exponentiate: bool = False) -> Any:
+        """Return the table of `summary_frame`, with tests against `null`."""
         import pandas as pd
 
         errors = self.errors

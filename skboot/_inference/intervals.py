@@ -10,7 +10,9 @@ from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 
 METHODS = ("normal", "percentile", "basic", "bca", "simultaneous")
-_FEWEST_IN_TAIL = 10
+# With k replicates beyond an interval's end, its tail probability has a relative Monte Carlo error
+# of about 1/√k. That is a third at this limit, which is a judgement.
+_FEWEST_REPLICATES_IN_TAIL = 10
 
 
 def intervals(
@@ -20,36 +22,45 @@ def intervals(
     method: str,
     design_freedom: int | None,
 ) -> Array:
+    """Return the lower and upper ends, with shape (params, 2).
+
+    `distribution` holds the deviations' quantiles at fixed levels, which are interpolated on the
+    scale of normal quantiles z. BCa replaces z by b + (b + z) / (1 - a(b + z)), for the bias
+    correction b and the acceleration a. The simultaneous method widens the normal intervals by the
+    1 - alpha quantile of the largest |t| over all parameters, divided by the normal critical value.
+    """
     critical = estimates.critical(alpha)
     if method not in ("normal", "simultaneous"):
-        # With few clusters, these take the level at which the normal is as wide as the design's t.
+        # Quantiles of replicates are too narrow with few clusters. So they are read further out, at
+        # the level where the normal quantile equals that of t with the design's degrees of freedom.
         critical = t_distribution(design_freedom or np.inf).isf(alpha / 2)
-    scores = np.outer(np.broadcast_to(critical, estimates.values.shape), [-1, 1])
+    z = np.outer(np.broadcast_to(critical, estimates.values.shape), [-1, 1])
     grid, errors = ndtri(distribution["levels"]), estimates.errors[:, None]
     if method == "normal":
-        return estimates.values[:, None] + scores * errors
+        return estimates.values[:, None] + z * errors
     if method == "simultaneous":
         _check_tail(alpha, int(distribution["n_kept"]))
         largest = np.interp(-ndtri(alpha), grid, distribution["largest_t"])
         widening = max(largest / -ndtri(alpha / 2), 1)
-        return estimates.values[:, None] + widening * scores * errors
+        return estimates.values[:, None] + widening * z * errors
     if method == "bca":
         bias = ndtri(np.clip(distribution["share_below"], 1e-4, 1 - 1e-4))[:, None]
-        stretch = 1 - distribution["acceleration"][:, None] * (bias + scores)
-        scores = bias + (bias + scores) / np.maximum(stretch, 1e-9)
-    _check_tail(ndtr(-np.nan_to_num(np.abs(scores)).max()), int(distribution["n_kept"]))
-    columns = zip(scores, distribution["quantiles"].T, strict=True)
+        stretch = 1 - distribution["acceleration"][:, None] * (bias + z)
+        z = bias + (bias + z) / np.maximum(stretch, 1e-9)
+    _check_tail(ndtr(-np.nan_to_num(np.abs(z)).max()), int(distribution["n_kept"]))
+    columns = zip(z, distribution["quantiles"].T, strict=True)
     ends = np.array([np.interp(pair, grid, quantiles) for pair, quantiles in columns])
     return estimates.values[:, None] + (-ends[:, ::-1] if method == "basic" else ends)
 
 
 def _check_tail(tail: float, n_replicates: int) -> None:
-    if tail * n_replicates < _FEWEST_IN_TAIL * (1 - 1e-9):
+    """Warn if too few replicates lie in a tail of this probability to locate its quantile."""
+    if tail * n_replicates < _FEWEST_REPLICATES_IN_TAIL * (1 - 1e-9):
         warnings.warn(
             f"Too few replicates: of the {n_replicates} kept, about {tail * n_replicates:.1f} lie "
             f"beyond an interval's end, so the ends are noisy. Fit with at least "
-            f"{_FEWEST_IN_TAIL / max(tail, 1e-9):,.0f} replicates (n_resamples; 20,000 are kept at "
-            "most), or use a larger alpha or method='normal'.",
+            f"{_FEWEST_REPLICATES_IN_TAIL / max(tail, 1e-9):,.0f} replicates (n_resamples; 20,000 "
+            "are kept at most), or use a larger alpha or method='normal'.",
             BootstrapWarning,
             stacklevel=4,
         )

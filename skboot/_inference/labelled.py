@@ -11,7 +11,10 @@ from skboot._inference.layout import as_latex_text
 
 
 class LabelledResults(ContrastResults):
-    """`summary_frame` keeps statsmodels' index, on which programs rely."""
+    """Results whose `summary` labels each row with its hypothesis.
+
+    `summary_frame` keeps statsmodels' own index, since other programs rely on it.
+    """
 
     hypotheses: list[str]
 
@@ -32,4 +35,4 @@ class LabelledResults(ContrastResults):
         return table
 
 
-_BARS = {">": "$>$", "|": "$|$"}  # of the header; the names are escaped already
+_BARS = {">": "$>$", "|": "$|$"}  # for the header P>|z|; the names are escaped already

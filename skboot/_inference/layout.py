@@ -1,11 +1,11 @@
-"""A summary as text, HTML and LaTeX. Users' text stays text in each."""
+"""Lay out a summary as text, HTML or LaTeX, escaping any markup in users' names."""
 
 import html
 import re
 import textwrap
 from dataclasses import dataclass
 
-_NARROWEST = 78
+_NARROWEST_TEXT_WIDTH = 78  # in characters, for wrapped prose; it fits an 80-column terminal
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
@@ -18,9 +18,12 @@ _LATEX = str.maketrans(
         )
     }
 )
-# A line of the standard article holds 40 em in the size of a footnote, and a page 55 such lines.
-_LINE_EMS, _DIGIT_EMS, _GAP_EMS, _LINES_ON_A_PAGE = 40, 0.5, 0.95, 40
-_LETTER_EMS = 0.62  # with room for capitals
+# These sizes are for LaTeX's standard article class, in the font size of a footnote.
+_LINE_EMS = 40  # the width of a line of text
+_DIGIT_EMS = 0.5  # the width of a digit in Computer Modern
+_LETTER_EMS = 0.62  # a judgement of a letter's mean width, with room for capitals
+_GAP_EMS = 0.95  # between columns: twice the `tabcolsep` of 0.4 em set below, and a margin
+_MOST_LINES_IN_TABULAR = 40  # a page holds about 55; the rest is left for the header and remarks
 
 
 def as_latex_text(text: str) -> str:
@@ -28,7 +31,10 @@ def as_latex_text(text: str) -> str:
 
 
 def _breakable(text: str, longest: int = 40) -> str:
-    """Words of over `longest` characters may break after `_` or `:`, and else at that length."""
+    """Escape text for LaTeX, and allow line breaks in words of over `longest` characters.
+
+    Such a word may break after `_` or `:`, and otherwise after every `longest` characters.
+    """
 
     def broken(word: re.Match[str]) -> str:
         pieces = re.findall(rf"[^_:]{{1,{longest}}}[_:]*|[_:]+", word[0])
@@ -38,13 +44,14 @@ def _breakable(text: str, longest: int = 40) -> str:
 
 
 def _at_the_point(number: str) -> tuple[str, str]:
+    """Split a number before its decimal point."""
     whole, point, rest = number.partition(".")
     return whole, point + rest
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, shows as HTML in a notebook, and exports LaTeX."""
+    """A coefficient table that prints as text, shows as HTML in a notebook, and exports LaTeX."""
 
     facts: list[tuple[str, str]]
     headers: list[str]
@@ -55,7 +62,7 @@ class Summary:
     notes: tuple[str, ...]
 
     def _columns(self) -> list[list[str]]:
-        """With their decimal points in line, once they are set flush right."""
+        """Return the cells by column, padded so that right-justifying aligns the decimal points."""
         columns = []
         for numbers in zip(*self.cells, strict=True):
             places = [len(_at_the_point(number)[1]) for number in numbers]
@@ -81,7 +88,7 @@ class Summary:
             for name, *cells in zip(names, *columns, marks, strict=True)
         )
         rule = max(map(len, [header, *rows]))
-        width = max(rule, _NARROWEST)
+        width = max(rule, _NARROWEST_TEXT_WIDTH)
         facts = [
             textwrap.fill(f"{label + ':':<11}{text}", width, subsequent_indent=" " * 11)
             for label, text in self.facts
@@ -117,7 +124,7 @@ class Summary:
         )
 
     def as_latex(self) -> str:
-        """It needs the package booktabs and, for a table too long for one page, longtable."""
+        """Return LaTeX that needs the package booktabs, and longtable if it exceeds a page."""
         ems = sum(
             _GAP_EMS + max(_ems(header) + 0.5, _ems_of_column(numbers))
             for header, *numbers in zip(self.headers, *self.cells, strict=True)
@@ -126,7 +133,7 @@ class Summary:
         lengths = [len(name) + len(mark) for name, mark in zip(self.names, self.marks, strict=True)]
         wraps = max(lengths) > room
         first = rf"p{{\dimexpr\linewidth-{ems:.1f}em\relax}}" if wraps else "l"
-        is_long = sum(-(-length // room) for length in lengths) > _LINES_ON_A_PAGE
+        is_long = sum(-(-length // room) for length in lengths) > _MOST_LINES_IN_TABULAR
         kind = "longtable" if is_long else "tabular"
         header = "".join(rf" & \multicolumn{{2}}{{c}}{{{as_latex_text(h)}}}" for h in self.headers)
         rows = [
@@ -157,16 +164,18 @@ class Summary:
 
 
 def _ems(text: str) -> float:
+    """Estimate the typeset width in ems. Signs are wider than digits, and points narrower."""
     return _DIGIT_EMS * len(text) + 0.3 * sum(map(text.count, "+-<>")) - 0.2 * text.count(".")
 
 
 def _ems_of_column(numbers: list[str]) -> float:
+    """Estimate the width in ems of a column that is aligned at the decimal point."""
     parts = [_at_the_point(number) for number in numbers if not number.isalpha()]
     return sum(max(map(_ems, side)) for side in zip(*parts, strict=True))
 
 
 def _latex_number(number: str) -> str:
-    """In two columns, which meet at the decimal point."""
+    """Write a number as two LaTeX columns, which meet at the decimal point."""
     text = number.replace("-", "$-$").replace("<", "$<$")
     return (
         rf"\multicolumn{{2}}{{c}}{{{text}}}"

@@ -1,4 +1,4 @@
-"""The plug-in protocol of maketables, whose `ETable` sets models beside each other."""
+"""The plug-in protocol of the package maketables, whose `ETable` shows models side by side."""
 
 from typing import Any
 

@@ -8,7 +8,10 @@ from skboot._data import containers
 
 
 def as_fitted(X: Any, stored: dict[str, Any]) -> Any:
-    """Less the columns that `fit` withheld; as plain pandas if it read partitions."""
+    """Drop the columns that `fit` withheld, such as y or the clusters.
+
+    If the model was fitted on pandas partitions from disk, a data frame is converted to match.
+    """
     X = containers.without_columns(X, stored.get("withheld", ()))
     if not (stored.get("reads_pandas") and containers.is_frame(X)):
         return X
@@ -22,7 +25,7 @@ def is_table_on_disk(X: Any) -> bool:
 
 
 def needed_columns(X: Any, fitted: Any) -> list[Any] | None:
-    """Of a table on disk: those that the fit had, if they are all there."""
+    """Return the columns that the model was fitted on, or None unless the table has them all."""
     own, columns = list(getattr(fitted, "feature_names_in_", ())), containers.table_columns(X)
     return own if own and set(own) <= set(columns) else None
 
@@ -30,7 +33,10 @@ def needed_columns(X: Any, fitted: Any) -> list[Any] | None:
 def for_each_row(
     function: Callable[[Any], Any], X: Any, stored: dict[str, Any], fitted: Any
 ) -> Any:
-    """A table on disk is read in partitions, and the results are joined in memory."""
+    """Apply a function that returns a result for each row, such as `predict`, to X.
+
+    A table on disk is read in partitions, and the results are joined in memory.
+    """
     X = as_fitted(X, stored)
     if not is_table_on_disk(X):
         return function(X)
@@ -41,6 +47,8 @@ def for_each_row(
 
 @dataclass(frozen=True)
 class _OfX:
+    """Apply `function` to a partition's X. Unlike a lambda, this can be pickled for workers."""
+
     function: Callable[[Any], Any]
 
     def __call__(self, raw: Any) -> Any:

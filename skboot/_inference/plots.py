@@ -1,4 +1,4 @@
-"""A forest plot of the coefficients, and two pictures of the run."""
+"""A forest plot of the coefficients, and two diagnostic plots of the run."""
 
 from typing import Any
 
@@ -19,6 +19,7 @@ def _pyplot() -> Any:
 def forest(
     names: list[str], values: Array, ends: Array, alpha: float, ax: Any, exponentiate: bool
 ) -> Any:
+    """Draw each estimate with its interval from `ends` (params, 2), or a cross if it has none."""
     is_long = len(names) > 30
     if ax is None:
         height = 1.1 + len(names) * (0.16 if is_long else 0.3)
@@ -42,6 +43,7 @@ def forest(
 
 
 def run_pictures(trace: dict[str, Array], calibration: Calibration, axes: Any) -> Array:
+    """Plot the SEs against the time spent, and the measured costs against the predicted ones."""
     if axes is None:
         axes = _pyplot().subplots(1, 2, figsize=(10, 3.8), layout="constrained")[1]
     if np.size(axes) != 2:

@@ -18,7 +18,9 @@ from skboot._wrapped.fitting import spare
 from skboot._wrapped.target import has_intercept
 from skboot._wrapped.unwrap import Unwrapped, unwrap
 
-_PROBED_ROWS = 500
+# The model is tried on this many rows to find its link, and to see how each column enters. The
+# number is a judgement: fewer may miss a column that is seldom non-zero, and more cost time.
+_ROWS_TO_PROBE_PREDICTIONS = 500
 _REFUSAL = "This serves linear models and GLMs, and {} doesn't predict a mean as they do."
 
 
@@ -26,7 +28,7 @@ class LinearMean:
     """The predicted mean of a linear model or a GLM, as a function of its parameters."""
 
     def __init__(self, estimates: Estimates, fitted: Any, X: Any) -> None:
-        """The link is the one that gives the model's own predictions for some rows of X."""
+        """Find the link that reproduces the model's predictions for some rows of X, or raise."""
         self.parts = parts = unwrap(fitted)
         model, refusal = parts.model, ValueError(_REFUSAL.format(type(parts.model).__name__))
         method = "predict_proba" if hasattr(model, "classes_") else "predict"
@@ -59,6 +61,7 @@ class LinearMean:
         self._link = links[0]
 
     def design(self, features: Any) -> Matrix:
+        """Return the columns of the transformed X that have a coefficient."""
         matrix, model = as_matrix(features), self.parts.model
         assert matrix is not None
         used = described(model)._coefficient_columns()
@@ -71,7 +74,10 @@ class LinearMean:
         return predictor
 
     def at(self, design: Matrix) -> tuple[Array, Array]:
-        """The means (rows, outputs), and their slopes (rows, outputs, predictors)."""
+        """Return the means (rows, outputs) and their derivatives by the linear predictors.
+
+        The derivatives have shape (rows, outputs, predictors). Both are on the original scale of y.
+        """
         means, slopes = self._link(self._predictor(design))
         for step in reversed(self.parts.y_transformers):
             means, jacobian = _through_inverse(step, means)
@@ -79,20 +85,22 @@ class LinearMean:
         return means, slopes
 
     def total(self, X: Any, weights: Array) -> Array:
-        """(outputs, 1 + params): the predictions' weighted sum, and then its gradient."""
+        """Return the predictions' weighted sum and then its gradient, as (outputs, 1 + params)."""
         design = self.design(self.parts.transform(X))
         means, slopes = self.at(design)
-        pulls = slopes.reshape(len(weights), -1) * weights[:, None]
-        sums = (design.T @ pulls).T
-        sums = np.column_stack([pulls.sum(axis=0), sums]) if self.intercept else sums
+        weighted_slopes = slopes.reshape(len(weights), -1) * weights[:, None]
+        sums = (design.T @ weighted_slopes).T
+        sums = np.column_stack([weighted_slopes.sum(axis=0), sums]) if self.intercept else sums
         gradients = by_position(sums.reshape(*slopes.shape[1:], -1), self.index)
         return np.column_stack([weights @ means, gradients])
 
 
 def evenly_spaced(n_rows: int) -> Array:
-    return np.unique(np.linspace(0, n_rows - 1, _PROBED_ROWS).astype(int))
+    """Return the positions of the rows on which the model is tried."""
+    return np.unique(np.linspace(0, n_rows - 1, _ROWS_TO_PROBE_PREDICTIONS).astype(int))
 
 
+# Each inverse link returns the means and their derivatives, shaped as in `LinearMean.at`.
 def _identity(predictor: Array) -> tuple[Array, Array]:
     identity = np.eye(predictor.shape[1])
     return predictor, np.broadcast_to(identity, (len(predictor), *identity.shape))
@@ -115,16 +123,18 @@ def _softmax(predictor: Array) -> tuple[Array, Array]:
 
 
 def _has_own_link(parts: Unwrapped) -> bool:
+    """Tell whether this is a statsmodels model whose `predict` is differentiated numerically."""
     return hasattr(parts.model, "_tracked_positions") and not parts.y_transformers
 
 
 def reads_numbers(fitted: Any) -> bool:
-    """Whether `totaller`'s function makes nothing of X but a matrix."""
+    """Tell whether `totaller`'s function would accept a numeric matrix in place of a frame."""
     parts = unwrap(fitted)
     return not (parts.transformers or _has_own_link(parts))
 
 
 def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
+    """Return the SE √(g'Vg) of each row's predicted mean, whose gradient by the parameters is g."""
     parts = unwrap(fitted)
     if _has_own_link(parts):
         return _by_differences(estimates, parts.model, parts.transform(X))
@@ -144,7 +154,7 @@ def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
 
 
 def totaller(estimates: Estimates, fitted: Any, X: Any) -> Callable[[Any, Array], Array]:
-    """A function like `LinearMean.total`, for rows like X's."""
+    """Return a function like `LinearMean.total` for this model. X serves only to find the link."""
     parts = unwrap(fitted)
     if not _has_own_link(parts):
         return LinearMean(estimates, fitted, X).total
@@ -174,7 +184,10 @@ def _through_inverse(transformer: Any, values: Array) -> tuple[Array, Array]:
 
 
 def _gradients(estimates: Estimates, model: Any, read: Callable[[Any], Array]) -> Array:
-    """Any link, and any further parameters: nudge each parameter by a small part of its SE."""
+    """Differentiate `read(model)` by each parameter, and return (values, params).
+
+    Central differences over a thousandth of an SE serve any link and any nuisance parameters.
+    """
     spread = np.sqrt(np.nan_to_num(np.diag(estimates.covariance)))
     steps = np.where(spread > 0, 1e-3 * spread, 1e-6)
 
@@ -189,7 +202,9 @@ def _gradients(estimates: Estimates, model: Any, read: Callable[[Any], Array]) -
 
 
 def _by_differences(estimates: Estimates, model: Any, features: Any) -> Array:
+    """Compute `prediction_errors` for a statsmodels model, from numerical gradients."""
     shape, features, variances = np.shape(model.predict(features)), indexable(features), []
+    # A chunk costs two calls of `predict` for each parameter, so these are 16 times the usual size.
     for chunk in chunks(shape[0], estimates.values.size // 16):
         predict = methodcaller("predict", take_rows(features, chunk))
         gradients = _gradients(estimates, model, predict)

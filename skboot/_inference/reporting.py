@@ -39,10 +39,11 @@ class Reporting(MaketablesPlugin):
     _stored_: dict[str, Any]
 
     def _estimates(self, feature_names: Sequence[str] | None = None) -> Estimates:
+        """Gather the stored results, under `feature_names` if these are given."""
         check_is_fitted(self)
         stored = self._stored_
         columns, labels = stored["columns"], stored["labels"]
-        is_free = all(column < 0 for _, column in labels)  # as a statistic's values are
+        is_free = all(column < 0 for _, column in labels)  # no parameter belongs to a column
         if feature_names is not None:
             if is_free and len(feature_names) == len(labels):
                 columns, labels = labels, [("", i) for i in range(len(labels))]
@@ -63,7 +64,7 @@ class Reporting(MaketablesPlugin):
         )
 
     def _wild(self, method: str, others: tuple[str, ...] = ("normal",)) -> Wild | None:
-        """The wild cluster bootstrap, if `method` asks for it."""
+        """Check `method`, and return the wild cluster bootstrap if it is "wild", or else None."""
         check_is_fitted(self)
         if method not in (*others, "wild"):
             raise ValueError(f"method must be one of {(*others, 'wild')}, not {method!r}.")
@@ -106,14 +107,15 @@ class Reporting(MaketablesPlugin):
         feature_names : list of str, default=None
             Names for the model's columns, for when it was handed a bare array.
         exponentiate : bool, default=False
-            Whether to give odds or rate ratios: `coef` and the interval's ends are exponentiated,
-            `std_err` follows by the delta method, and the test stays the coefficient's.
+            Whether to give odds or rate ratios. `coef` and the interval's ends are exponentiated,
+            and `std_err` follows by the delta method. `z` and `p_value` don't change.
 
         Returns
         -------
         frame : pandas.DataFrame
             Indexed by name, with the columns `coef`, `std_err`, `z`, `p_value`, `ci_lower`,
-            `ci_upper` and `mc_error`. `z` is referred to the t distribution of `params_df_`.
+            `ci_upper` and `mc_error`. `z` is referred to a t distribution with `params_df_`
+            degrees of freedom.
         """
         return self._estimates(feature_names).frame(alpha, exponentiate=exponentiate)
 
@@ -123,7 +125,7 @@ class Reporting(MaketablesPlugin):
         feature_names: Sequence[str] | None = None,
         exponentiate: bool = False,
     ) -> Summary:
-        """The coefficient table, with the plan, the time, the resampling error and any warning.
+        """The coefficient table, with the plan, the time, the Monte Carlo error and warnings.
 
         Parameters
         ----------
@@ -156,6 +158,7 @@ class Reporting(MaketablesPlugin):
         )
 
     def _target(self) -> str | None:
+        """Describe y for the summary. For two classes, say which one the coefficients favour."""
         name, classes = self._stored_.get("target"), getattr(self, "classes_", [])
         if len(classes) == 2 and np.ndim(classes[0]) == 0 and self._stored_["predicts"]:
             return f"{name or 'y'}; positive coefficients favour '{classes[1]}' over '{classes[0]}'"
@@ -169,9 +172,9 @@ class Reporting(MaketablesPlugin):
         alpha : float, default=0.05
             One minus the level.
         method : {"normal", "percentile", "basic", "bca", "simultaneous", "wild"}, default="normal"
-            "normal" is the table's: the estimate and t(`params_df_`) times the SE.
-            "simultaneous" (sup-t) covers all parameters at once. "wild" inverts the wild cluster
-            bootstrap's test.
+            "normal" gives the intervals of `summary`: the estimate plus or minus the SE times a
+            quantile of t with `params_df_` degrees of freedom. "simultaneous" (sup-t) covers all
+            parameters at once. "wild" inverts the wild cluster bootstrap's test.
 
         Returns
         -------
@@ -196,7 +199,8 @@ class Reporting(MaketablesPlugin):
             zero, a matrix R for `R @ params_ = 0`, or a pair (R, q).
         method : {"normal", "wild"}, default="normal"
             "normal" gives each contrast its own degrees of freedom. "wild" is the wild cluster
-            bootstrap with the null imposed; `sd` and `tvalue` are then those of CV1.
+            bootstrap with the null imposed; `sd` and `tvalue` then come from the usual
+            cluster-robust covariance, CV1.
 
         Returns
         -------
@@ -206,7 +210,10 @@ class Reporting(MaketablesPlugin):
         return contrasts.t_test(self._estimates(), r_matrix, self._wild(method))
 
     def wald_test(self, r_matrix: Any, method: str = "normal") -> Any:
-        """Test linear hypotheses jointly, by chi-squared, or by F where few units carry them.
+        """Test linear hypotheses jointly.
+
+        The test is chi-squared, or F if the contrasts have finite degrees of freedom, as they do
+        when a few influential units determine them.
 
         Parameters
         ----------
@@ -259,9 +266,9 @@ class Reporting(MaketablesPlugin):
         Returns
         -------
         frame : pandas.DataFrame
-            Like that of `summary_frame`. A numeric column has its slope; any other has a row
-            `column[level]` for each contrast with its first level. With several outputs, or more
-            than two classes, each has its own rows.
+            Like that of `summary_frame`. A numeric column has one row, for its average slope. Any
+            other has a row `column[level]` for each contrast with its first level. With several
+            outputs, or more than two classes, each output or class has its own rows.
         """
         estimates = self._of_predictions()
         given = with_named_columns(FitInputs(X, None, sample_weight, None, None, {}))
@@ -293,6 +300,7 @@ class Reporting(MaketablesPlugin):
         return for_each_row(errors, X, self._stored_, self.estimator_)
 
     def _of_predictions(self) -> Estimates:
+        """Return the estimates of all parameters that predictions use, nuisance ones included."""
         estimates = self._estimates()
         if not self._stored_["predicts"]:
             raise ValueError(
@@ -356,6 +364,7 @@ class Reporting(MaketablesPlugin):
 
 
 def _short_repr(estimator: Any) -> str:
+    """Return the repr on one line, or only class names if it is long or holds an address."""
     text = " ".join(repr(estimator).split())
     if len(text) <= 130 and " at 0x" not in text:
         return text

@@ -8,7 +8,8 @@ from skboot._inference.layout import Summary
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
 
-_SMALL_FREEDOM = 60  # from which t's 95% interval is over 2% longer than the normal's
+# Below this many degrees of freedom, t's 95% interval is over 2% longer than the normal one.
+_FREEDOM_WORTH_SHOWING = 60
 
 
 def summarise(
@@ -22,7 +23,10 @@ def summarise(
     exponentiate: bool,
     marked: list[Array],
 ) -> Summary:
-    """`marked` has, for each warning, the positions of the rows that it is about."""
+    """Build the summary from the coefficient table `frame` and the records of the run.
+
+    `marked` has, for each warning, the positions of the table's rows that it is about.
+    """
     data = f"{run.n_rows:,} rows"
     if run.unit != "row":
         data += f" in {run.n_units:,} {run.unit}s" + (
@@ -62,7 +66,7 @@ def summarise(
         ]
         for row in frame.itertuples()
     ]
-    if (freedom < _SMALL_FREEDOM).any() and (freedom != run.degrees_of_freedom).any():
+    if (freedom < _FREEDOM_WORTH_SHOWING).any() and (freedom != run.degrees_of_freedom).any():
         headers.append("df")
         for cell, row in zip(cells, frame.itertuples(), strict=True):
             cell.append("nan" if np.isnan(row.std_err) else f"{row.df:.1f}")
@@ -86,7 +90,7 @@ def _describe_plan(plan: Plan, run: Diagnostics) -> str:
 
 
 def _number(value: float, error: float) -> str:
-    """To the third digit of the SE: later digits are noise."""
+    """Format a value to the third significant digit of its SE, beyond which digits mean little."""
     if not np.isfinite(value) or not error > 0:
         return f"{value:.4g}"
     decimals = 2 - int(np.floor(np.log10(error)))
