@@ -1,4 +1,4 @@
-"""What the arguments of `fit` show to be amiss, though the estimator accepts them."""
+"""Find arguments of `fit` that the estimator accepts, but that make the SEs wrong."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,10 +13,13 @@ from skboot._warnings import Finding
 from skboot._wrapped import fit_params, fitting
 from skboot._wrapped.unwrap import Unwrapped
 
-_FEWEST_TELLING_ROWS = 20  # with fewer, a setting may have one value for each row by chance
+# With few rows, an array among the estimator's settings may have as many entries by chance. The
+# limit is a judgement: a lower one gives false warnings, and a higher one misses small data.
+_FEWEST_ROWS_TO_CHECK_SETTINGS = 20
 
 
 def check_indexes(inputs: FitInputs) -> tuple[Finding, ...]:
+    """Warn if pandas arguments have the same index labels in different orders."""
     arguments = {name: value for name, value in vars(inputs).items() if name != "params"}
     if not (reordered := containers.reordered_indexes(arguments | inputs.params)):
         return ()
@@ -34,7 +37,10 @@ def check_indexes(inputs: FitInputs) -> tuple[Finding, ...]:
 def check_arguments(
     fitted: Any, parts: Unwrapped, inputs: FitInputs, rows: Rows, settings: Settings
 ) -> Iterator[Finding]:
-    """`rows` are the model's, with the weights that reached it."""
+    """Yield findings on proportions, per-row settings, ignored weights and unclustered groups.
+
+    `rows` are those that the final model was fitted on, with the weights that it received.
+    """
     name = type(parts.model).__name__
     yield from check_proportions(parts.model, rows, settings)
     yield from _check_settings(parts, inputs)
@@ -63,7 +69,11 @@ def check_arguments(
 
 
 def check_proportions(model: Any, rows: Rows, settings: Settings) -> tuple[Finding, ...]:
-    """Successes over trials, weighted by the trials, as binomial models often take them."""
+    """Warn if y seems to be successes over trials, with the trials as frequency weights.
+
+    Binomial models often take their data so. Resampling would treat a row as that many copies of
+    one proportion, and miss the variation between successes and failures.
+    """
     y, counts = rows.y, rows.weight
     if settings.weight_type != "frequency" or y is None or counts is None or y.dtype.kind != "f":
         return ()
@@ -82,6 +92,7 @@ def check_proportions(model: Any, rows: Rows, settings: Settings) -> tuple[Findi
 
 
 def _check_settings(parts: Unwrapped, inputs: FitInputs) -> tuple[Finding, ...]:
+    """Warn if a setting of the model has a value for each row, since it can't be resampled."""
     n_rows, model = containers.count_rows(inputs.X) or 0, parts.model
     settings = model.get_params(deep=False) if hasattr(model, "get_params") else {}
     by_row = [
@@ -89,8 +100,9 @@ def _check_settings(parts: Unwrapped, inputs: FitInputs) -> tuple[Finding, ...]:
         for name, value in settings.items()
         if hasattr(value, "shape") and containers.count_rows(value) == n_rows
     ]
+    # With as many coefficients as rows, the setting may have a value for each coefficient instead.
     is_square = containers.count_rows(getattr(parts.model, "coef_", None)) == n_rows
-    if not by_row or n_rows < _FEWEST_TELLING_ROWS or is_square:
+    if not by_row or n_rows < _FEWEST_ROWS_TO_CHECK_SETTINGS or is_square:
         return ()
     message = (
         f"The setting {by_row[0]!r} of {type(model).__name__} has a value for each row, which "

@@ -10,15 +10,20 @@ from skboot._problem.problem import FitInputs
 from skboot._wrapped.fit_params import is_groups
 
 _ROLES = ("y", "sample_weight", "clusters", "strata")
-_MOST_NAMES = 3  # in a list; a longer one holds labels
+# A longer list of strings for `clusters` is read as the rows' labels. Clusters have at most two
+# ways, but three names are still read as names, so that the user gets the error that says so.
+_MOST_CLUSTER_COLUMN_NAMES = 3
 
 
 def names_in(value: Any, X: Any, role: str) -> str | list[str] | None:
-    """The checked name or names, or None if `value` holds data."""
+    """Return the column or columns of X that `value` names, or None if it holds data itself.
+
+    `role` is the argument of `fit` that `value` was given for. An unknown name raises an error.
+    """
     is_list = (
         role == "clusters"
         and isinstance(value, list | tuple)
-        and 0 < len(value) <= _MOST_NAMES
+        and 0 < len(value) <= _MOST_CLUSTER_COLUMN_NAMES
         and all(isinstance(name, str) for name in value)
         and (containers.is_on_disk(X) or len(value) != containers.count_rows(X))
     )
@@ -40,7 +45,11 @@ def columns_at(X: Any, key: str | list[str]) -> Any:
 
 
 def with_named_columns(inputs: FitInputs) -> FitInputs:
-    """In memory they are taken out of X. On disk they become `Named`, and X stays whole."""
+    """Replace each argument that names a column by that column.
+
+    In memory the column is removed from X. On disk the argument becomes a `Named` marker and X
+    stays whole, since the columns are split when a partition is read.
+    """
     X, roles = inputs.X, {role: getattr(inputs, role) for role in _ROLES}
     groups = {name: value for name, value in inputs.params.items() if is_groups(name)}
     keys = {role: key for role, v in (roles | groups).items() if (key := names_in(v, X, role))}

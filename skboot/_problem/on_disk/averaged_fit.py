@@ -1,4 +1,4 @@
-"""The point estimate of any other model: the mean of its fits on disjoint random parts."""
+"""Fit a model that has no streaming fit, by averaging its fits on disjoint random parts."""
 
 import math
 import tempfile
@@ -23,18 +23,29 @@ from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 from skboot._wrapped.target import Target
 
-_PART_CELLS = 5_000_000
-_FEWEST_PARTS = 4
-_WIDEST_MADE_DENSE = 200
-_PARTS_FOR_BIAS = 8
+# A part's X takes 40 MB. Larger parts need more memory on every worker, and smaller ones raise the
+# bias of the average, which is of order 1 / (rows in a part).
+_VALUES_IN_A_PART = 5_000_000
+# A judgement for small data: fewer parts leave workers idle, and more raise the bias.
+_FEWEST_PARTS_AVERAGED = 4
+# Sparse rows are made dense to be shuffled. At this width, which is a judgement, a full part has
+# 25,000 rows, or 125 for each coefficient. That ratio falls with the square of the width.
+_MOST_COLUMNS_IN_DENSE_PARTS = 200
+# This many parts are also fitted in halves, which doubles their cost. The number is a judgement:
+# the error of the estimated bias falls with its square root.
+_PARTS_MEASURING_BIAS = 8
 AVERAGED = ("coef_", "intercept_", "params_")
 
-FitRows = Callable[[Rows, float], Any]  # rows, and how many rows of the data each stands for
+# Fits the model, given some rows and how many rows of the data each of them stands for.
+FitRows = Callable[[Rows, float], Any]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Dask shuffles data frames, so rows travel as columns of floats."""
+    """Convert rows to a data frame of floats and back, since Dask can only shuffle frames.
+
+    The columns are X, the weight, y or its class number, and a random key.
+    """
 
     width: int
     y_shape: tuple[int, ...] | None
@@ -62,7 +73,10 @@ class Layout:
 def fit_by_averaging(
     estimator: Any, fit_rows: FitRows, partitions: Partitions, scan: Scan, settings: Settings
 ) -> tuple[int, Array]:
-    """Overwrite the fitted estimator's coefficients. Returns the number of parts and the bias."""
+    """Replace the fitted estimator's coefficients by their mean over the parts, weighted by size.
+
+    Returns the number of parts, and the estimated bias (params,) of that mean.
+    """
     if not hasattr(estimator, "coef_"):
         raise ValueError(
             f"On data on disk, {type(estimator).__name__} is fitted by averaging coef_ over "
@@ -74,11 +88,11 @@ def fit_by_averaging(
             "data on disk can't be averaged. Use a linear model such as LinearSVC."
         )
     rows = scan.sketch().rows[:0]
-    if sparse.issparse(rows.X) and rows.X.shape[1] > _WIDEST_MADE_DENSE:
+    if sparse.issparse(rows.X) and rows.X.shape[1] > _MOST_COLUMNS_IN_DENSE_PARTS:
         raise ValueError(
             f"On data on disk, {type(estimator).__name__} is fitted on dense parts, of at most "
-            f"{_WIDEST_MADE_DENSE} encoded columns. Merge rare levels, or use least squares or a "
-            "GLM."
+            f"{_MOST_COLUMNS_IN_DENSE_PARTS} encoded columns. Merge rare levels, or use least "
+            "squares or a GLM."
         )
     classes = getattr(estimator, "classes_", None)
     layout = Layout(
@@ -88,7 +102,7 @@ def fit_by_averaging(
         rows.weight is not None,
     )
     empty = layout.pack(rows, np.empty(0, np.int64))
-    n_parts = max(math.ceil(scan.n_rows * layout.width / _PART_CELLS), _FEWEST_PARTS)
+    n_parts = max(math.ceil(scan.n_rows * layout.width / _VALUES_IN_A_PART), _FEWEST_PARTS_AVERAGED)
     fit_part = dask.delayed(partial(_fit_part, layout, fit_rows, scan.n_rows), pure=False)
     with tempfile.TemporaryDirectory() as folder:
         keyed = partitions.on_rows(partial(_with_keys, layout, settings.seed))
@@ -97,7 +111,7 @@ def fit_by_averaging(
         ]
         parts = dd.from_delayed(frames, meta=empty).shuffle("key", npartitions=n_parts).to_delayed()
         results = partitions.source.compute(
-            [fit_part(part, i < _PARTS_FOR_BIAS) for i, part in enumerate(parts)]
+            [fit_part(part, i < _PARTS_MEASURING_BIAS) for i, part in enumerate(parts)]
         )
     sizes = [size for size, _, _ in results]
     for name in results[0][1]:
@@ -106,11 +120,13 @@ def fit_by_averaging(
             name,
             np.average([fit[name] for _, fit, _ in results], axis=0, weights=sizes)[()],
         )
-    # A bias of b/n doubles in halves of a part, so the halves' excess is the parts' bias.
+    # A fit on n rows has a bias of about b/n, and one on half of them 2b/n. So the halves' mean fit
+    # less the whole part's fit estimates b/n.
     return n_parts, np.mean([excess for _, _, excess in results if excess is not None], axis=0)
 
 
 def _with_keys(layout: Layout, seed: int, partition: Partition) -> pd.DataFrame:
+    """Pack a partition with a random key for each row, which decides the row's part."""
     rng = generator(seed, Stream.PARTITION, 3, partition.number)
     return layout.pack(partition.rows, rng.integers(2**63, size=len(partition.rows)))
 
@@ -122,6 +138,11 @@ def _or_empty(frame: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
 def _fit_part(
     layout: Layout, fit_rows: FitRows, n_rows: int, frame: pd.DataFrame, with_halves: bool
 ) -> tuple[int, dict[str, Any], Array | None]:
+    """Fit one part. Return its number of rows, its coefficients, and an estimate of their bias.
+
+    That estimate is the mean of the two halves' fits less the part's, or None unless `with_halves`.
+    """
+
     def fit(rows: Rows) -> Any:
         try:
             model = fit_rows(rows, n_rows / len(rows))

@@ -1,6 +1,7 @@
-"""What scalers, imputers and encoders learn from all rows, in summaries that merge.
+"""Fit scalers, imputers and encoders to all rows on disk, from summaries of the partitions.
 
-A step is then fitted on a few made-up rows that have those statistics.
+The summaries are merged, and the step is fitted on a few made-up rows that have the same statistics
+as the data. For a `StandardScaler`, these are the two rows mean - SD and mean + SD.
 """
 
 from dataclasses import dataclass
@@ -25,23 +26,27 @@ from skboot._data.matrices import as_float, chunks, dense
 from skboot._data.tables import numbers_of
 from skboot._typing import Array
 
-_MOST_LEVELS = 100_000
+# A column with more distinct values is probably an id, whose counts would grow with the data. The
+# limit is a judgement: it admits columns such as postal codes, at some MB for each summary.
+_MOST_LEVELS_COUNTED = 100_000
 
 
 class Summary(Protocol):
     def merged(self, other: Any) -> Self: ...
 
     def fit(self, step: Any, like: Any) -> Any:
-        """A fitted copy of the step. `like` is some of its input."""
+        """Return a fitted copy of the step. `like` is a sample of its input, for column names."""
 
 
 def needs_all_rows(step: Any) -> bool:
+    """Tell whether the step is fitted from a summary of all rows, and not from a sample."""
     if type(step) is SimpleImputer:
         return step.strategy in ("mean", "constant", "most_frequent")
     return type(step) in (StandardScaler, MinMaxScaler, MaxAbsScaler, OneHotEncoder, OrdinalEncoder)
 
 
 def summarise(step: Any, X: Any) -> Summary:
+    """Summarise one partition's input to the step, as counts of levels or as moments."""
     if np.ndim(X) != 2:
         raise InputError(f"{type(step).__name__} needs a table: give its column's name in a list.")
     strategy = getattr(step, "strategy", None)
@@ -55,6 +60,7 @@ def summarise(step: Any, X: Any) -> Summary:
 
 
 def _shaped_like(like: Any, columns: list[Any]) -> Any:
+    """Join the columns into a frame with the names of `like`, or an array if it isn't pandas."""
     if is_pandas(like):
         return pd.DataFrame(dict(enumerate(columns))).set_axis(like.columns, axis=1)
     return pd.DataFrame(dict(enumerate(columns))).to_numpy()
@@ -62,7 +68,7 @@ def _shaped_like(like: Any, columns: list[Any]) -> Any:
 
 @dataclass(frozen=True)
 class Moments:
-    """Of each column's values that aren't missing."""
+    """Each column's count, mean, sum of squares and range, over the values that aren't missing."""
 
     n_rows: int
     counts: Array
@@ -98,6 +104,7 @@ class Moments:
         return Moments(self.n_rows + other.n_rows, counts, self.means + share * gap, squares, ends)
 
     def fit(self, step: Any, like: Any) -> Any:
+        """Fit a copy of the step on two rows that have the statistics that it learns."""
         means, rows = np.where(self.counts > 0, self.means, np.nan), self.ends
         if type(step) is StandardScaler:
             rows = means + np.outer([-1, 1], np.sqrt(self.squares / np.maximum(self.counts, 1)))
@@ -116,16 +123,22 @@ class Moments:
 
 @dataclass(frozen=True)
 class Levels:
-    counts: list[pd.Series]  # for each column, by level; gaps count as NaN
+    """How often each level occurs in each column."""
+
+    counts: list[pd.Series]  # for each column, indexed by level; NaN counts as a level
 
     @classmethod
     def of(cls, X: Any, step: Any, only_any: bool) -> "Levels":
-        """`only_any` keeps one level beside the gaps."""
+        """Count the levels in X.
+
+        With `only_any`, just one observed and one missing value of each column are counted, which
+        is all that imputing a constant needs.
+        """
         counts = []
         for name, column in (X if is_pandas(X) else pd.DataFrame(dense(X))).items():
             if only_any:
-                is_gap = _is_gap(column, step)
-                column = pd.concat([column[~is_gap].iloc[:1], column[is_gap].iloc[:1]])
+                is_missing = _is_missing(column, step)
+                column = pd.concat([column[~is_missing].iloc[:1], column[is_missing].iloc[:1]])
             found = column.value_counts(dropna=False, sort=False)
             found = found[found > 0].rename(name)  # a file may list categories that it lacks
             counts.append(found.set_axis(pd.Index(found.index.tolist(), dtype=object)))
@@ -136,15 +149,20 @@ class Levels:
         for pair in zip(self.counts, other.counts, strict=True):
             both = pd.concat(pair)
             codes, levels = pd.factorize(both.index, use_na_sentinel=False)
-            if len(levels) > _MOST_LEVELS:
+            if len(levels) > _MOST_LEVELS_COUNTED:
                 raise InputError(
-                    f"The column {both.name!r} has over {_MOST_LEVELS:,} distinct values to count. "
-                    "If it is an id, leave it out."
+                    f"The column {both.name!r} has over {_MOST_LEVELS_COUNTED:,} distinct values "
+                    "to count. If it is an id, leave it out."
                 )
             counts.append(pd.Series(np.bincount(codes, both), levels, name=both.name))
         return Levels(counts)
 
     def fit(self, step: Any, like: Any) -> Any:
+        """Fit a copy of the step on a few rows from which it learns what all rows would teach.
+
+        An encoder sees each level. If it pools rare levels, it sees the frequent ones twice and is
+        fitted with `min_frequency=2`, after which its own settings are restored.
+        """
         trial, repeated = clone(step), []
         has_rare = bool(
             getattr(step, "min_frequency", None) or getattr(step, "max_categories", None)
@@ -152,7 +170,7 @@ class Levels:
         for counts in self.counts:
             counts = counts.iloc[np.argsort(-counts.to_numpy(), kind="stable")]
             if type(step) is SimpleImputer:
-                repeated.append(_mode_and_gap(counts, step))
+                repeated.append(_mode_and_missing(counts, step))
             else:
                 is_kept = _is_frequent(counts, step) if has_rare else np.zeros(len(counts), bool)
                 repeated.append(counts.index.repeat(1 + is_kept).tolist())
@@ -165,21 +183,27 @@ class Levels:
         return trial.set_params(min_frequency=2, max_categories=None).fit(rows).set_params(**limits)
 
 
-def _is_gap(values: Any, imputer: Any) -> Array:
+def _is_missing(values: Any, imputer: Any) -> Array:
     marker = imputer.missing_values
     return np.asarray(pd.isna(values) if pd.isna(marker) else values == marker)
 
 
-def _mode_and_gap(counts: pd.Series, imputer: Any) -> list[Any]:
-    """Of levels that tie, scikit-learn takes the least."""
-    is_gap = _is_gap(counts.index, imputer)
-    known = counts[~is_gap]
+def _mode_and_missing(counts: pd.Series, imputer: Any) -> list[Any]:
+    """List the commonest observed level and the missing marker, each if the column has one.
+
+    Of levels that tie, the smallest is taken, as in scikit-learn.
+    """
+    is_missing = _is_missing(counts.index, imputer)
+    known = counts[~is_missing]
     mode = [min(known.index[known == known.max()])] if len(known) else []
-    return mode + counts.index[is_gap][:1].tolist()
+    return mode + counts.index[is_missing][:1].tolist()
 
 
 def _is_frequent(counts: pd.Series, encoder: Any) -> Array:
-    """By the rule that scikit-learn documents; of levels that tie, it keeps the later."""
+    """Tell which levels the encoder keeps apart, given `min_frequency` and `max_categories`.
+
+    Of levels that tie, those that sort later are kept, as in scikit-learn.
+    """
     least = encoder.min_frequency or 0
     is_frequent = counts.to_numpy() >= (least if isinstance(least, int) else least * counts.sum())
     if encoder.max_categories and encoder.max_categories <= is_frequent.sum():

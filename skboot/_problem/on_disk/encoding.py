@@ -15,11 +15,13 @@ from skboot._data.tables import numbers_of
 from skboot._typing import Array, Matrix
 from skboot._wrapped.fitting import spare
 
-_ROWS_CHECKED = 200
+# The fast encoding is compared with the transformers' own output on this many rows. The number is a
+# judgement: a difference nearly always shows in most rows, and the output is made dense.
+_ROWS_TO_CHECK_ENCODING = 200
 
 
 def select(X: Any, key: Any) -> Any:
-    """Columns by any key that a ColumnTransformer takes."""
+    """Return the columns of X for any key that a ColumnTransformer accepts, except a callable."""
     if not is_pandas(X):
         return X[:, key]
     entries = [key.start, key.stop] if isinstance(key, slice) else np.ravel(key).tolist()
@@ -28,15 +30,21 @@ def select(X: Any, key: Any) -> Any:
 
 @dataclass(frozen=True)
 class Encoder:
+    """Apply fitted transformers to raw columns, and return a numeric matrix.
+
+    If `is_coded`, the last step transforms only the distinct rows of its categorical columns. The
+    result is then a `Coded` matrix, which looks each row up among those.
+    """
+
     steps: list[Any]
-    names: list[str] | None  # of the output
-    is_coded: bool = False  # whether the last step is taken apart
-    is_sparse: bool = False
+    names: list[str] | None  # of the output's columns
+    is_coded: bool = False
+    is_sparse: bool = False  # whether the steps' own output is sparse
 
     @classmethod
     def checked(cls, steps: list[Any], names: list[str] | None, sample: Any) -> "Encoder":
-        """The quicker way, if it gives the steps' own output for some of the sample."""
-        plain, few = cls(steps, names), take_rows(sample, slice(_ROWS_CHECKED))
+        """Return the coded encoder if it matches the steps on some rows, or else the plain one."""
+        plain, few = cls(steps, names), take_rows(sample, slice(_ROWS_TO_CHECK_ENCODING))
         expected = plain(few)
         coded = cls(steps, names, True, sparse.issparse(expected))
         try:
@@ -53,6 +61,7 @@ class Encoder:
         return self._coded(self.steps[-1], X) if self.is_coded else numbers_of(X, self.names)
 
     def _coded(self, last: Any, X: Any) -> Coded:
+        """Apply the last step, or each branch of a ColumnTransformer, to its distinct rows."""
         branches: list[tuple[Any, Any, int]] = [(last, X, 0)]
         if isinstance(last, ColumnTransformer):
             spans = last.output_indices_
@@ -84,7 +93,10 @@ class Encoder:
 
 
 def _distinct_rows(columns: Any) -> tuple[Array | None, Any]:
-    """Each row's code, and a row for each code; or None and all rows, unless they are labels."""
+    """Return codes (rows,) and the distinct rows, so that row i equals distinct row codes[i].
+
+    Columns that are all numeric, or not in pandas, are returned unchanged, with None for the codes.
+    """
     frame = pd.DataFrame(columns) if is_pandas(columns) else None
     if frame is None or all(dtype.kind in "fiu" for dtype in frame.dtypes):
         return None, columns

@@ -11,14 +11,19 @@ from skboot._data.partitions import Partitions
 from skboot._problem.on_disk.encoding import Encoder
 from skboot._problem.on_disk.gathering import source_of
 from skboot._problem.on_disk.scan import SKETCH_ROWS
-from skboot._problem.on_disk.transformers import SAMPLE_ROWS, columns_used, fit_transformers, survey
+from skboot._problem.on_disk.transformers import (
+    TRANSFORMER_SAMPLE_ROWS,
+    columns_used,
+    fit_transformers,
+    survey,
+)
 from skboot._problem.problem import FitInputs
 from skboot._wrapped import fitting
 from skboot._wrapped.unwrap import Unwrapped
 
 
 def split_pipeline(estimator: Any) -> tuple[Pipeline | None, Any]:
-    """The steps before the model, from pipelines at any depth; and the model."""
+    """Flatten nested pipelines into one of the steps before the model (or None), and the model."""
     steps: list[Any] = []
     while isinstance(estimator, Pipeline):
         *earlier, estimator = (step for _, step in estimator.steps)
@@ -29,7 +34,7 @@ def split_pipeline(estimator: Any) -> tuple[Pipeline | None, Any]:
 
 
 def around_model(estimator: Any, steps: Pipeline | None, model: Any) -> Any:
-    """A copy of the user's pipeline, with these fitted steps and this fitted model."""
+    """Undo `split_pipeline`: copy the user's pipeline, with these fitted steps and model in it."""
     fitted = [] if steps is None else [step for _, step in steps.steps]
 
     def rebuilt(own: Any) -> Any:
@@ -58,9 +63,10 @@ def routes_weights_to_steps(estimator: Any) -> bool:
 def encode_partitions(
     steps: Pipeline, partitions: Partitions, inputs: FitInputs, seed: int
 ) -> tuple[Pipeline, Partitions, list[str] | None, list[str]] | None:
-    """The fitted steps, the partitions that they give, these columns' names, and any note.
+    """Fit the steps on the data on disk, and make the partitions yield their output.
 
-    None if the rows are so few that they should simply be read.
+    Returns the fitted steps, the new partitions, the names of their columns, and notes for the
+    summary. Returns None if the rows are so few that they should be read into memory.
     """
     splitter, source = partitions.source.splitter, partitions.source
     if splitter.template is not None and (
@@ -77,9 +83,10 @@ def encode_partitions(
     encode = Encoder.checked([step for _, step in fitted.steps], names, first.sample.X)
     frame_names = column_names(parts.transform(first.sample.X[:2]))
     notes = []
-    if sampled and first.n_rows > SAMPLE_ROWS:
+    if sampled and first.n_rows > TRANSFORMER_SAMPLE_ROWS:
         notes.append(
-            f"{' and '.join(sampled)} learnt from a random sample of {SAMPLE_ROWS:,} rows."
+            f"{' and '.join(sampled)} learnt from a random sample of "
+            f"{TRANSFORMER_SAMPLE_ROWS:,} rows."
         )
     return (
         fitted,

@@ -1,4 +1,8 @@
-"""The first pass: sizes, the design's geometry, the clusters, and a small uniform sketch."""
+"""The first pass over data on disk.
+
+It counts the rows, clusters and strata, sums the design's Gram matrix, and draws the sketch: a
+small uniform sample of the rows, or of each class's rows for a classifier.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -17,8 +21,15 @@ from skboot._data.rows import Rows, Sample, concatenate
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array, Matrix
 
+# The size of the sketch, for each class. It is a judgement: a mean over the sketch has an SE of 1%
+# of an SD, and the rows take 8 MB for 100 columns.
 SKETCH_ROWS = 10_000
+# Only the k lowest hashes of the clusters are kept, in 0.5 MB. Beyond k clusters their number is
+# estimated, with a relative SE of 1/√k = 0.4%.
 _MOST_CLUSTERS_COUNTED = 2**16
+# Each class keeps a sketch in memory. The limit is a judgement: a y with more distinct values in
+# one partition is probably continuous.
+_MOST_CLASSES_ON_DISK = 1000
 
 
 @dataclass(frozen=True)
@@ -27,8 +38,8 @@ class Reservoir:
 
     rows: Rows
     keys: Array
-    n_rows: int
-    weight: float
+    n_rows: int  # of all the rows from which the sample was drawn
+    weight: float  # their total weight
 
     def merged(self, other: "Reservoir") -> "Reservoir":
         keys = np.concatenate([self.keys, other.keys])
@@ -39,12 +50,14 @@ class Reservoir:
 
 @dataclass(frozen=True)
 class Scan:
+    """What the first pass found in some partitions. Two scans merge into that of their union."""
+
     geometry: Geometry
     reservoirs: dict[object, Reservoir]  # one for each class, so that none is missed
     lowest_y: float
     cluster_hashes: Array | None  # sorted; only the lowest, if there are very many
-    cluster_names: dict[int, Any]  # by hash, as far as they are few
-    stratum_sizes: pd.Series | None  # rows, by hash; only for the lowest, if there are very many
+    cluster_names: dict[int, Any]  # labels by hash; incomplete if there are many clusters
+    stratum_sizes: pd.Series | None  # rows by stratum's hash; only the lowest, if very many
 
     @property
     def n_rows(self) -> int:
@@ -62,7 +75,7 @@ class Scan:
     def n_clusters(self) -> int:
         assert self.cluster_hashes is not None
         count = self.cluster_hashes.size
-        # Hashes are uniform, so the span of the lowest ones tells how many there are, to 0.4%.
+        # Hashes are uniform below 2^64, so the k-th lowest of n is about 2^64 k / n.
         return (
             count
             if self.counts_clusters_exactly
@@ -70,11 +83,13 @@ class Scan:
         )
 
     def names_of(self, hashes: Array | None) -> Array | None:
+        """Return the clusters' labels for these hashes, or None unless all of them were kept."""
         if hashes is None or not self.cluster_names.keys() >= set(hashes.tolist()):
             return None
         return np.array([self.cluster_names[key] for key in hashes.tolist()], dtype=object)
 
     def sketch(self) -> Sample:
+        """Join the reservoirs. A row's base is its class's rows in the data over those sampled."""
         reservoirs = list(self.reservoirs.values())
         base = [np.full(len(r.rows), r.n_rows / len(r.rows)) for r in reservoirs]
         return Sample(concatenate([r.rows for r in reservoirs]), np.concatenate(base))
@@ -139,7 +154,7 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
     groups: dict[object, Array] = {None: np.arange(len(rows))}
     if options.by_class and y is not None:
         codes, labels = pd.factorize(y.ravel())
-        if y.size != len(y) or labels.size > 1000:
+        if y.size != len(y) or labels.size > _MOST_CLASSES_ON_DISK:
             raise InputError("For a classifier on disk, y must be one column of class labels.")
         groups = {
             label: np.flatnonzero(codes == code) for code, label in enumerate(labels.tolist())
@@ -164,19 +179,22 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
 
 
 def _finite(X: Matrix) -> Matrix:
+    """Replace NaN and infinity in a dense X by numbers, so that its Gram matrix can be summed."""
     X = as_float(X) if isinstance(X, Coded) else X
     return X if sparse.issparse(X) else np.nan_to_num(X)
 
 
 def _bad_column(geometry: Geometry, options: ScanOptions) -> Any:
+    """Return the name or position of the first column whose sum of squares isn't finite."""
     position = int(np.isfinite(np.diag(geometry.gram)[int(options.intercept) :]).argmin())
     return options.names[position] if options.names else position
 
 
 def lowest(keys: Array, count: int = SKETCH_ROWS) -> Array:
+    """Return the positions of the `count` lowest keys, which are random numbers in [0, 1)."""
     if keys.size <= count:
         return np.arange(keys.size)
-    # The keys are uniform, so a bound with a margin leaves few to sort.
+    # About 1.2 * count uniform keys lie below this bound, so the search can skip the rest.
     likely = np.flatnonzero(keys < 1.2 * count / keys.size)
     if likely.size <= count:
         likely = np.arange(keys.size)

@@ -1,4 +1,8 @@
-"""A user's statistic of a sketch's fit, in which only some attributes are those of all rows."""
+"""Support `statistic=` for data on disk.
+
+The model is fitted on the sketch, and then only some of its attributes, such as `coef_`, are
+updated to those of all rows. A statistic must not read any of the others.
+"""
 
 import copy
 from collections.abc import Callable, Collection
@@ -15,11 +19,15 @@ from skboot._wrapped.target import Target, set_coefficients
 def check_statistic(
     target: Target, updated: Collection[str], fit_rows: Callable[[Rows, Array], Any], sketch: Sample
 ) -> None:
-    """Refuse a statistic that reads any attribute but the `updated` ones."""
+    """Raise if the statistic depends on any attribute but the `updated` ones.
+
+    The model is fitted again on other rows, and those attributes are copied from that fit into a
+    copy of the first. The statistic must then be equal for the two.
+    """
     if target.statistic is None:
         return
     count = len(sketch.rows)
-    ids = np.r_[0:count, 0:count:2]  # other data, with every class and level
+    ids = np.r_[0:count, 0:count:2]  # repeating rows changes the fit but loses no class or level
     with recorded_warnings():
         other = fit_rows(sketch.rows[ids], sketch.base[ids] * count / ids.size)
     mixed = copy.copy(target.parts_of(target.wrapped).model)
@@ -33,7 +41,7 @@ def check_statistic(
 
 
 def carry_bias(target: Target, bias: Array) -> Array:
-    """The bias of what is tracked, from that of the intercepts and coefficients."""
+    """Convert the bias b of the parameters θ into that of the statistic f: f(θ) - f(θ - b)."""
     if target.statistic is None:
         return bias
     model = copy.copy(target.parts_of(target.wrapped).model)

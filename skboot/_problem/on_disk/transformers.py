@@ -24,14 +24,18 @@ from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 from skboot._wrapped import fitting
 
-SAMPLE_ROWS = 20_000
+# Steps that can't be fitted from summaries get a sample of this size, which is a judgement. The
+# level of a median found from it has an SE of 0.5/√20,000 = 0.35%, and 100 columns take 16 MB.
+TRANSFORMER_SAMPLE_ROWS = 20_000
 _LEARN_NOTHING = (Binarizer, FrozenEstimator, FunctionTransformer, Normalizer, PolynomialFeatures)
-Path = tuple[str, ...]
-Visit = Callable[[Path, Any, Any], None]  # of a step that is due, and its input
+Path = tuple[str, ...]  # the names that lead to a step through nested containers
+Visit = Callable[[Path, Any, Any], None]  # takes a step that is ready to be fitted, and its input
 
 
 @dataclass(frozen=True)
 class Survey:
+    """What one pass found: a summary for each step that was ready, and perhaps a sample of rows."""
+
     n_rows: int
     summaries: dict[Path, Summary]
     sample: Raw | None
@@ -42,14 +46,17 @@ class Survey:
             path: own.merged(other.summaries[path]) for path, own in self.summaries.items()
         }
         keys, sample = np.r_[self.keys, other.keys], None
-        kept = lowest(keys, SAMPLE_ROWS)
+        kept = lowest(keys, TRANSFORMER_SAMPLE_ROWS)
         if self.sample is not None and other.sample is not None:
             sample = self.sample.merged(other.sample).take(kept)
         return Survey(self.n_rows + other.n_rows, summaries, sample, keys[kept])
 
 
 def survey(source: Source, steps: Pipeline, done: dict[Path, Any], seed: int | None) -> Survey:
-    """One pass; with a `seed`, it draws the sample too."""
+    """Summarise in one pass the input of each step that is ready and needs all rows.
+
+    `done` holds the steps that are fitted already. With a `seed`, the pass also draws the sample.
+    """
     return source.reduce(partial(_survey_partition, steps, done, seed), Survey.merged)
 
 
@@ -64,14 +71,17 @@ def _survey_partition(steps: Pipeline, done: dict[Path, Any], seed: int | None, 
     if seed is None:
         return Survey(len(raw.X), summaries, None, np.empty(0))
     keys = generator(seed, Stream.PARTITION, 5, raw.number).random(len(raw.X))
-    kept = lowest(keys, SAMPLE_ROWS)
+    kept = lowest(keys, TRANSFORMER_SAMPLE_ROWS)
     return Survey(len(raw.X), summaries, Raw(raw.number, raw.X, raw.y).take(kept), keys[kept])
 
 
 def fit_transformers(
     source: Source, steps: Pipeline, first: Survey, seed: int
 ) -> tuple[Pipeline, list[str]]:
-    """The fitted steps, and the names of those that saw only the sample."""
+    """Fit all steps, with a further pass whenever none can be fitted without one.
+
+    Returns the fitted pipeline, and the class names of the steps that learnt only from the sample.
+    """
     assert first.sample is not None
     done: dict[Path, Any] = {}
     summaries, sampled, sample = dict(first.summaries), [], first.sample
@@ -97,6 +107,7 @@ def _is_container(step: Any) -> bool:
 
 
 def _children(step: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the name and estimator of each step directly inside a container."""
     listed = getattr(step, "steps", None) or getattr(step, "transformer_list", None)
     if isinstance(step, ColumnTransformer):
         listed = [*step.transformers, ("remainder", step.remainder)]
@@ -106,7 +117,10 @@ def _children(step: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _branches(step: Any, X: Any) -> Iterator[tuple[str, Any, Any]]:
-    """The children of a ColumnTransformer or FeatureUnion that get columns, with those."""
+    """Yield (name, child, input) for each child of a ColumnTransformer or FeatureUnion.
+
+    Children that get no columns are skipped.
+    """
     if isinstance(step, FeatureUnion):
         yield from ((name, child, X) for name, child in _children(step))
         return
@@ -121,7 +135,10 @@ def _branches(step: Any, X: Any) -> Iterator[tuple[str, Any, Any]]:
 
 
 def _walk(path: Path, step: Any, X: Any, done: dict[Path, Any], visit: Visit) -> None:
-    """Visit each step that isn't done, though all that it depends on is."""
+    """Call `visit` on each step that is ready: it isn't fitted, but all that it depends on is.
+
+    A step depends on the earlier steps of its pipeline, and a container on its children.
+    """
     if path in done:
         return
     if isinstance(step, Pipeline):
@@ -142,7 +159,7 @@ def _walk(path: Path, step: Any, X: Any, done: dict[Path, Any], visit: Visit) ->
 
 
 def _fit_around(path: Path, step: Any, X: Any, y: Any, done: dict[Path, Any], seed: int) -> Any:
-    """Fit a copy on the sample, while its children keep the fits that they have."""
+    """Fit a copy of the step on the sample. A container's children keep their fits in `done`."""
     copy = fitting.fresh_copy(step)
     pinned = [
         (child, type(child), done[*path, n]) for n, child in _children(copy) if (*path, n) in done
@@ -160,7 +177,11 @@ def _fit_around(path: Path, step: Any, X: Any, y: Any, done: dict[Path, Any], se
 
 
 def _pinned(kind: type, fitted: Any) -> type:
-    """A subclass, since that survives the clones that containers make of their children."""
+    """Make a subclass of `kind` whose `fit` only copies the attributes of `fitted`.
+
+    Containers clone their children before fitting them, which discards attributes but keeps the
+    class. `fit` also restores the original class.
+    """
 
     def fit(self: Any, X: Any, y: Any = None, **_: Any) -> Any:
         self.__class__ = kind
@@ -174,7 +195,11 @@ def _pinned(kind: type, fitted: Any) -> type:
 
 
 def columns_used(steps: Pipeline, template: Any) -> list[Any] | None:
-    """If the first step picks its columns by name or type, the others needn't be read."""
+    """Return the only columns that the pipeline reads, or None if it may need all of them.
+
+    They are known if the first step is a ColumnTransformer that picks columns by name or type and
+    drops the rest. `template` is an empty frame with the table's columns.
+    """
     first = next((child for _, child in _children(steps)), None)
     if template is None or not isinstance(first, ColumnTransformer) or first.remainder != "drop":
         return None
