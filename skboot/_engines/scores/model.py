@@ -59,8 +59,6 @@ class ScoreMoments(MomentModel):
     replicate, so that they are centred on scikit-learn's own value.
     """
 
-    reads_container = True
-
     def __init__(self, blocks: list[_Block], groups: list[object], fitted: Fitted) -> None:
         self._blocks, self._groups = blocks, groups
         self.n_moments, scores = blocks[-1].cells.stop, fitted.estimator.coef_
@@ -130,9 +128,6 @@ class ScoredRows(Linearisation):
     The guess is √(N / n), where n of the N rows share the row's group and class. For a regression,
     further columns multiply that by the first model's prediction errors.
     """
-
-    reads_container = has_own_design = True
-    has_residual = False
 
     def __init__(self, fitted: Fitted, groups: list[object], has_classes: bool) -> None:
         self._groups, y = groups, fitted.rows.y
