@@ -10,12 +10,16 @@ from skboot._data.rows import Sample
 from skboot._engines.base import FitLog
 from skboot._engines.glm.loss import Loss
 from skboot._engines.glm.model import balanced_factors
-from skboot._engines.glm.resampler import GLMResampler, SampleFit
+from skboot._engines.glm.resampler import GLMResampler
+from skboot._engines.glm.sample_fit import SampleFit
 from skboot._typing import Array
 
 
 class BalancedResampler:
-    """`class_weight="balanced"`: each resample reweights the classes by its own totals."""
+    """With `class_weight="balanced"`, each resample weights the classes by its own totals.
+
+    The change in the class weights is multiplied into the counts, which `GLMResampler` then fits.
+    """
 
     def __init__(self, fit: SampleFit, exact: bool) -> None:
         assert fit.model.classes is not None
@@ -33,6 +37,7 @@ class BalancedResampler:
         self._inner = GLMResampler(fit, exact, is_total_fixed=True)
 
     def _factors(self, counts: Array) -> Array:
+        """Return the class weights, (classes, resamples), for counts (cells, resamples)."""
         weighted = counts * self._cell_weights[:, None]
         return balanced_factors(group_sums(weighted, self._class, self._n_classes))
 
@@ -45,6 +50,7 @@ class BalancedResampler:
 
 
 def _regrouped(fit: SampleFit, unit_of_row: Array, base: Array) -> SampleFit:
+    """Return the same fit with new units, and its rows sorted by them."""
     order = np.argsort(unit_of_row, kind="stable")
     loss = fit.loss
     loss = Loss(loss.family, loss.design[order], loss.response[:, order], loss.weights[order])

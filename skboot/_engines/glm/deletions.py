@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from skboot._data.matrices import chunks, dense
+from skboot._engines.glm.iterated_rows import whitened_hessians
 from skboot._engines.glm.loss import row_gradients
-from skboot._engines.glm.newton import whitened_hessians
-from skboot._engines.glm.resampler import SampleFit, penalty_shares
+from skboot._engines.glm.sample_fit import SampleFit, penalty_shares
 from skboot._typing import Array
 
 _RIDGE = 1e-10  # a direction that only the deleted unit spans stays where it was

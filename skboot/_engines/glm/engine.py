@@ -12,9 +12,11 @@ from skboot._engines.base import Engine, FitLog, Resampler
 from skboot._engines.cluster_sums import ClusterSums, can_keep
 from skboot._engines.glm.balanced import BalancedResampler
 from skboot._engines.glm.deletions import deletions, unit_sums
-from skboot._engines.glm.loss import Loss, Minimum, minimise, tilted_to
+from skboot._engines.glm.loss import Loss
+from skboot._engines.glm.minimum import Minimum, minimise, tilted_to
 from skboot._engines.glm.model import GLM, balanced_factors
-from skboot._engines.glm.resampler import GLMResampler, SampleFit
+from skboot._engines.glm.resampler import GLMResampler
+from skboot._engines.glm.sample_fit import SampleFit
 from skboot._typing import Array
 
 _TIGHT, _LOOSE = 1e-7, 5e-2

@@ -1,7 +1,8 @@
 """The losses of the batched engine, by their first two derivatives in the linear predictor.
 
-Responses and predictors have the output as their first axis. The residual is minus the first
-derivative; the curvature maps pairs of outputs (a <= b) to the second, and omits zeros.
+Responses and predictors are (outputs, rows), with any further axis for replicates. The residual
+is minus the first derivative of a row's loss. The curvature is the second: a dict from pairs of
+outputs (a <= b) to the rows' values, which omits the pairs whose values are zero.
 """
 
 from dataclasses import dataclass
@@ -17,9 +18,11 @@ Curvature: TypeAlias = dict[tuple[int, int], Array | float]
 
 
 class Family(Protocol):
-    def response(self, y: Array) -> Array: ...
+    def response(self, y: Array) -> Array:
+        """Code y as numbers, (outputs, rows)."""
 
-    def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]: ...
+    def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
+        """Return the residual and the curvature."""
 
     def residual(self, response: Array, predictor: Array) -> Array:
         return self.derivatives(response, predictor)[0]
@@ -35,6 +38,8 @@ class Gaussian(Family):
 
 @dataclass(frozen=True)
 class Tweedie(Gaussian):
+    """Half the deviance when the variance is mean^power, with a log or an identity link."""
+
     power: float
     log_link: bool
 
@@ -57,17 +62,17 @@ class Binomial(Family):
         return (y.ravel() == self.classes[1]).astype(np.float64)[None]
 
     def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
-        chance = np.negative(predictor)
+        p = np.negative(predictor)
         with np.errstate(over="ignore"):
-            np.exp(chance, out=chance)
-        chance += 1
-        np.reciprocal(chance, out=chance)
-        return response - chance, {(0, 0): (chance - chance * chance)[0]}
+            np.exp(p, out=p)
+        p += 1
+        np.reciprocal(p, out=p)
+        return response - p, {(0, 0): (p - p * p)[0]}
 
 
 @dataclass(frozen=True)
 class Multinomial(Family):
-    """Works in orthonormal contrasts of the classes, whose coefficients sum to zero."""
+    """The outputs are K - 1 orthonormal contrasts of the K classes' predictors, which sum to 0."""
 
     classes: Array
 
@@ -78,27 +83,28 @@ class Multinomial(Family):
     def response(self, y: Array) -> Array:
         return self.contrasts[:, np.searchsorted(self.classes, y.ravel())]
 
-    def _chances(self, predictor: Array) -> tuple[Array, Array]:
-        """Each class's, and their mean contrast."""
+    def _probabilities(self, predictor: Array) -> tuple[Array, Array]:
+        """Return the classes' probabilities p, and the expected response, contrasts @ p."""
         contrasts = self.contrasts.astype(predictor.dtype)
-        chances = np.tensordot(contrasts.T, predictor, 1)
-        chances -= chances.max(axis=0)
-        np.exp(chances, out=chances)
-        chances /= chances.sum(axis=0)
-        return chances, np.tensordot(contrasts, chances, 1)
+        p = np.tensordot(contrasts.T, predictor, 1)
+        p -= p.max(axis=0)
+        np.exp(p, out=p)
+        p /= p.sum(axis=0)
+        return p, np.tensordot(contrasts, p, 1)
 
     def residual(self, response: Array, predictor: Array) -> Array:
-        return response - self._chances(predictor)[1]
+        return response - self._probabilities(predictor)[1]
 
     def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
-        contrasts, (chances, mean) = self.contrasts, self._chances(predictor)
+        contrasts, (p, mean) = self.contrasts, self._probabilities(predictor)
         return response - mean, {
-            (a, b): np.tensordot(contrasts[a] * contrasts[b], chances, 1) - mean[a] * mean[b]
+            (a, b): np.tensordot(contrasts[a] * contrasts[b], p, 1) - mean[a] * mean[b]
             for a, b in combinations_with_replacement(range(len(mean)), 2)
         }
 
 
 def mean_curvature(curvature: Curvature, n_outputs: int, n_rows: int) -> Array:
+    """Return the absolute value of each row's curvature, averaged over the outputs."""
     mean = (
         curvature[0, 0]
         if n_outputs == 1

@@ -1,4 +1,4 @@
-"""Read glum's regressor as a GLM, where its settings are the plain ones."""
+"""Read glum's regressor as a GLM, where its settings allow that."""
 
 from typing import Any
 
@@ -7,22 +7,26 @@ import numpy as np
 from skboot._data.rows import Rows
 from skboot._engines.glm import families
 
-_POWERS = {"poisson": 1.0, "gamma": 2.0}
-_UNSET = (
+_GLUM_TWEEDIE_POWERS = {"poisson": 1.0, "gamma": 2.0}
+# Any of these settings changes the loss or constrains its minimum.
+_UNMODELLED_GLUM_SETTINGS = (
     *("formula", "lower_bounds", "upper_bounds", "A_ineq", "b_ineq", "monotonic_constraints"),
     *("alphas", "min_alpha"),
 )
 
 
 def family_of_glum(estimator: Any, rows: Rows) -> families.Family | None:
-    """None unless it is unpenalised and unconstrained, with its default link, on plain columns."""
+    """Return the family of a glum regressor, or None if the batched engine can't model it.
+
+    It must be unpenalised and unconstrained, and have its default link and only numeric columns.
+    """
     kind = type(estimator)
     if (kind.__module__.partition(".")[0], kind.__name__) != ("glum", "GeneralizedLinearRegressor"):
         return None
     settings, y = estimator.get_params(), rows.y
     dtypes = getattr(rows.native, "dtypes", ())
     is_plain = (
-        all(settings.get(name) is None for name in _UNSET)
+        all(settings.get(name) is None for name in _UNMODELLED_GLUM_SETTINGS)
         and not (np.any(settings["alpha"]) or settings["alpha_search"] or rows.fit_params)
         and settings["link"] == "auto"
         and isinstance(settings["family"], str)
@@ -33,6 +37,6 @@ def family_of_glum(estimator: Any, rows: Rows) -> families.Family | None:
         return None
     if settings["family"] == "binomial":
         return families.Binomial(np.array([0, 1])) if ((y == 0) | (y == 1)).all() else None
-    if settings["family"] in _POWERS:
-        return families.Tweedie(_POWERS[settings["family"]], log_link=True)
+    if settings["family"] in _GLUM_TWEEDIE_POWERS:
+        return families.Tweedie(_GLUM_TWEEDIE_POWERS[settings["family"]], log_link=True)
     return families.Gaussian() if settings["family"] in ("normal", "gaussian") else None

@@ -14,14 +14,21 @@ from skboot._recording import recorded_warnings
 from skboot._wrapped import fitting
 from skboot._wrapped.solvers import tightened
 
-_ROWS, _COLUMNS = 120, 4
-_LARGEST_SLOPE = 0.02  # of its SD over resamples: the gap to the optimum, in that fit's SEs
+# The size of the trial fit. Both are judgements: it must be quick, but have enough rows for each
+# column that its classes are seldom separated.
+_GUARD_FIT_ROWS = 120
+_GUARD_FIT_COLUMNS = 4
+# The largest gradient that passes, over its SD across resamples; this is about the distance to our
+# optimum in the trial fit's SEs. A judgement: a lower limit would reject solvers that stop a little
+# early, and a higher one would overlook a slightly different penalty.
+_MAX_GUARD_GRADIENT_IN_SDS = 0.02
 
 
 def is_reproduced(glm: GLM, estimator: Any, rows: Rows, is_weighted: bool) -> bool:
-    """Whether our loss is flat at the estimator's own fit to a few of the rows.
+    """Whether our loss has a gradient near zero at the estimator's own fit to a few of the rows.
 
-    Few standardised columns let any solver converge at once. A failed fit proves nothing.
+    The fit uses a few standardised columns, on which any solver converges quickly. If it fails or
+    doesn't converge, it is no evidence against our loss, and the answer is True.
     """
     small = _few_rows(glm, rows, is_weighted)
     template = tightened(estimator, 1e-4) or estimator
@@ -42,24 +49,26 @@ def is_reproduced(glm: GLM, estimator: Any, rows: Rows, is_weighted: bool) -> bo
     weights = small.weight_or_ones * model.class_weights(small)
     design = augment(small.X, np.zeros(small.X.shape[1]), model.intercept)
     point = Loss(model.family, design, model.response(small), weights).at(model.theta)
-    gradients = row_gradients(design, point.residual * weights)
-    slope = gradients.sum(axis=0) - model.penalties(weights.sum()) * model.theta.ravel()
-    # Where the fit is all but perfect, the solver's tolerance is all that is left.
+    scores = row_gradients(design, point.residual * weights)
+    descent = scores.sum(axis=0) - model.penalties(weights.sum()) * model.theta.ravel()
+    # A nearly perfect fit has scores near zero, so the solver's own tolerance is allowed for.
     rounding = 1e-5 * np.linalg.norm(row_gradients(design, model.response(small) * weights))
-    return bool(np.linalg.norm(slope) <= _LARGEST_SLOPE * np.linalg.norm(gradients) + rounding)
+    limit = _MAX_GUARD_GRADIENT_IN_SDS * np.linalg.norm(scores) + rounding
+    return bool(np.linalg.norm(descent) <= limit)
 
 
 def _few_rows(glm: GLM, rows: Rows, is_weighted: bool) -> Rows:
-    positions = np.arange(0, len(rows), max(len(rows) // _ROWS, 1))
+    """Return evenly spaced rows and some of any class they miss, on a few standardised columns."""
+    positions = np.arange(0, len(rows), max(len(rows) // _GUARD_FIT_ROWS, 1))
     if glm.classes is not None and rows.y is not None:
         for label in np.setdiff1d(glm.classes, rows.y[positions]):
             positions = np.r_[positions, np.flatnonzero(rows.y.ravel() == label)[:5]]
     small = rows[positions]
-    X = as_float(dense(small.X[:, :_COLUMNS]))
+    X = as_float(dense(small.X[:, :_GUARD_FIT_COLUMNS]))
     varying = X[:, np.ptp(X, axis=0) > 0]
     X = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     weight = None
-    if is_weighted:  # by y too, to show whether classes are balanced by weight or by count
+    if is_weighted:  # weights depend on y, to show whether classes are balanced by weight or count
         y = np.asarray(small.y).reshape(len(small), -1)[:, 0]
         weight = 1.0 + np.arange(len(small)) % 2 + 2 * (y == y[0])
     return replace(small, X=X if glm.intercept else X + 1, weight=weight)

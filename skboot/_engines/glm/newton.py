@@ -1,241 +1,85 @@
-"""Newton's method for many reweightings of the same rows at once.
+"""The damped Newton iteration that all the GLM solvers share.
 
-Everything is in coordinates that whiten the Hessian at the base weights, with one column for
-each replicate. Rows outside `ExactRows` enter through a quadratic model of their loss.
+It minimises a batch of losses at once. Positions, steps and descents have the shape
+(parameters, problems), so a single problem is one column. The descent is minus the gradient.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from skboot._data.matrices import pair_products, scale_rows, unpack_pairs
-from skboot._engines.glm.families import Curvature, Family, Gaussian
-from skboot._engines.glm.loss import Point, overshoots, row_gradients
-from skboot._typing import Array, Matrix
+from skboot._typing import Array
 
-WIDEST_EXPLICIT = 40  # beyond this many parameters, conjugate gradients beat forming Hessians
-MOST_PRODUCT_CELLS = 8_000_000
-_MOST_STEPS = 20  # a separated replicate keeps moving for longer than this
-_MOST_INNER_STEPS = 200
-_FAR, _FINE = 2.5, 1e-6  # a change in a predictor, and the precision that it calls for
-_RIDGE = 1e-10  # a replicate that lacks a level leaves that direction where it was
+# Along a step, a quadratic loss's slope goes from -s to +s/2 at 1.5 times the way to its minimum,
+# where the loss has still fallen by 3/4 of what it could. The value is a judgement: from 1 up a
+# step could raise that loss, and near 0 good steps would be halved.
+_MAX_SLOPE_REVERSAL = 0.5
+_MAX_STEP_HALVINGS = 40  # a safeguard: 2^-40, or about 1e-12, of the step is then left
 
 
-@dataclass(frozen=True)
-class ExactRows:
-    family: Family
-    design: Matrix
-    response: Array
-    weights: Array
-    start: Point
-    basis: Array
-    is_few: bool  # so few that the Hessians hardly differ, and iterating beats forming them
+class Problems(Protocol):
+    """A batch of losses, which remembers the point at which it was last evaluated."""
 
-    @cached_property
-    def _start_gradients(self) -> Matrix:
-        return row_gradients(self.design, self.start.residual * self.weights)
+    def newton_step(self, descent: Array) -> tuple[Array, Array]:
+        """Return H^-1 descent at that point, or an approximation, and each column's size.
 
-    @cached_property
-    def _products(self) -> Matrix:
-        return scale_rows(pair_products(self.design), self.weights)
-
-    @property
-    def has_explicit_hessians(self) -> bool:
-        n_rows, width = self.design.shape
-        is_small = (
-            len(self.basis) <= WIDEST_EXPLICIT and n_rows * width**2 <= 2 * MOST_PRODUCT_CELLS
-        )
-        return is_small and not self.is_few
-
-    def at_start(self, counts: Array) -> tuple[Array, Curvature]:
-        curvature = {
-            pair: value[:, None] if isinstance(value, np.ndarray) else value
-            for pair, value in self.start.curvature.items()
-        }
-        return self.basis.T @ (self._start_gradients.T @ counts), _times(curvature, counts)
-
-    def at(self, moves: Array, counts: Array) -> tuple[Array, Curvature]:
-        """The descent direction, and the rows' curvatures times their counts."""
-        residual, curvature = self._derivatives(moves)
-        residual *= counts
-        return self._pull(residual), _times(curvature, counts)
-
-    def descent(self, moves: Array) -> Array:
-        """For counts of one."""
-        return self._pull(self._derivatives(moves)[0])
-
-    def _derivatives(self, moves: Array) -> tuple[Array, Curvature]:
-        predictor = self.predictor_change(moves)
-        predictor += self.start.predictor[:, :, None]
-        return self.family.derivatives(self.response[:, :, None], predictor)
-
-    def hessians(self, curvature: Curvature) -> Array:
-        packed = {pair: (self._products.T @ value).T for pair, value in curvature.items()}
-        return whitened_hessians(packed, self.start.theta.shape, self.basis)
-
-    def hessians_times(self, curvature: Curvature, vectors: Array) -> Array:
-        change = self.predictor_change(vectors)
-        response = np.zeros_like(change)
-        for (a, b), value in curvature.items():
-            response[a] += value * change[b]
-            if a != b:
-                response[b] += value * change[a]
-        return self._pull(response)
-
-    def predictor_change(self, moves: Array) -> Array:
-        blocks = (self.basis @ moves).reshape(*self.start.theta.shape, -1)
-        if len(blocks) == 1:
-            return (self.design @ blocks[0])[None]
-        return np.stack([self.design @ block for block in blocks])
-
-    @cached_property
-    def _weighted_design(self) -> Matrix:
-        return scale_rows(self.design, self.weights)
-
-    def _pull(self, residual: Array) -> Array:
-        return self.basis.T @ np.concatenate([self._weighted_design.T @ part for part in residual])
-
-
-def whitened_hessians(
-    packed: dict[tuple[int, int], Array], shape: tuple[int, ...], basis: Array
-) -> Array:
-    """(replicates, k, k) from sums of pair products for each pair of outputs."""
-    n_outputs, width = shape
-    size = len(packed[0, 0])
-    blocks = np.zeros((size, n_outputs, width, n_outputs, width))
-    for (a, b), sums in packed.items():
-        blocks[:, a, :, b] = blocks[:, b, :, a] = unpack_pairs(sums, width)
-    return basis.T @ blocks.reshape(size, len(basis), len(basis)) @ basis
-
-
-@dataclass(frozen=True)
-class Replicates:
-    """The equations `pull - stiffness @ move + (descent of the exact rows) = 0`."""
-
-    rows: ExactRows
-    counts: Array  # (exact rows, replicates)
-    pull: Array  # (k, replicates)
-    stiffness: Array  # (k, k), shared
-    extra_stiffness: Array | None  # (replicates, k, k)
-    penalty_change: tuple[Array, Array] | None  # a factor for each replicate, times (k, k)
-
-    def select(self, columns: Array) -> "Replicates":
-        extra, change = self.extra_stiffness, self.penalty_change
-        return Replicates(
-            self.rows,
-            self.counts[:, columns],
-            self.pull[:, columns],
-            self.stiffness,
-            None if extra is None else extra[columns],
-            None if change is None else (change[0][columns], change[1]),
-        )
-
-    def at(self, moves: Array) -> tuple[Array, Curvature]:
-        descent, curvature = self.rows.at(moves, self.counts)
-        return descent + self.pull - self._stiffness_times(moves), curvature
-
-    def newton_step(self, descent: Array, curvature: Curvature, precision: float) -> Array:
-        if not self.rows.has_explicit_hessians:
-            return self._conjugate_gradients(descent, curvature, precision)
-        hessians = self.rows.hessians(curvature)
-        hessians += self.stiffness + _RIDGE * np.eye(len(descent))
-        if self.extra_stiffness is not None:
-            hessians += self.extra_stiffness
-        if self.penalty_change is not None:
-            hessians += np.multiply.outer(*self.penalty_change)
-        return np.linalg.solve(hessians, descent.T[:, :, None])[:, :, 0].T
-
-    def solve(self, tolerance: float, flat: float = 0.0) -> tuple[Array, Array]:
-        """The moves, and the last steps of replicates that were still moving (else zero).
-
-        A replicate whose step has less curvature than `flat` is taken to move on for ever.
+        A size is in units of the tolerance, so 1 or less means convergence. An infinite size
+        means that the problem has no finite minimum.
         """
-        moves, drift = self._solve(tolerance, tolerance, flat)
-        if self.rows.has_explicit_hessians or type(self.rows.family) is Gaussian:
-            return moves, drift
-        # Loose conjugate gradients overlook a direction that has all but lost its curvature.
-        reach = np.abs(self.rows.predictor_change(moves)).max(axis=(0, 1), initial=0)
-        if (is_far := reach > _FAR).any():
-            again = self.select(is_far)._solve(tolerance, _FINE, flat, moves[:, is_far])
-            moves[:, is_far], drift[:, is_far] = again
-        return moves, drift
 
-    def _solve(
-        self, tolerance: float, precision: float, flat: float, start: Array | None = None
-    ) -> tuple[Array, Array]:
-        descent, curvature = self.rows.at_start(self.counts)
-        descent += self.pull
-        if type(self.rows.family) is Gaussian:
-            moves = self.newton_step(descent, curvature, tolerance**2)
-            return moves, np.zeros_like(moves)
-        typical = np.sqrt((descent**2).sum(axis=0).mean()) or 1.0
-        moves, drift = np.zeros_like(descent), np.zeros_like(descent)
-        if start is not None:
-            moves, (descent, curvature) = start.copy(), self.at(start)
-        step = _capped(self.newton_step(descent, curvature, precision), 4 * typical)
-        active, problem = np.arange(step.shape[1]), self
-        for _ in range(_MOST_STEPS):
-            progress = (descent * step).sum(axis=0)
-            trial = moves[:, active] + step
-            trial_descent, curvature = problem.at(trial)
-            retreat = overshoots((trial_descent * step).sum(axis=0), progress)
-            retreat &= ~(np.linalg.norm(step, axis=0) <= tolerance * typical)
-            if retreat.any():  # these may have overflowed
-                trial_descent[:, retreat] = 0
-                curvature = {
-                    pair: np.where(retreat, 0.0, value) for pair, value in curvature.items()
-                }
-            proposal = _capped(
-                problem.newton_step(trial_descent, curvature, precision), 4 * typical
-            )
-            moves[:, active[~retreat]] = trial[:, ~retreat]
-            descent = np.where(retreat, descent, trial_descent)
-            step = np.where(retreat, step / 2, proposal)
-            done = ~retreat & (np.linalg.norm(step, axis=0) <= tolerance * typical)
-            moves[:, active[done]] += step[:, done]
-            is_flat = ~done & ((descent * step).sum(axis=0) < flat * (step**2).sum(axis=0))
-            drift[:, active[is_flat]] = step[:, is_flat]
-            if (done := done | is_flat).any():
-                active, descent, step = active[~done], descent[:, ~done], step[:, ~done]
-                if not active.size:
-                    break
-                problem = problem.select(~done)
-        drift[:, active] = step
-        return moves, drift
+    def descent_at(self, position: Array, fraction: Array) -> Array:
+        """Return the descent at `position`, which lies `fraction` of the way along the last step.
 
-    def _stiffness_times(self, vectors: Array) -> Array:
-        product = self.stiffness @ vectors
-        if self.extra_stiffness is not None:
-            product += np.einsum("bij,jb->ib", self.extra_stiffness, vectors)
-        if self.penalty_change is not None:
-            product += self.penalty_change[0] * (self.penalty_change[1] @ vectors)
-        return product
+        With the fraction, a problem can reuse the step's change in the linear predictor.
+        """
 
-    def _conjugate_gradients(self, descent: Array, curvature: Curvature, precision: float) -> Array:
-        step, remainder, direction = np.zeros_like(descent), descent.copy(), descent.copy()
-        size = (remainder**2).sum(axis=0)
-        goal = precision**2 * size
-        for _ in range(_MOST_INNER_STEPS):
-            open_ = size > goal
-            if not open_.any():
+    def keep(self, is_kept: Array) -> None:
+        """Drop the other problems. Batches of one, and those that stop together, never need to."""
+        assert is_kept.all()
+
+
+def iterate(
+    problems: Problems, start: Array, descent: Array, max_steps: int, stop_together: bool = False
+) -> tuple[Array, Array]:
+    """Take Newton steps from `start`, where the problems were last evaluated and gave `descent`.
+
+    A problem has converged once its step is within the tolerance; that step is still taken.
+    Return the final positions and the steps that remain, which are zero where a problem converged.
+    """
+    solution, remaining = np.empty_like(start), np.zeros_like(start)
+    position, active = start, np.arange(start.shape[1])
+    for n_steps in range(max_steps + 1):
+        step, size = problems.newton_step(descent)
+        is_converged = size <= 1
+        stops = is_converged | np.isinf(size) | (n_steps == max_steps)
+        if stops.all() or (stops.any() and not stop_together):
+            solution[:, active[stops]] = np.where(is_converged, position + step, position)[:, stops]
+            remaining[:, active[stops]] = np.where(is_converged, 0, step)[:, stops]
+            if stops.all():
                 break
-            bent = self.rows.hessians_times(curvature, direction) + self._stiffness_times(direction)
-            bent += _RIDGE * direction
-            length = np.where(open_, size / (direction * bent).sum(axis=0), 0)
-            step += length * direction
-            remainder -= length * bent
-            previous, size = size, (remainder**2).sum(axis=0)
-            direction = remainder + np.where(open_, size / previous, 0) * direction
-        return step
+            problems.keep(~stops)
+            active, position, descent, step, size = (
+                values[..., ~stops] for values in (active, position, descent, step, size)
+            )
+        position, descent = _line_search(problems, position, descent, step, size)
+    return solution, remaining
 
 
-def _times(curvature: Curvature, counts: Array) -> Curvature:
-    return {
-        pair: value * counts if isinstance(value, np.ndarray) else counts
-        for pair, value in curvature.items()
-    }
+def _line_search(
+    problems: Problems, position: Array, descent: Array, step: Array, size: Array
+) -> tuple[Array, Array]:
+    """Halve each step while it goes well past the minimum along its line, or overflows.
 
-
-def _capped(step: Array, longest: float) -> Array:
-    return step / np.maximum(np.linalg.norm(step, axis=0) / longest, 1)
+    Only slopes are compared, so no loss is ever computed. Return the new position and descent.
+    """
+    lowest = -_MAX_SLOPE_REVERSAL * (descent * step).sum(axis=0)
+    fraction = np.ones(size.size)
+    for _ in range(_MAX_STEP_HALVINGS):
+        trial = position + fraction * step
+        descent = problems.descent_at(trial, fraction)
+        # A NaN fails the first test. Within the tolerance, the slope may be mere rounding error.
+        overshoots = ~((descent * step).sum(axis=0) >= lowest) & (fraction * size > 1)
+        if not overshoots.any():
+            break
+        fraction = np.where(overshoots, fraction / 2, fraction)
+    return trial, descent

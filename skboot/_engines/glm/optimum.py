@@ -9,7 +9,7 @@ from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import mean_curvature
 from skboot._engines.glm.loss import Loss
 from skboot._engines.glm.model import GLM
-from skboot._engines.glm.resampler import SampleFit
+from skboot._engines.glm.sample_fit import SampleFit
 from skboot._engines.linearisation import Optimum, PilotSample
 from skboot._typing import Array
 

@@ -1,114 +1,125 @@
-"""All resamples of one subsample of a GLM, from matrix products.
+"""Fit all resamples of one sample of a GLM together, by matrix products.
 
-A row whose weight barely moves the Hessian, and whose predictor barely moves, enters through
-one Newton step. The other rows are iterated on. On small data that is every row.
+A row is linearised if its count barely changes the Hessian and its predictor barely moves: it then
+enters only through its score and its Hessian at the start. The other rows are iterated on. On
+small data that is every row.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from skboot._data.matrices import row_norms
 from skboot._data.noise import Noise
-from skboot._data.rows import Sample
 from skboot._engines.base import FitLog
-from skboot._engines.glm.bend import Bend
+from skboot._engines.glm.equations import ResampleEquations
 from skboot._engines.glm.families import mean_curvature
-from skboot._engines.glm.loss import Loss, Minimum, Point, row_gradients
-from skboot._engines.glm.model import GLM
-from skboot._engines.glm.newton import (
-    MOST_PRODUCT_CELLS,
-    WIDEST_EXPLICIT,
-    ExactRows,
-    Replicates,
-    whitened_hessians,
+from skboot._engines.glm.iterated_rows import IteratedRows, can_form_hessians, whitened_hessians
+from skboot._engines.glm.loss import Loss, Point, row_gradients
+from skboot._engines.glm.sample_fit import (
+    COUNT_OF_ABSENT_CLASS,
+    SampleFit,
+    penalty_shares,
+    rare_class_members,
 )
+from skboot._engines.glm.second_order import SecondOrderCorrection
 from skboot._typing import Array, Matrix
 
-# Below these, linearising a row changes an SE by less than about half a percent.
-_LIGHT_LEVERAGE = 1e-2
-_STRAIGHT_VARIANCE = 3e-2  # of the predictor, given the correction for the bend
-_VISIBLE_BEND = 2e-3  # below this variance, the bend moves an interval's end by under 0.07 SEs
-# A resample can lose a direction that rests on rows of such leverage. Rounding in the other rows'
-# sums would then decide it, so those are taken in double precision.
-_FRAGILE = 0.07
-_FLAT_IN_SINGLE_PRECISION = 1e-3
-_MOST_CLUSTERED_ROWS = 10_000  # iterated on; larger clustered samples use clusters' Hessians
-_BATCH_CELLS = 2**17
-_RARE_CLASS = 40  # a resample can lose a class only if fewer units hold it
+# Below these two, linearising a row changes an SE by less than about half a percent, which
+# `test_one_newton_step_is_accurate_where_it_is_taken` checks. The second limit relies on the
+# second-order correction.
+_MAX_LINEARISED_LEVERAGE = 1e-2
+_MAX_LINEARISED_PREDICTOR_VARIANCE = 3e-2
+# Below this variance of a predictor, the correction moves an interval's end by under 0.07 SEs.
+_MIN_CORRECTED_PREDICTOR_VARIANCE = 2e-3
+# A direction that rests on m rows gives each a leverage of about 1/m, and a resample lacks them all
+# with probability e^-m. This is m = 14, where that probability is about 1e-6.
+_LEVERAGE_OF_LOSABLE_ROWS = 0.07
+# With scores in float32, a step along less curvature than this is taken for separation. A
+# judgement: their rounding error, divided by a much smaller curvature, would decide the step.
+_MIN_CURVATURE_IN_FLOAT32 = 1e-3
+# Larger clustered samples iterate on only so many rows, and use their clusters' Hessians for the
+# rest. A judgement, which trades time against the error of linearising.
+_MAX_ITERATED_CLUSTERED_ROWS = 10_000
+_CELLS_OF_A_NEWTON_BATCH = 2**17  # iterated rows times replicates: 1 MB an array, to stay in cache
+_MIN_REPLICATES_OF_A_NEWTON_BATCH = 32  # a judgement: matrix products are slow on fewer columns
+# Newton's method stops at steps of these sizes, relative to a typical move. Both are judgements:
+# the last step is still taken, and leaves an error of the order of its square.
+_EXACT_REPLICATE_TOLERANCE = 3e-3
+_LINEARISED_REPLICATE_TOLERANCE = 5e-2
+# With fewer iterated rows for each parameter, conjugate gradients replace explicit Hessians. A
+# judgement, which matters only to speed.
+_MIN_ROWS_PER_PARAM_FOR_HESSIANS = 10
+# A separated replicate loses each parameter whose direction has a larger cosine with its next
+# step. A judgement: near 0 it would lose the finite ones too, and near 1 keep infinite ones.
+_MIN_COSINE_WITH_DRIFT = 1e-2
 
 
-@dataclass(frozen=True)
-class SampleFit:
-    model: GLM
-    sample: Sample
-    loss: Loss
-    weights: Array  # of each row, for a count of one
-    penalty: Array
-    minimum: Minimum
-    moves: Array  # (k, params): the change in the parameters along each basis vector
-    lost: Array  # parameters that this sample can't estimate
-    is_well_conditioned: bool
+def _need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
+    """Return each row's leverage and predictor variance, as multiples of the linearisable limits.
 
-    @cached_property
-    def single_design(self) -> Matrix:
-        return self.loss.design.astype(np.float32)
-
-
-def need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
-    """Each row's leverage and its predictor's variance, over the most that may be linearised."""
+    With q = x' H^-1 x, the leverage is weight * curvature * q and the variance is dispersion * q.
+    """
     point, n_rows = fit.minimum.point, fit.weights.size
     n_outputs, width = point.theta.shape
     curvature, basis = mean_curvature(point.curvature, n_outputs, n_rows), fit.minimum.basis
 
-    design = fit.single_design if fit.is_well_conditioned else fit.loss.design
+    design = fit.float32_design if fit.is_well_conditioned else fit.loss.design
 
-    def reach_in(basis: Array) -> Array:
+    def squared_norms(basis: Array) -> Array:
         stacked = basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
         return row_norms(design, stacked.astype(design.dtype))
 
-    reach = reach_in(basis)
+    norms = squared_norms(basis)
     # Where a resample lacks the rows of high leverage, the others have more, and move further.
-    if (is_high := fit.weights * curvature * reach > _FRAGILE).any():
+    if (is_high := fit.weights * curvature * norms > _LEVERAGE_OF_LOSABLE_ROWS).any():
         high = replace(fit.loss, weights=fit.loss.weights * is_high).hessian(point)
         shares, directions = np.linalg.eigh(basis.T @ high @ basis)
-        reach = reach_in(basis @ directions / np.sqrt(np.maximum(1 - shares, 1e-6)))
+        # The floor keeps the norms finite in a direction that only those rows span.
+        norms = squared_norms(basis @ directions / np.sqrt(np.maximum(1 - shares, 1e-6)))
     dispersion = 0.0
     if not fit.model.is_least_squares:
         squares = (point.residual**2).mean(axis=0) * fit.weights
         dispersion = fit.loss.weights @ squares / (fit.loss.weights @ curvature)
     return (
-        fit.weights * curvature * reach / _LIGHT_LEVERAGE,
-        reach * dispersion / _STRAIGHT_VARIANCE,
+        fit.weights * curvature * norms / _MAX_LINEARISED_LEVERAGE,
+        norms * dispersion / _MAX_LINEARISED_PREDICTOR_VARIANCE,
     )
 
 
 class GLMResampler:
+    """Turns the noise of a sample's counts into deviations of the parameters.
+
+    With `exact`, replicates are solved to convergence on all rows, unless the sample has too many
+    clustered rows. With `is_total_fixed`, the counts already add up to the data's number of units.
+    """
+
     def __init__(self, fit: SampleFit, exact: bool, is_total_fixed: bool = False) -> None:
-        self.fit, self._tolerance = fit, 3e-3 if exact else 5e-2
+        self.fit = fit
+        self._tolerance = _EXACT_REPLICATE_TOLERANCE if exact else _LINEARISED_REPLICATE_TOLERANCE
         sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
-        self._flat = 0.0
-        is_exact, by_unit = self._choose_exact_rows(exact)
-        self._exact_units = sample.per_row(np.arange(sample.base.size))[is_exact]
-        self._all_exact = bool(is_exact.all())
-        light_weights = np.where(is_exact, 0, fit.weights)
+        self._min_curvature = 0.0
+        is_iterated, by_unit = self._choose_iterated_rows(exact)
+        self._iterated_units = sample.per_row(np.arange(sample.base.size))[is_iterated]
+        self._iterates_all = bool(is_iterated.all())
+        linear_weights = np.where(is_iterated, 0, fit.weights)
         self._unit_hessians = {
-            pair: sample.unit_grams(loss.design, light_weights * values)
+            pair: sample.unit_grams(loss.design, linear_weights * values)
             for pair, values in point.curvature.items()
             if by_unit
         }
-        if not self._all_exact:
-            is_precise = exact or bool(
-                is_exact.any() and self._need[0].max() > _FRAGILE / _LIGHT_LEVERAGE
-            )
-            self._flat = 0.0 if is_precise else _FLAT_IN_SINGLE_PRECISION
+        if not self._iterates_all:
+            # If a resample loses a direction, float32 rounding in the other rows would decide it.
+            limit = _LEVERAGE_OF_LOSABLE_ROWS / _MAX_LINEARISED_LEVERAGE
+            is_precise = exact or bool(is_iterated.any() and self._need[0].max() > limit)
+            self._min_curvature = 0.0 if is_precise else _MIN_CURVATURE_IN_FLOAT32
             self._scores, self._score_basis = _unit_scores(
-                fit, point.residual * light_weights, is_precise
+                fit, point.residual * linear_weights, is_precise
             )
-        self._bend = None if self._all_exact else self._find_bend(is_exact)
+        self._correction = None if self._iterates_all else self._second_order(is_iterated)
 
-        chosen = slice(None) if self._all_exact else np.flatnonzero(is_exact)
+        chosen = slice(None) if self._iterates_all else np.flatnonzero(is_iterated)
         start = Point(
             point.theta,
             point.predictor[:, chosen],
@@ -118,154 +129,141 @@ class GLMResampler:
         part = Loss(
             loss.family, loss.design[chosen], loss.response[:, chosen], loss.weights[chosen]
         )
-        is_few = not (exact or by_unit) and self._exact_units.size < 10 * len(basis)
-        self.rows = ExactRows(
+        enough = _MIN_ROWS_PER_PARAM_FOR_HESSIANS * len(basis)
+        is_few = not (exact or by_unit) and self._iterated_units.size < enough
+        self.rows = IteratedRows(
             part.family, part.design, part.response, fit.weights[chosen], start, basis, is_few
         )
-        self._pull = fit.minimum.slope - basis.T @ part.descent(start)
-        self._is_linear = not is_exact.any() and not by_unit
+        self._base_offset = fit.minimum.slope - basis.T @ part.descent(start)
+        self._is_linear = not is_iterated.any() and not by_unit
         if not self._is_linear:
             self._penalty = (basis.T * fit.penalty) @ basis
-            self._stiffness = self._penalty
-            if not self._all_exact:
-                self._stiffness = np.eye(basis.shape[1]) - basis.T @ part.hessian(start) @ basis
+            self._shared_hessian = self._penalty
+            if not self._iterates_all:
+                iterated = basis.T @ part.hessian(start) @ basis
+                self._shared_hessian = np.eye(basis.shape[1]) - iterated
         self._weight_shares = penalty_shares(fit, is_total_fixed)
         if self._weight_shares is not None and not exact:
-            # Double precision here would copy the whole matrix of signs for each sum.
+            # Float64 here would copy the whole matrix of signs for each sum.
             self._weight_shares = self._weight_shares.astype(np.float32)
         self._rare_classes = rare_class_members(fit.model, sample)
 
     @cached_property
     def _need(self) -> tuple[Array, Array]:
-        return need_for_iteration(self.fit)
+        return _need_for_iteration(self.fit)
 
-    def _find_bend(self, is_exact: Array) -> Bend | None:
+    def _second_order(self, is_iterated: Array) -> SecondOrderCorrection | None:
         if self.fit.model.is_least_squares:
             return None
-        heavy, curved = self._need
-        is_bent = ~is_exact & (curved > _VISIBLE_BEND / _STRAIGHT_VARIANCE)
-        importance = (
-            is_bent * heavy * np.sqrt(curved) * self.fit.sample.per_row(self.fit.sample.base)
-        )
-        return Bend.of(self.fit.loss, self.fit.minimum, importance) if importance.any() else None
+        fit, (leverage, variance) = self.fit, self._need
+        least = _MIN_CORRECTED_PREDICTOR_VARIANCE / _MAX_LINEARISED_PREDICTOR_VARIANCE
+        is_corrected = ~is_iterated & (variance > least)
+        base = fit.sample.per_row(fit.sample.base)
+        importance = is_corrected * leverage * np.sqrt(variance) * base
+        if not importance.any():
+            return None
+        return SecondOrderCorrection.of(fit.loss, fit.minimum, importance)
 
-    def _published(self, moves: Array) -> Array:
-        if self._bend is not None:
+    def _as_deviations(self, moves: Array) -> Array:
+        """Turn moves (k, replicates) into deviations from the optimum, (replicates, params)."""
+        if self._correction is not None:
             with np.errstate(all="ignore"):
-                moves = self._bend.corrected(moves)
+                moves = self._correction.corrected(moves)
         return (moves.T - self.fit.minimum.slope) @ self.fit.moves
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
         fit = self.fit
         if not fit.minimum.basis.size:
             return np.full((noise.n_resamples, fit.lost.size), np.nan)
-        pull = self._linear_pull(noise)
+        offset = self._offsets(noise)
         if self._is_linear:
-            deviations = self._published(pull)
+            deviations = self._as_deviations(offset)
         else:
-            size = max(_BATCH_CELLS // max(self._exact_units.size, 1), 32)
+            size = _CELLS_OF_A_NEWTON_BATCH // max(self._iterated_units.size, 1)
+            size = max(size, _MIN_REPLICATES_OF_A_NEWTON_BATCH)
             batches = [slice(i, i + size) for i in range(0, noise.n_resamples, size)]
             with np.errstate(all="ignore"):
                 parts = [
-                    self._iterate(self.equations(noise.resamples(b), pull[:, b]), log)
+                    self._iterate(self.equations(noise.resamples(b), offset[:, b]), log)
                     for b in batches
                 ]
             deviations = np.concatenate(parts)
         deviations[:, fit.lost] = np.nan
         for members in self._rare_classes:
-            lacking = (fit.sample.base[members, None] + noise.of(members)).sum(axis=0) < 1e-3
+            counts = fit.sample.base[members, None] + noise.of(members)
+            lacking = counts.sum(axis=0) < COUNT_OF_ABSENT_CLASS
             deviations[lacking] = np.nan
             if lacking.any():
                 log.messages["a class was missing"] += int(lacking.sum())
         return deviations
 
-    def _iterate(self, equations: Replicates, log: FitLog) -> Array:
+    def _iterate(self, equations: ResampleEquations, log: FitLog) -> Array:
         to_params = self.fit.moves
-        moves, drift = equations.solve(self._tolerance, self._flat)
-        deviations = self._published(moves)
+        moves, drift = equations.solve(self._tolerance, self._min_curvature)
+        deviations = self._as_deviations(moves)
         if drift.any():
             scale = np.outer(np.linalg.norm(drift, axis=0), np.linalg.norm(to_params, axis=0))
-            deviations[~(np.abs(drift.T @ to_params) <= 1e-2 * scale)] = np.nan
+            deviations[~(np.abs(drift.T @ to_params) <= _MIN_COSINE_WITH_DRIFT * scale)] = np.nan
             log.messages["the fit ran off to infinity (separation)"] += int(drift.any(axis=0).sum())
         return deviations
 
-    def equations(self, noise: Noise, pull: Array | None = None) -> Replicates:
+    def equations(self, noise: Noise, offset: Array | None = None) -> ResampleEquations:
         sample, minimum = self.fit.sample, self.fit.minimum
-        units = slice(None) if self._all_exact and sample.unit_of_row is None else self._exact_units
-        extra = None
+        is_every_unit = self._iterates_all and sample.unit_of_row is None
+        units = slice(None) if is_every_unit else self._iterated_units
+        hessian_change = penalty_change = None
         if self._unit_hessians:
             packed = {pair: noise.sums(sums).T for pair, sums in self._unit_hessians.items()}
-            extra = whitened_hessians(packed, minimum.point.theta.shape, minimum.basis)
-        change = (
-            None
-            if self._weight_shares is None
-            else (noise.sums(self._weight_shares), self._penalty)
-        )
+            hessian_change = whitened_hessians(packed, minimum.point.theta.shape, minimum.basis)
+        if self._weight_shares is not None:
+            penalty_change = noise.sums(self._weight_shares), self._penalty
         counts = sample.base[units, None] + noise.of(units)
-        pull = self._linear_pull(noise) if pull is None else pull
-        return Replicates(self.rows, counts, pull, self._stiffness, extra, change)
+        offset = self._offsets(noise) if offset is None else offset
+        return ResampleEquations(
+            self.rows, counts, offset, self._shared_hessian, hessian_change, penalty_change
+        )
 
-    def _linear_pull(self, noise: Noise) -> Array:
+    def _offsets(self, noise: Noise) -> Array:
+        """Return the linearised rows' and the penalty's descent at no move, (k, replicates)."""
         minimum = self.fit.minimum
-        pull = np.repeat(self._pull[:, None], noise.n_resamples, axis=1)
-        if not self._all_exact:
-            pull += self._score_basis.T @ noise.sums(self._scores)
+        offset = np.repeat(self._base_offset[:, None], noise.n_resamples, axis=1)
+        if not self._iterates_all:
+            offset += self._score_basis.T @ noise.sums(self._scores)
         if self._weight_shares is not None:
             shrinkage = minimum.basis.T @ (self.fit.penalty * minimum.point.theta.ravel())
-            pull -= np.outer(shrinkage, noise.sums(self._weight_shares))
-        return pull
+            offset -= np.outer(shrinkage, noise.sums(self._weight_shares))
+        return offset
 
-    def _choose_exact_rows(self, exact: bool) -> tuple[Array, bool]:
-        """Which rows to iterate on, and whether the others need Hessians by unit."""
+    def _choose_iterated_rows(self, exact: bool) -> tuple[Array, bool]:
+        """Return which rows to iterate on, and whether the others keep a Hessian for each unit."""
         fit = self.fit
         basis, sample = fit.minimum.basis, fit.sample
         n_rows = len(sample.rows)
-        is_bulky = sample.unit_of_row is not None and n_rows > _MOST_CLUSTERED_ROWS
-        can_add_up = (
-            sample.unit_of_row is not None
-            and len(basis) <= WIDEST_EXPLICIT
-            and sample.base.size * len(basis) ** 2 <= 2 * MOST_PRODUCT_CELLS
+        is_bulky = sample.unit_of_row is not None and n_rows > _MAX_ITERATED_CLUSTERED_ROWS
+        can_add_up = sample.unit_of_row is not None and can_form_hessians(
+            len(basis), sample.base.size, len(basis)
         )
         if can_add_up and fit.model.is_least_squares:
             return np.zeros(n_rows, dtype=bool), True
         if (exact and not is_bulky) or not basis.size:
             return np.ones(n_rows, dtype=bool), False
         by_unit = is_bulky and can_add_up
-        heavy, curved = self._need
-        need = curved if by_unit else np.maximum(sample.per_row(sample.per_unit(heavy)), curved)
-        cutoff = np.partition(need, -_MOST_CLUSTERED_ROWS)[-_MOST_CLUSTERED_ROWS] if is_bulky else 1
+        leverage, variance = self._need
+        unit_leverage = 0 if by_unit else sample.per_row(sample.per_unit(leverage))
+        need = np.maximum(unit_leverage, variance)
+        last = -_MAX_ITERATED_CLUSTERED_ROWS
+        cutoff = np.partition(need, last)[last] if is_bulky else 1
         return need > max(cutoff, 1), by_unit
 
 
-def penalty_shares(fit: SampleFit, is_total_fixed: bool) -> Array | None:
-    """A resample's penalty grows, in proportion, by its noise summed with these."""
-    sample = fit.sample
-    if not fit.penalty.any():
-        return None
-    weights = fit.weights if fit.model.penalty_per_weight else sample.rows.penalty_weight
-    if weights is not None:
-        totals = sample.per_unit(weights)
-        return totals / (sample.base @ totals)
-    # Scaling the penalty up has the effect of `Sample.with_fixed_total`, without dense counts.
-    return None if is_total_fixed else np.full(sample.base.size, 1 / sample.base.sum())
+def _unit_scores(fit: SampleFit, residual: Array, is_precise: bool) -> tuple[Matrix, Array]:
+    """Return the units' scores, (units, params), and the matrix that whitens them.
 
-
-def _unit_scores(fit: SampleFit, residual: Array, exact: bool) -> tuple[Matrix, Array]:
-    """The units' gradients and the basis that whitens them.
-
-    Single precision halves the main product, but only a well-conditioned design bears it.
+    Float32 halves the cost of summing them, but is accurate only for a well-conditioned design.
     """
     design, basis = fit.loss.design, fit.minimum.basis
-    if not exact and fit.sample.unit_of_row is None and fit.is_well_conditioned:
+    if not is_precise and fit.sample.unit_of_row is None and fit.is_well_conditioned:
         size = np.abs(residual).max() or 1.0
-        single = row_gradients(fit.single_design, (residual / size).astype(np.float32))
+        single = row_gradients(fit.float32_design, (residual / size).astype(np.float32))
         return single, size * basis
     return fit.sample.per_unit(row_gradients(design, residual)), basis
-
-
-def rare_class_members(model: GLM, sample: Sample) -> list[Array]:
-    if model.classes is None:
-        return []
-    codes, units = model.class_codes(sample.rows), sample.per_row(np.arange(sample.base.size))
-    holders = [np.bincount(units[codes == code]).nonzero()[0] for code in range(model.classes.size)]
-    return [members for members in holders if members.size < _RARE_CLASS]
