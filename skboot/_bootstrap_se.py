@@ -7,14 +7,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from skboot._attributes import fitted_attributes, migrated
+from skboot._attributes import fitted_attributes
 from skboot._delegation import Delegating
 from skboot._inference.reporting import Reporting
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import is_integer, read_settings
-from skboot._resampling.progress import STEPS, CallbackSupportMixin, observing, with_callbacks
-from skboot._stages import run_each_way
+from skboot._resampling.progress import (
+    CALLBACK_TASKS_PER_RUN,
+    CallbackSupportMixin,
+    observing,
+    with_callbacks,
+)
+from skboot._stages import run_stages
+from skboot._stored import migrated
 from skboot._warnings import BootstrapWarning
 
 
@@ -189,10 +195,10 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         """
         settings = read_settings(self.get_params(deep=False))
         inputs = with_named_columns(FitInputs(X, y, sample_weight, clusters, strata, params))
-        context = self._init_callback_context(max_subtasks=STEPS)
+        context = self._init_callback_context(max_subtasks=CALLBACK_TASKS_PER_RUN)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         with observing(self, context, self.verbose) as observer:
-            runs = run_each_way(self._unfitted(), inputs, settings, self._clock, observer)
+            runs = run_stages(self._unfitted(), inputs, settings, self._clock, observer)
 
         attributes = fitted_attributes(runs, inputs, keeps_seed=not is_integer(self.random_state))
         for name in [name for name in vars(self) if name.endswith("_")]:

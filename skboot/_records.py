@@ -40,10 +40,15 @@ class Plan:
     paper_exact: bool = False
     seed: int | None = None
     _correction: str | None = field(default="auto", repr=False, compare=False)
+    _replay: str = field(default="", repr=False, compare=False)  # see _problem/request.py
 
     @property
     def params(self) -> dict[str, Any]:
-        """Arguments for `set_params` that replay this run on the same model and data."""
+        """Arguments for `set_params` that replay this run on the same model and data.
+
+        With two-way clusters, or if the run skipped a stage for lack of time, the value of
+        "engine" has further clauses that say so. Pass it on unchanged.
+        """
         is_refined = self.sampling == "uniform" and not self.paper_exact
         return {
             "method": self.method,
@@ -51,7 +56,7 @@ class Plan:
             "n_subsamples": "auto" if self.method == "tb" else self.n_subsamples,
             "n_resamples": "auto" if self.method in ("sb", "sdb") else self.n_resamples,
             "sampling": "auto" if is_refined else self.sampling,
-            "engine": self.engine,
+            "engine": self.engine + self._replay,
             **({} if self._correction == "auto" else {"correction": self._correction}),
             **({} if self.seed is None else {"random_state": self.seed}),
         }
@@ -74,11 +79,12 @@ class Calibration:
     predicted_error : float
         The SEs' relative error under that model, for the plan that ran.
     predicted_time, spent_time : float
-        The time beyond the point fit, as predicted for the plan that ran and as measured.
+        The time beyond the point fit, as predicted for the plan that ran and as measured. With
+        two-way clusters both cover all three runs, and the other fields describe the first.
     pilot_time : float
         The part of `spent_time` that went on probing the estimator and timing the pilots.
     point_fit_time : float
-        The full-data fit, which doesn't count against the budget.
+        The full-data fit with the checks of its input, which doesn't count against the budget.
     read_time : float
         One pass over data that stay on disk; 0 for data in memory.
     n_workers : int

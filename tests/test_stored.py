@@ -60,6 +60,13 @@ def test_a_stored_fit_with_few_clusters():
     assert_allclose(new.conf_int(method="wild"), saved["wild"])
 
 
+def test_a_later_format_is_refused_with_the_remedy():
+    model = BootstrapSE(n_resamples=10).fit(X[:200], y[:200])
+    model._stored_["format"] += 1
+    with pytest.raises(ValueError, match=r"format 3 by a later version.*upgrade skboot"):
+        pickle.loads(pickle.dumps(model))
+
+
 def store(name, model, **extra):
     stem = FOLDER / f"{name}{model._stored_['format']}"
     with stem.with_suffix(".pickle").open("xb") as file:

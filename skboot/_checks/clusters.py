@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skboot._budget import Stage
+from skboot._checks import budget
 from skboot._checks.evidence import Evidence
+from skboot._plan.facts import FEW_CLUSTERS
 from skboot._problem.problem import Problem
-from skboot._resampling.jackknife import FEW_CLUSTERS
 from skboot._warnings import Finding
 
 _TOO_FEW = 5  # clusters, even for the jackknife
@@ -58,15 +60,14 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
         )
     elif left_out.shifts is None and (freedom := degrees_of_freedom(problem)) is not None:
         remedy = f"Use more, smaller {kind}s if they are independent"
-        if left_out.needed_seconds:
-            remedy = (
-                f"A time_budget of {1.2 * left_out.needed_seconds:.2g} s would allow the jackknife"
-            )
-        elif not problem.settings.is_corrected:
+        is_corrected = run.route.correction != "none"
+        if Stage.JACKKNIFE in run.replicates.skipped:
+            remedy = budget.remedy(run, "the jackknife")
+        elif not is_corrected:
             remedy = "Leave correction and sampling at 'auto' to allow the jackknife"
         elif problem.settings.pins_plan or problem.units.strata is not None:
             remedy = "Pass correction='jackknife' for intervals that cover better"
-        most = "at most " * problem.settings.is_corrected
+        most = "at most " * is_corrected
         yield Finding(
             "few_clusters",
             f"There are only {count} {kind}s, so every SE is noisy and tends to be too small. "
@@ -76,12 +77,12 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
 
 
 def check_jackknife(run: Evidence) -> Iterator[Finding]:
-    problem, left_out, behaviour = run.problem, run.replicates.jackknife, run.pilot.engine.behaviour
+    problem, left_out, behaviour = run.problem, run.replicates.jackknife, run.behaviour
     kind, is_asked_for = problem.units.kind, problem.settings.correction == "jackknife"
-    if left_out.has_failed or left_out.needed_seconds:
+    if left_out.has_failed or Stage.JACKKNIFE in run.replicates.skipped:
         cause = f"a fit without one {kind} failed; merge the levels or classes that it alone has"
-        if left_out.needed_seconds:
-            cause = f"it needs a time_budget of about {1.2 * left_out.needed_seconds:.2g} s"
+        if not left_out.has_failed:
+            cause = f"there was no time for it. {budget.remedy(run, 'it')}"
         message = f"All SEs are the bootstrap's, not the jackknife's: {cause}."
         yield Finding("no_jackknife", message) if is_asked_for else Finding(None, message)
     if left_out.shifts is None:

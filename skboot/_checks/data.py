@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from skboot._checks.evidence import Evidence
+from skboot._engines.linearisation import HasKnownScores
 from skboot._pilot.identification import FEW_UNITS
 from skboot._warnings import Finding
 
@@ -69,7 +70,7 @@ def check_design(run: Evidence) -> Iterator[Finding]:
 
 def check_outliers(run: Evidence) -> Iterator[Finding]:
     model, sample = run.problem.linearisation, run.pilot.overview.sample
-    if not (model.is_exact and model.is_least_squares) or run.unknown.all():
+    if not (isinstance(model, HasKnownScores) and model.is_least_squares) or run.unknown.all():
         return
     residual = model.terms(sample.rows, model.design(sample.rows))[0]
     shares = (residual / (np.abs(residual).max(axis=0) + 1e-300)) ** 2

@@ -85,7 +85,7 @@ def check_solver(run: Evidence) -> Iterator[Finding]:
             "data span, because the columns' scales differ too much. Its coefficients are not the "
             "least-squares ones, which the SEs describe. Standardise the columns, or lower tol.",
         )
-    if run.pilot.engine.behaviour.is_solver_stuck:
+    if run.behaviour.is_solver_stuck:
         yield Finding(
             "solver_stuck",
             f"{run.estimator_name}'s solver doesn't finish at a tighter "
@@ -99,7 +99,7 @@ def check_centre(run: Evidence) -> Iterator[Finding]:
     """Whether the estimate lies where the SEs are measured."""
     gap, source, on_disk = run.pilot.gap, "", run.problem.on_disk
     if gap is None:
-        gap, source = run.pilot.engine.behaviour.solver_gap, ", to judge from a subsample"
+        gap, source = run.behaviour.solver_gap, ", to judge from a subsample"
     distance = _in_errors(run, None if _EXPLAIN_A_GAP & set(run.flags) else gap)
     if ((is_far := distance > _LARGEST_GAP) & ~run.explained).any():
         yield Finding(

@@ -5,8 +5,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from skboot._engines.base import Behaviour
 from skboot._pilot.identification import axes_of
 from skboot._pilot.pilot import Pilot
+from skboot._plan.route import Route
 from skboot._problem.problem import Problem
 from skboot._resampling.run import Replicates
 from skboot._typing import Array
@@ -51,6 +53,14 @@ class Evidence:
         """(directions, params), in which there is no SE."""
         known = np.vstack([run.pilot.identification.unidentified for run in (self, *self.others)])
         return np.vstack([known, axes_of(self.unknown & ~known.any(axis=0))])
+
+    @property
+    def route(self) -> Route:
+        return self.replicates.plan.route
+
+    @property
+    def behaviour(self) -> Behaviour:
+        return self.replicates.plan.job.engine.behaviour
 
     @property
     def estimator_name(self) -> str:

@@ -58,7 +58,7 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
             named=is_still,
             unknown=is_still,
         )
-    is_faithful = run.replicates.plan.sizes.method in ("sb", "tb") or run.pilot.engine.is_recentred
+    is_faithful = not run.route.resamples_about_own_fit
     limit = _TIES_OF_COUNTS if is_faithful else _TIES_OF_WEIGHTS
     if (is_tied := ~run.unknown & ~run.explained & ~is_still & (tally.zero_share > limit)).any():
         yield Finding(

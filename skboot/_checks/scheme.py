@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri
 
+from skboot._budget import Stage
 from skboot._checks.evidence import Evidence
 from skboot._plan.error_model import column_bias, param_bias
-from skboot._resampling.thinning_noise import LARGEST_EXCESS
+from skboot._resampling.thinning import LARGEST_THINNING_EXCESS
 from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.penalties import has_l1_penalty
@@ -20,29 +21,31 @@ _SPREAD_VARIANCE = 0.6  # of the log of a mean absolute deviation, times the cou
 
 
 def check_validity(run: Evidence) -> Iterator[Finding]:
-    problem, behaviour, name = run.problem, run.pilot.engine.behaviour, run.estimator_name
-    sizes, units = run.replicates.plan.sizes, run.problem.units
-    fault = behaviour.needs_all_rows or behaviour.weights_fault
-    if not behaviour.is_smooth and not fault:
-        fault = "doesn't move smoothly with its weights (a non-smooth loss, or solver noise)"
-    if behaviour.untested_fit:  # `check_budget` says so
-        return
-    if sizes.method not in behaviour.methods:
+    problem, behaviour, name, route = run.problem, run.behaviour, run.estimator_name, run.route
+    units = run.problem.units
+    if route.valid_scheme != route.scheme:
         yield Finding(
             "invalid_scheme",
-            f"{name} {fault}, so {sizes.method.upper()} is not valid for it and every SE may "
-            f"be far off. Use method='{behaviour.methods[0]}', on data in memory.",
+            f"{name} {behaviour.fault}, so {route.scheme.upper()} is not valid for it and every "
+            f"SE may be far off. Use method='{route.valid_scheme}', on data in memory.",
         )
-    elif fault and not problem.target.has_steps:
-        yield Finding(None, f"{sizes.method.upper()} was used because {name} {fault}.")
+    elif unmet := _unmet_settings(run):
+        yield Finding(
+            "invalid_scheme",
+            f"{' and '.join(unmet)} can't be followed without BLB, which is ruled out because "
+            f"{route.reasons['schemes']}. SB ran instead, with one fit of each uniform subsample. "
+            f"Leave out {'that setting' if len(unmet) == 1 else 'those settings'}.",
+        )
+    elif route.note:
+        yield Finding(None, route.note)
     if problem.rows.weight is not None and "ignores" in (behaviour.weights_fault or ""):
         yield Finding(
             "weights_ignored",
             f"{name} {behaviour.weights_fault}, so all coefficients and SEs are unweighted. "
             "Use an estimator that honours weights.",
         )
-    if units.strata is not None and (run.pilot.engine.repeats_rows or sizes.method == "sb"):
-        share = sizes.n / units.total if sizes.method == "sb" else 1
+    if units.strata is not None and (route.counts == "repeated rows" or route.scheme == "sb"):
+        share = run.replicates.plan.subsample_scale**2
         if np.bincount(units.strata, units.multiplicity).min() * share < _SMALL_STRATUM:
             yield Finding(
                 "small_strata",
@@ -52,17 +55,26 @@ def check_validity(run: Evidence) -> Iterator[Finding]:
             )
 
 
+def _unmet_settings(run: Evidence) -> list[str]:
+    request, unmet = run.problem.request, []
+    if request.sampling not in (None, run.route.sampling):
+        unmet.append(f"sampling={request.sampling!r}")
+    if request.n_resamples not in (None, run.replicates.plan.sizes.B) and run.route.scheme == "sb":
+        unmet.append(f"n_resamples={request.n_resamples}")
+    return unmet
+
+
 def check_subsample(run: Evidence) -> Iterator[Finding]:
     problem, plan = run.problem, run.replicates.plan
     is_biased = ~run.unknown & (plan.bias > _LARGEST_BIAS)
-    if not plan.is_settled and not is_biased.any():
+    if not plan.is_settled and Stage.TRIALS not in run.replicates.skipped and not is_biased.any():
         is_biased = ~run.unknown & (plan.bias >= plan.bias.max() / 2)
-    if plan.sizes.method == "tb" or not (is_biased & ~run.named_by("small_subsample")).any():
+    if not (is_biased & ~run.named_by("small_subsample")).any():
         return
     enough, remedies = int(2 * plan.sizes.n * plan.bias.max() / _LARGEST_BIAS), []
     if plan.is_settled and 2 * enough <= problem.units.total:
         remedies.append(f"subsample_size={enough} or more")
-    if plan.is_settled and problem.settings.paper_exact:
+    if plan.is_settled and problem.request.sampling == "uniform":
         remedies.append("sampling='auto'")
     remedies.append("method='tb'" + " on data in memory" * bool(problem.on_disk))
     yield Finding(
@@ -82,7 +94,7 @@ def check_rate(run: Evidence) -> Iterator[Finding]:
         return
     smaller, step = min(n, other.size), np.log(other.size / n)
     # Too small a size for a rare level says nothing of the rate.
-    judged = ~run.unknown & ~run.problem.params_of(column_bias(run.pilot, "sb") > smaller / 2)
+    judged = ~run.unknown & ~run.problem.params_of(column_bias(run.pilot, run.route) > smaller / 2)
     with np.errstate(all="ignore"):
         (spread, count), (other_spread, other_count) = map(
             _spread, (run.replicates.tally.kept(), other.deviations)
@@ -91,7 +103,7 @@ def check_rate(run: Evidence) -> Iterator[Finding]:
         noise = np.sqrt(_SPREAD_VARIANCE * (1 / count + 1 / other_count))
     # A gap between the two sizes recurs at every such step from n up to N.
     n_steps = max(np.log(run.problem.units.total / n) / abs(step), 1)
-    fading = param_bias(run.pilot, "sb") / smaller / 2  # this part doesn't recur
+    fading = param_bias(run.pilot, run.route) / smaller / 2  # this part doesn't recur
     chance = -ndtri(_FALSE_ALARMS / 2 / max(judged.sum(), 1))
     is_off = (np.abs(log_ratio) > _LARGEST_BIAS / n_steps + fading + chance * noise) & judged
     if is_off.any():
@@ -119,7 +131,7 @@ def check_selection(run: Evidence) -> Iterator[Finding]:
         sizes.method == "sb"
         and problem.tracks_coefficients
         and has_l1_penalty(problem.parts.model)
-        and not run.pilot.engine.is_recentred
+        and run.route.solved_about == "own fit"
     ):
         return
     in_subsample = run.replicates.estimate.standard_errors * np.sqrt(problem.units.total / sizes.n)
@@ -138,14 +150,14 @@ def check_selection(run: Evidence) -> Iterator[Finding]:
 
 def check_thinning(run: Evidence) -> Iterator[Finding]:
     job, kind = run.replicates.plan.job, run.problem.units.kind
-    if not job.is_thinned:
+    if run.route.sampler != "thinned":
         return
     yield Finding(
         None,
         f"To save time, replicates used {len(job.rows) / len(run.problem.rows):.0%} of the rows, "
         f"from all {kind}s. The MC error includes what that may add to the SEs.",
     )
-    if (is_overstated := ~run.unknown & (run.replicates.excess > LARGEST_EXCESS)).any():
+    if (is_overstated := ~run.unknown & (run.replicates.excess > LARGEST_THINNING_EXCESS)).any():
         yield Finding(
             "thinned_rows",
             f"Replicates used a sample of each {kind}'s rows, and its noise could not "

@@ -28,7 +28,6 @@ CHECKS = (
     scheme.check_subsample,
     scheme.check_rate,
     scheme.check_thinning,
-    precision.check_budget,
     precision.check_precision,
 )
 # These judge SEs that come from the replicates, and not from the jackknife.

@@ -13,6 +13,8 @@ from skboot._typing import Array, Matrix
 
 # Of a Gram matrix with unit diagonal: rounding leaves about 1e-15 in a null direction.
 _NULL_EIGENVALUE = 1e-12
+# 1 - R^2 of a column on the others. Rounding leaves 1e-16 times the ratio of two levels' counts.
+_NULL_PIVOT = 1e-9
 _NEGLIGIBLE_LOADING = 1e-6
 WIDE = 600  # columns or parameters, beyond which each product with a square matrix counts
 _WIDEST_THINNED, _LEAST_SHARE = 500, 1e-3  # for `fewest_columns`, which only serves messages
@@ -21,25 +23,34 @@ _WIDEST_THINNED, _LEAST_SHARE = 500, 1e-3  # for `fewest_columns`, which only se
 def whiten(gram: Array) -> tuple[Array, Array]:
     """A basis T with T' gram T = I, and a basis of the null space. Column scales don't matter."""
     scale = column_scales(gram)
-    unit = gram / np.outer(scale, scale)
-    if (
-        len(gram) > WIDE
-        and (root := inverse_root(unit, 1 / _NULL_EIGENVALUE / len(gram))) is not None
-    ):
-        return root / scale[:, None], root[:, :0]
+    unit = gram / scale / scale[:, None] if len(gram) > WIDE else gram / np.outer(scale, scale)
+    if len(gram) > WIDE:
+        basis, null = _whiten_by_cholesky(unit)
+        basis /= scale[:, None]
+        return basis, null / scale[:, None]
     values, vectors = np.linalg.eigh(unit)
     kept = values > _NULL_EIGENVALUE * values.max(initial=1.0)
     vectors /= scale[:, None]
     return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
 
 
-def inverse_root(matrix: Array, most_trace: float) -> Array | None:
-    """T with T' matrix T = I, in a tenth of an eigendecomposition's time; None if near singular."""
-    lower, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        return None
-    root = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T
-    return root if np.einsum("ij,ij->", root, root) < most_trace else None
+def _whiten_by_cholesky(unit: Array) -> tuple[Array, Array]:
+    """The same for a matrix with a unit diagonal, in a tenth of an eigendecomposition's time.
+
+    With pivoting, the factor is [U, V] for a triangular U of full rank. Then [U^-1; 0] whitens
+    the matrix, and [-U^-1 V; I] spans its null space. `unit` is overwritten.
+    """
+    factor, pivots, rank, _ = lapack.dpstrf(unit.T, tol=_NULL_PIVOT, overwrite_a=True)
+    inverse = (
+        np.triu(lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0]) if rank else unit[:0, :0]
+    )
+    basis, null = np.zeros((len(unit), rank)), np.empty((len(unit), len(unit) - rank))
+    basis[pivots[:rank] - 1] = inverse
+    if null.size:
+        null[pivots - 1] = np.vstack([-inverse @ factor[:rank, rank:], np.eye(null.shape[1])])
+        null = np.linalg.qr(null)[0]
+        basis -= null @ (null.T @ basis)  # at right angles to the null space, as eigenvectors are
+    return basis, null
 
 
 def column_scales(gram: Array) -> Array:
@@ -182,33 +193,3 @@ class Geometry:
             move[0, 1:] = other.centre - self.centre
             gram = move.T @ gram @ move
         return Geometry(self.centre, self.intercept, self.gram + gram)
-
-
-@dataclass(frozen=True)
-class Pulls:
-    """What a row's residual is multiplied by to give its influence: H^-1 x, in raw coefficients."""
-
-    geometry: Geometry
-    inverse: Array  # of H
-
-    @classmethod
-    def of(cls, geometry: Geometry, basis: Array, X: Matrix) -> "Pulls":
-        is_single = len(basis) > WIDE and geometry.is_well_conditioned and not sparse.issparse(X)
-        basis = basis.astype(np.float32) if is_single else basis
-        return cls(geometry, basis @ basis.T)
-
-    @property
-    def rounding(self) -> float:
-        """Of a leverage."""
-        return 1e-4 if self.inverse.dtype == np.float32 else 1e-7
-
-    def __call__(self, design: Matrix) -> tuple[Array, Array]:
-        """Those of a centred design's rows, and each row's x'H^-1 x."""
-        design = design.astype(self.inverse.dtype, copy=False)
-        pulls = design @ self.inverse
-        if sparse.issparse(design):
-            return pulls, (design * pulls).sum(axis=1)
-        reach = np.einsum("ij,ij->i", pulls, design)
-        if self.geometry.intercept:
-            pulls[:, 0] -= pulls[:, 1:] @ self.geometry.centre
-        return pulls, reach

@@ -20,7 +20,7 @@ from skboot._typing import Array, Matrix
 
 # The labels of clusters are kept, for reports, only up to this many. It matches the 2,000 clusters
 # up to which a fit stores each one's Hessian and score; see docs/architecture.md.
-MOST_NAMES = 2000
+MOST_CLUSTER_LABELS_KEPT = 2000
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,9 @@ class Partition:
     number: int
     rows: Rows  # without those of zero weight
     clusters: Array | None  # 64-bit hashes of the labels
-    names: dict[int, Any]  # the label of each cluster's hash; empty above `MOST_NAMES`
+    names: dict[
+        int, Any
+    ]  # the label of each cluster's hash; empty above `MOST_CLUSTER_LABELS_KEPT`
     strata: Array | None  # 64-bit hashes of the labels
 
 
@@ -80,7 +82,7 @@ class _OnRows:
 def hash_labels(number: int, labels: Any, role: str) -> tuple[Any, dict[int, Any]]:
     """Return a 64-bit hash for each row's label, and a dict from the hashes back to the labels.
 
-    The dict is empty for pairs of labels, and for more than `MOST_NAMES` distinct ones. `number`
+    The dict is empty for pairs of labels, and for more than `MOST_CLUSTER_LABELS_KEPT` distinct ones. `number`
     and `role` name the partition and the argument in an error message.
     """
     if labels is None:
@@ -108,5 +110,5 @@ def hash_labels(number: int, labels: Any, role: str) -> tuple[Any, dict[int, Any
             else slice(None)
         )
         hashes[is_whole] = pd.util.hash_array(values[is_whole].astype(np.int64))
-    is_few = values.size <= MOST_NAMES
+    is_few = values.size <= MOST_CLUSTER_LABELS_KEPT
     return hashes[codes], dict(zip(hashes.tolist(), values, strict=True)) if is_few else {}

@@ -1,7 +1,9 @@
 """What every engine offers, and the order of the parameters."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -15,7 +17,13 @@ from skboot.tuning._costs import Costs, nominal_batched_costs
 if TYPE_CHECKING:
     from skboot._engines.cluster_sums import ClusterSums
 
-NOISE_CELLS = 2**22  # drawn at once
+NOISE_CELLS = 2**22  # counts that are drawn at once: 32 MB in double precision
+_TB_BLOCK_CELLS = 2**17  # counts in one block of TB's resamples: 1 MB, which stays in the cache
+# A judgement: with fewer resamples in a block, the matrix products run far below full speed.
+_FEWEST_IN_TB_BLOCK = 8
+_MOST_IN_TB_BLOCK = 250  # a twentieth of the 5,000 that rtol=0.01 needs, so a run overshoots little
+
+Deleter = Callable[[slice], Array]  # from some units to their shifts, of shape (units, params)
 
 
 @dataclass
@@ -34,7 +42,7 @@ class Resampler(Protocol):
 
 @dataclass(frozen=True)
 class Behaviour:
-    """How an estimator answers its weights. The defaults are those of a smooth, exact fit."""
+    """How an estimator responds to its weights. The defaults describe a smooth, converged fit."""
 
     weights_fault: str | None = None  # why weights can't stand for repeated rows
     is_smooth: bool = True
@@ -42,33 +50,34 @@ class Behaviour:
     is_tightened: bool = False  # whether replicates get a smaller tol than the user's
     solver_gap: Array | None = None  # the tight fit minus the user's, on the probe's sample
     is_solver_stuck: bool = False  # it finishes at no tighter tol, so its error is unknown
-    untested_fit: tuple[int, float] | None = None  # rows and seconds, if too slow to be probed
+    is_untested: bool = False  # there was no time for the probe, so none of the above is known
 
     @property
-    def methods(self) -> list[str]:
-        """The valid schemes, the cheapest first."""
-        if self.needs_all_rows:
-            return ["tb"]
-        is_rough = self.weights_fault or not self.is_smooth
-        return ["sb", "tb"] if is_rough else ["blb", "sdb", "sb", "tb"]
+    def fault(self) -> str | None:
+        """Why BLB is not valid for it, as the end of a sentence that starts with its name."""
+        rough = "doesn't move smoothly with its weights (a non-smooth loss, or solver noise)"
+        return self.needs_all_rows or self.weights_fault or (None if self.is_smooth else rough)
+
+    def of_solver_alone(self, is_smooth: bool) -> "Behaviour":
+        """For a model that is known to honour weights: keep only what was found of its solver."""
+        return Behaviour(None, is_smooth, None, self.is_tightened, self.solver_gap)
 
 
 class Engine:
     """Turns a sample and its counts into parameters. The defaults suit a batched engine."""
 
-    is_batched = True  # whether many replicates cost little more than one, on threads
     repeats_rows = False  # rather than passing counts as weights
+    needs_recentring = False  # whether a subsample's own fit is always a poor or costly centre
     behaviour = Behaviour()
 
     @property
     def has_cheap_deletions(self) -> bool:
-        """Whether all of `deletions` cost about one pass over the rows."""
+        """Whether leaving out every unit in turn costs about one pass over the rows."""
         return False
 
-    @property
-    def is_recentred(self) -> bool:
-        """Whether resamples are solved about the full data's fit, not the subsample's."""
-        return False
+    def recentred(self) -> "Engine | None":
+        """The engine that solves resamples about the full data's fit, if that fit is known."""
+        return None
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         """The parameters on a subsample, as SB compares them with the full fit."""
@@ -84,23 +93,37 @@ class Engine:
         """Unless `exact`, rows of negligible leverage may enter to first order only."""
         raise NotImplementedError
 
-    def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
-        """(units, params): the shift of the fit when one unit at a time is left out."""
-        noise = -1.0 * (np.arange(sample.base.size)[:, None] == np.array(units))
-        return self.resampler(sample, log, True, own_fit).deviations(Noise(noise), log)
+    def deleter(self, sample: Sample, log: FitLog) -> Deleter:
+        """A function that gives the shift of the fit when one unit at a time is left out."""
+        return partial(_as_resamples, self.resampler(sample, log, True), sample.base.size, log)
+
+    def deletions_at_once(self, n_units: int) -> int:
+        """How many units to give the deleter between two looks at the clock."""
+        return -(-n_units // 16) if self.has_cheap_deletions else _MOST_IN_TB_BLOCK
 
     def cluster_sums(self, sample: Sample) -> "ClusterSums | None":
-        """With scores, if the engine knows its loss and they aren't too many to keep."""
+        """Each unit's Hessian and score, if the engine knows its loss and they fit in a pickle."""
         return None
 
     def block_size(self, n_units: int) -> int:
         """The resamples that TB draws at once."""
-        return int(np.clip(2**17 // n_units, np.clip(NOISE_CELLS // n_units, 1, 8), 250))
+        fewest = np.clip(NOISE_CELLS // n_units, 1, _FEWEST_IN_TB_BLOCK)
+        return int(np.clip(_TB_BLOCK_CELLS // n_units, fewest, _MOST_IN_TB_BLOCK))
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
-        """From operation counts, so that the plan needn't depend on the clock."""
+        """Costs from operation counts, so that the plan needn't depend on the clock."""
         width = stored_width(rows.X) + 1
         return nominal_batched_costs(n_units, len(rows) / n_units, width, n_params, paper_draws)
+
+
+def without_each(n_units: int, units: slice) -> Noise:
+    """The noise of resamples that each lack one of the `units`."""
+    positions = np.arange(n_units)
+    return Noise(-1.0 * (positions[:, None] == positions[units]))
+
+
+def _as_resamples(resampler: Resampler, n_units: int, log: FitLog, units: slice) -> Array:
+    return resampler.deviations(without_each(n_units, units), log)
 
 
 def coefficient_index(n_outputs: int, n_columns: int, intercept: bool) -> Array:
@@ -112,7 +135,7 @@ def coefficient_index(n_outputs: int, n_columns: int, intercept: bool) -> Array:
 
 
 def by_position(blocks: Array, index: Array) -> Array:
-    """(..., outputs, design columns) as (..., params)."""
+    """Flatten (..., outputs, design columns) to (..., params), in the order of `index`."""
     params = np.empty((*blocks.shape[:-2], index.size), dtype=blocks.dtype)
     params[..., index] = blocks
     return params

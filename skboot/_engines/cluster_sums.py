@@ -11,13 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from skboot._data.geometry import Geometry, whiten
-from skboot._data.matrices import unpack_pairs
+from skboot._data.matrices import chunks, unpack_pairs
 from skboot._data.rows import Sample
+from skboot._engines.influence import deletion_steps, inverses_without
 from skboot._engines.linearisation import Linearisation
 from skboot._typing import Array
 
-MOST_CLUSTERS, _MOST_CELLS = 2000, 10_000_000  # they are kept with the fit
-_LOST = 1e-7  # of a direction's weight: with less left, a deletion has lost it
+# Clusters' sums are kept with the fit. A judgement: beyond, the plain bootstrap seldom needs help.
+MOST_CLUSTERS_WITH_SUMS = 2000
+_MOST_STORED_HESSIAN_CELLS = 10_000_000  # 80 MB in the pickle
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class ClusterSums:
 
     @cached_property
     def _inverses(self) -> Array:
-        return pseudo_inverses(np.eye(self.hessians.shape[1]) - self.hessians)
+        return inverses_without(self.hessians)
 
     @cached_property
     def _trace_form(self) -> Array:
@@ -38,9 +40,9 @@ class ClusterSums:
         return (self._inverses @ self.hessians).sum(axis=0)
 
     def deletions(self) -> Array:
-        """(clusters, params): -(H - H_g)^+ s_g."""
+        """(clusters, params): the fit without each cluster, less the full fit."""
         assert self.scores is not None
-        return -(self._inverses @ self.scores[:, :, None])[:, :, 0] @ self.to_params[0]
+        return deletion_steps(self._inverses, self.scores) @ self.to_params[0]
 
     def inflation(self, contrasts: Array) -> Array:
         """a^2 for each row of (contrasts, params)."""
@@ -59,24 +61,34 @@ class ClusterSums:
         inflated = basis.T @ np.einsum("oik,ojk->ij", c @ self._trace_form, c) @ basis
         return (basis @ np.linalg.eigh(inflated)[1]).T @ contrasts
 
-    def degrees_of_freedom(self, contrast: Array) -> float:
-        c = self.to_params @ contrast
-        u = self._inverses @ c[c.any(axis=1)].T
-        z = (self.hessians @ u).reshape(len(u), -1)
-        diagonal, lengths = (u.reshape(len(u), -1) * z).sum(axis=1), (z * z).sum(axis=1)
-        squares = diagonal @ (diagonal - 2 * lengths) + ((z.T @ z) ** 2).sum()
-        return max((diagonal - lengths).sum() ** 2 / squares, 1.0) if squares > 0 else np.inf
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        """(tr L)^2 / tr L^2 for each row of (contrasts, params)."""
+        parts = chunks(len(contrasts), len(self.to_params) * self.hessians[:, 0].size // 16)
+        return np.concatenate([np.empty(0), *(self._freedom(contrasts[part]) for part in parts)])
 
-
-def pseudo_inverses(matrices: Array) -> Array:
-    """Of symmetric matrices whose eigenvalues lie between 0 and 1."""
-    values, vectors = np.linalg.eigh(matrices)
-    inverted = np.divide(1, values, out=np.zeros_like(values), where=values > _LOST)
-    return (vectors * inverted[:, None, :]) @ vectors.transpose(0, 2, 1)
+    def _freedom(self, contrasts: Array) -> Array:
+        c = (self.to_params @ contrasts.T).transpose(1, 2, 0)  # (k, contrasts, outputs)
+        u = self._inverses @ c.reshape(len(c), -1)
+        shape = (len(u), *c.shape)
+        u, z = (v.reshape(shape).transpose(2, 0, 1, 3) for v in (u, self.hessians @ u))
+        u, z = (v.reshape(len(contrasts), shape[0], -1) for v in (u, z))  # (contrasts, clusters, .)
+        diagonal, lengths = (u * z).sum(axis=2), (z * z).sum(axis=2)
+        # Z'Z and ZZ' have the same sum of squares, so the smaller one serves.
+        cross = [
+            ((each.T @ each if len(each) > each.shape[1] else each @ each.T) ** 2).sum()
+            for each in z
+        ]
+        squares = (diagonal * (diagonal - 2 * lengths)).sum(axis=1) + cross
+        with np.errstate(all="ignore"):
+            ratios = (diagonal - lengths).sum(axis=1) ** 2 / squares
+        return np.where(squares > 0, np.maximum(ratios, 1), np.inf)
 
 
 def can_keep(n_clusters: int, width: int) -> bool:
-    return n_clusters <= MOST_CLUSTERS and n_clusters * width**2 <= _MOST_CELLS
+    return (
+        n_clusters <= MOST_CLUSTERS_WITH_SUMS
+        and n_clusters * width**2 <= _MOST_STORED_HESSIAN_CELLS
+    )
 
 
 def design_sums(

@@ -14,8 +14,15 @@ from sklearn.preprocessing import StandardScaler
 from skboot._data.geometry import Geometry, augment
 from skboot._data.matrices import as_float, chunks, dense, pair_products, unpack_pairs
 from skboot._data.rows import Rows
-from skboot._engines.base import FitLog, coefficient_index
-from skboot._engines.linearisation import Fitted, Optimum, Passes, PilotSample
+from skboot._engines.base import Behaviour, FitLog, coefficient_index
+from skboot._engines.linearisation import (
+    Fitted,
+    Optimum,
+    Passes,
+    PilotSample,
+    RefitsSteps,
+    columns_and_target,
+)
 from skboot._engines.moments import MomentModel
 from skboot._recording import recorded_warnings
 from skboot._typing import Array, Matrix
@@ -30,12 +37,11 @@ class GramModel(MomentModel):
     """Minimises half the mean squared error, plus l1 |b|_1 + l2 |b|^2 / 2."""
 
     is_linear = is_least_squares = True
-    has_own_design = refits_smoothly = False
 
-    def __init__(self, estimator: Any, joint: Geometry, total_weight: float, scales: bool) -> None:
+    def __init__(self, estimator: Any, joint: Geometry, total_weight: float) -> None:
         """`joint` is the geometry of [X, y], with a constant."""
         self.estimator, self.intercept = estimator, bool(estimator.fit_intercept)
-        self.refits_steps, self.total_weight, self._centre = scales, total_weight, joint.centre
+        self.total_weight, self._centre = total_weight, joint.centre
         self.index = coefficient_index(1, joint.centre.size - 1, self.intercept)
         self.means = joint.gram[np.triu_indices(len(joint.gram))] / total_weight
         self.n_moments, self._params = self.means.size, Target(estimator, None).read(estimator)
@@ -48,7 +54,7 @@ class GramModel(MomentModel):
         )
 
     def moments(self, rows: Rows) -> Array:
-        return pair_products(augment(self.working_rows(rows)[0], self._centre, True))
+        return pair_products(augment(columns_and_target(rows), self._centre, True))
 
     def combine(self, means: Array, log: FitLog) -> Array:
         width = self._centre.size + 1
@@ -61,11 +67,8 @@ class GramModel(MomentModel):
             self._centre + shift,
             moments[:, 1:, 1:] - shift[:, :, None] * shift[:, None],
         )
-        if self.refits_steps:
-            variances = np.einsum("bii->bi", products)
-            scale = np.sqrt(np.where(variances > _RIDGE, variances, 1))
-            scale[:, -1], levels[:, :-1] = 1, 0
-            products /= scale[:, :, None] * scale[:, None]
+        if isinstance(self, RefitsSteps):
+            self.refit_steps(levels, products)
         if not self.intercept:
             products += levels[:, :, None] * levels[:, None]
         coef = self._minimise(products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1])
@@ -106,11 +109,24 @@ class GramModel(MomentModel):
     def examine(self, pilot: PilotSample) -> Optimum:
         return replace(super().examine(pilot), gap=self._fits(self.means[None])[0] - self._params)
 
+    def behaviour_of_refits(self, probed: Behaviour) -> None:
+        """A refit may select other columns, which only the probe can tell."""
+
     def fit_in_passes(self, estimator: Any, passes: Passes) -> "GramModel":
         joint = passes.reduce(_joint_geometry, Geometry.merged)
-        model = GramModel(estimator, joint, passes.total_weight, scales=False)
+        model = GramModel(estimator, joint, passes.total_weight)
         set_coefficients(estimator, model._fits(model.means[None])[0])
-        return GramModel(estimator, joint, passes.total_weight, scales=False)
+        return GramModel(estimator, joint, passes.total_weight)
+
+
+class StandardisedGramModel(GramModel):
+    """The same after a `StandardScaler` that each replicate refits."""
+
+    def refit_steps(self, means: Array, covariances: Array) -> None:
+        variances = np.einsum("bii->bi", covariances)
+        scale = np.sqrt(np.where(variances > _RIDGE, variances, 1))
+        scale[:, -1], means[:, :-1] = 1, 0
+        covariances /= scale[:, :, None] * scale[:, None]
 
 
 def _descend(gram: Array, cross: Array, squares: float, l1: float) -> Array:
@@ -152,7 +168,7 @@ def read_gram(fitted: Fitted) -> GramModel | None:
     joint = _joint_geometry(rows, fitted.weights)
     if Geometry(joint.centre[:-1], True, joint.gram[:-1, :-1]).null.size:
         return None  # the solver's own path would choose among collinear columns
-    return GramModel(estimator, joint, fitted.weights.sum(), scales)
+    return (StandardisedGramModel if scales else GramModel)(estimator, joint, fitted.weights.sum())
 
 
 def _is_plain_scaler(step: Any) -> bool:

@@ -1,22 +1,24 @@
-"""What is known of a model: each row's influence and, if that is exact, a batched engine."""
+"""What is known of a model: each row's score, and the protocols for what else it can do."""
 
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from skboot._data.geometry import Geometry
 from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import Engine
+from skboot._engines.base import Behaviour, Engine
 from skboot._typing import Array, Matrix
+
+_HEAD_ROWS = 200  # enough for a typical scale or a hint at the link; nothing is proved on them
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """What a model's reader is given."""
+    """A fitted estimator and its rows, from which a reader builds a `Linearisation`."""
 
     estimator: Any
     rows: Rows
@@ -30,26 +32,24 @@ class Fitted:
 
     @property
     def head(self) -> Rows:
-        """About 200 evenly spaced rows."""
-        return self.rows[np.arange(0, len(self.rows), max(len(self.rows) // 200, 1))]
+        """A few evenly spaced rows."""
+        return self.rows[np.arange(0, len(self.rows), max(len(self.rows) // _HEAD_ROWS, 1))]
 
 
 @dataclass(frozen=True)
 class PilotSample:
-    """Rows that stand for the data and hold every rare direction."""
+    """Weighted rows that stand for the data and hold every rare direction of the design."""
 
     sample: Sample
     geometry: Geometry
-    # Over all rows, the weighted sum of residual times [1, x]; None if `sample` holds them all.
+    # (outputs, 1 + columns): the sum of all rows' scores. None if `sample` holds all rows.
     descent: Array | None
     total_weight: float
     is_at_optimum: bool  # whether skboot made the point fit itself
-    is_own_fit_biased: bool  # whether resampling about a subsample's own fit would bias an SE
-    paper_exact: bool
     n_clusters: int | None  # None when the units are rows
 
     def centred_descent(self, intercept: bool) -> Array:
-        """`descent`, flat, for the centred design."""
+        """`descent` for the centred design, as a flat vector."""
         assert self.descent is not None
         descent = self.descent.copy()
         descent[:, 1:] -= np.outer(descent[:, 0], self.geometry.centre)
@@ -58,13 +58,13 @@ class PilotSample:
 
 @dataclass(frozen=True)
 class Optimum:
-    """What a known loss says of the point fit, and the engine that resamples it."""
+    """What a known loss says of the point fit, and the batched engine that resamples it."""
 
     engine: Engine | None = None
     gap: Array | None = None  # (params,): the optimum minus the point fit
     separated: Array | None = None  # (params,): those that the best fit sends to infinity
     is_held_by_penalty: bool = False  # whether only the penalty keeps those finite
-    is_settled_by_penalty: bool = False  # whether it decides all that the data leave open
+    is_settled_by_penalty: bool = False  # whether the penalty decides all that the data leave open
     separating: Array | bool = True  # (design columns,): of collinear ones, those that cause it
 
 
@@ -81,70 +81,131 @@ class Passes(Protocol):
     def reduce(
         self, function: Callable[[Rows], Any], merge: Any = operator.add, is_only: bool = False
     ) -> Any:
-        """One pass. If it `is_only` one that the fit needs, it draws the pool too."""
+        """Make one pass. If it `is_only` pass that the fit needs, it draws the pool too."""
 
     def pool(self) -> Sample:
-        """Rows that stand for the data and hold every rare direction."""
+        """Weighted rows that stand for the data and hold every rare direction."""
 
 
 class Linearisation:
-    """Row i's influence on the estimate is (X' C X)^-1 x_i r_i, for curvatures C and residuals r.
+    """Row i moves the estimate by about H^-1 x_i r_i, where H = X' diag(c) X.
 
-    This base class knows nothing of the estimator. A rough linearisation costs precision, never
-    consistency: it only steers sampling, checks and control variates.
+    x_i is the row of the design, r_i its residual and c_i its curvature, so x_i r_i is its score.
+    This base class knows nothing of the estimator, and gives every row the same residual. A rough
+    linearisation only costs precision, since it steers nothing but sampling, checks and control
+    variates. The protocols below say what else a subclass can do.
     """
 
-    intercept = True
+    intercept = True  # whether the design gets a constant column
     index: Array | None = None  # (outputs, design columns): the position of each coefficient
-    classes: Array | None = None
-    is_exact = False  # whether these are the true influence values, and there is a batched engine
-    is_linear = False  # whether the fit is known to see X only through the coefficients
+    is_linear = False  # whether the fit is known to see X only through the linear predictor
     is_least_squares = False  # whether the residual is y minus the prediction
-    is_reordered = False  # whether `coef_` is known to follow another order than the columns
-    has_residual = True  # whether `terms` gives residuals with their signs
-    has_single_index = False  # whether only `signed_index` is known, and not the loss on it
-    has_own_design = False  # whether `design` gives other columns than X
-    has_known_bias = False  # whether the design alone predicts the bias of small subsamples
-    reads_container = False  # whether it needs `Rows.native`
-    can_summarise = False  # whether it sees a cluster only through the moments of `working_rows`
-    penalty_per_weight = False  # whether a penalty is set against the mean loss
-    refits_steps = False  # whether its engine accounts for `Fitted.steps`
-    refits_smoothly = True  # whether, being exact, it needs no probe but of its solver
-    is_always_smooth = False  # though a refit's probe may find small steps
-    weights_are_rows = True  # whether an exact model takes weights for repeated rows
     most_units_for_tb = 0  # up to this many, only TB shows all of the estimator's noise
     note_on_disk: str | None = None
 
     def design(self, rows: Rows) -> Matrix:
+        """(rows, columns), without the constant."""
         return as_float(rows.X)
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
-        """Residuals (rows, outputs) and curvatures (rows,), before sample weights."""
+        """The residuals (rows, outputs) and the curvatures (rows,), before sample weights.
+
+        A model that can only guess may give the residuals' sizes without their signs.
+        """
         return np.ones((len(rows), 1)), np.ones(len(rows))
 
-    def influence_residual(self, rows: Rows, X: Matrix) -> Array:
-        """Residuals with their signs, where `terms` may give only sizes."""
+    def signed_residuals(self, rows: Rows, X: Matrix) -> Array:
+        """(rows, outputs): the best guess at the residuals that keeps their signs."""
         return self.terms(rows, X)[0]
 
     def published(self, blocks: Array) -> Array:
-        """Coefficients (..., outputs of `terms`, design columns) in the outputs of `index`."""
+        """Map coefficients (..., outputs of `terms`, design columns) to the outputs of `index`."""
         return blocks
 
-    def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
-        """(rows, outputs): the one number on which each loss depends, and the sign of its pull."""
-        raise NotImplementedError
+    def columns_of_coefficients(self, columns: list[str]) -> list[str] | None:
+        """The names for the entries of `coef_`; None if it is known to follow another order."""
+        return columns
 
-    def examine(self, pilot: PilotSample) -> Optimum:
-        return Optimum()
 
-    def fit_in_passes(self, estimator: Any, passes: Passes) -> "Linearisation | None":
+@runtime_checkable
+class HasKnownScores(Protocol):
+    """`terms` gives the estimator's true scores, and a batched engine can resample it."""
+
+    def examine(self, pilot: PilotSample) -> Optimum: ...
+
+    def behaviour_of_refits(self, probed: Behaviour) -> Behaviour | None:
+        """What theory says of its refits, in place of what a probe found; None if nothing."""
+
+
+@runtime_checkable
+class FitsInPasses(Protocol):
+    """The fit of all rows can be computed from a few passes over data on disk."""
+
+    def fit_in_passes(self, estimator: Any, passes: Passes) -> Linearisation | None:
         """Turn a fit on the sketch into that of all rows. May return their linearisation."""
-        raise NotImplementedError
+
+
+@runtime_checkable
+class MinimisesLoss(Protocol):
+    """The fit minimises a known, smooth loss, so its design predicts the bias of subsamples."""
+
+    def penalties(self, total_weight: float) -> Array:
+        """The strength of the L2 penalty on each coefficient, as a flat vector."""
+
+
+@runtime_checkable
+class HasWorkingRows(Protocol):
+    """A least-squares problem has the same scores and Hessian, as in a GLM's Newton step.
+
+    Such a model sees a cluster only through the second moments of that problem's rows.
+    """
 
     def working_rows(self, rows: Rows) -> tuple[Array, Array]:
-        """[X, response] and the weights of a least-squares problem with the same influence."""
-        return np.column_stack([dense(as_float(rows.X)), np.asarray(rows.y)]), rows.weight_or_ones
+        """That problem's [X, response] and weights."""
 
-    def of_working_rows(self, total_weight: float) -> "Linearisation | None":
-        """The linearisation of that problem, if it isn't the estimator's own."""
-        return None
+    def of_working_rows(self, total_weight: float) -> Linearisation | None:
+        """That problem's linearisation; None if it is the estimator's own."""
+
+    def with_penalty_weights(self, rows: Rows, sample_weights: Array) -> Rows:
+        """Working rows with the users' weights that they stand for, if the penalty needs them."""
+
+
+@runtime_checkable
+class RefitsSteps(Protocol):
+    """Its batched engine refits the transformers in `Fitted.steps` within each replicate."""
+
+    def refit_steps(self, means: Array, covariances: Array) -> None:
+        """Turn each replicate's moments of [X, y] into those after the steps, in place."""
+
+
+@runtime_checkable
+class IsDifferentiated(Protocol):
+    """Its scores come from numerical derivatives of a user's function, which may be slow."""
+
+    n_calls: int  # of the function, before the first replicate
+
+    def call(self) -> object:
+        """Call the function once."""
+
+
+@runtime_checkable
+class HasResiduals(Protocol):
+    """A black box whose prediction is known, so that y minus it can stand for the residual."""
+
+    def prediction(self, X: Matrix) -> Array:
+        """(rows, outputs)."""
+
+
+@runtime_checkable
+class HasSingleIndex(Protocol):
+    """A black box whose loss is an unknown function of one number for each row and output."""
+
+    classes: Array | None  # None for a regression
+
+    def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
+        """(rows, outputs): that number, a residual or a margin; and the sign of the row's score."""
+
+
+def columns_and_target(rows: Rows) -> Array:
+    """[X, y] as one dense array."""
+    return np.column_stack([dense(as_float(rows.X)), np.asarray(rows.y)])

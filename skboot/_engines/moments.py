@@ -1,7 +1,8 @@
 """The batched engine for any function of means: all resamples' means are one matrix product."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from skboot._data.matrices import chunks, dense, scale_rows
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.base import Behaviour, Deleter, Engine, FitLog, Resampler
 from skboot._engines.linearisation import Fitted, Linearisation, Optimum, Passes, PilotSample
 from skboot._estimators.moment import MomentEstimator, combined, row_moments
 from skboot._typing import Array, Matrix
@@ -18,7 +19,6 @@ from skboot._typing import Array, Matrix
 class MomentModel(Linearisation):
     """An estimate that is `combine` of the weighted means of `moments`."""
 
-    is_exact = has_own_design = True
     n_moments: int
     means: Array  # over the full data
     total_weight: float
@@ -41,7 +41,10 @@ class MomentModel(Linearisation):
         return sample.unit_totals(self.weighted_moments, self.n_moments + 1)
 
     def examine(self, pilot: PilotSample) -> Optimum:
-        return Optimum(MomentEngine(self, recentres=not pilot.paper_exact))
+        return Optimum(MomentEngine(self))
+
+    def behaviour_of_refits(self, probed: Behaviour) -> Behaviour | None:
+        return probed.of_solver_alone(probed.is_smooth)
 
     def sums_in_passes(self, passes: Passes) -> Array:
         sums = passes.reduce(self._sums)
@@ -56,32 +59,39 @@ class MomentModel(Linearisation):
 
 @dataclass(frozen=True)
 class MomentEngine(Engine):
-    """If it `recentres`, a subsample gives only noise, which is added to the full data's sums.
+    """Once recentred, a subsample gives only noise, which is added to the full data's sums.
 
     A denominator that is clear of zero in the data may not be so in a subsample's own sums.
     """
 
     model: MomentModel
-    recentres: bool
+    is_recentred: bool = False
 
-    @property
-    def is_recentred(self) -> bool:
-        return self.recentres
+    needs_recentring = True
+
+    def recentred(self) -> "MomentEngine":
+        return replace(self, is_recentred=True)
 
     @property
     def has_cheap_deletions(self) -> bool:
         return True
 
-    def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
-        model = self.model
-        totals = model.unit_sums(sample)
-        whole, shifts = sample.base @ totals, []
-        for chunk in chunks(totals.shape[0], model.n_moments):
-            sums = np.vstack([whole, whole - dense(totals[chunk])])
+    def deleter(self, sample: Sample, log: FitLog) -> Deleter:
+        model, totals = self.model, self.model.unit_sums(sample)
+        whole = sample.base @ totals
+
+        def fits(sums: Array) -> Array:
             with np.errstate(all="ignore"):
-                fits = model.combine(sums[:, 1:] / sums[:, :1], log)
-            shifts.append(fits[1:] - fits[0])
-        return np.concatenate(shifts)[units]
+                return model.combine(sums[:, 1:] / sums[:, :1], log)
+
+        full_fit = fits(whole[None])
+
+        def delete(units: slice) -> Array:
+            own = totals[units]
+            parts = chunks(own.shape[0], model.n_moments)
+            return np.concatenate([fits(whole - dense(own[part])) for part in parts]) - full_fit
+
+        return delete
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         model = self.model
@@ -124,14 +134,11 @@ class _MeanResampler:
 class UserMoments(MomentModel):
     """A `MomentEstimator`, seen as a regression of its influence values on a constant."""
 
-    reads_container = True
-
     def __init__(self, estimator: MomentEstimator, head: Rows, total_weight: float) -> None:
         self.estimator, self.means, self.total_weight = estimator, estimator.means_, total_weight
         self.n_moments = estimator.means_.size
         self.index = np.arange(estimator.coef_.size)[:, None]
-        spread = np.abs(self.moments(head) - estimator.means_).mean(axis=0)
-        self._jacobian = self._differentiate(1e-6 * np.where(spread > 0, spread, 1))
+        self._head, self.n_calls = head, 2 * self.n_moments + 2
 
     def moments(self, rows: Rows) -> Array:
         X: Any = rows.X if rows.native is None else rows.native
@@ -148,8 +155,15 @@ class UserMoments(MomentModel):
                 log.messages[f"{type(error).__name__}: {error}"] += 1
         return params
 
-    def _differentiate(self, steps: Array) -> Array:
+    def call(self) -> Array:
+        return combined(self.estimator, self.means)
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        """(moments, params): the derivatives of `combine`, by central differences."""
         means, log = self.estimator.means_, FitLog(np.random.default_rng(0))
+        spread = np.abs(self.moments(self._head) - means).mean(axis=0)
+        steps = 1e-6 * np.where(spread > 0, spread, 1)
         with np.errstate(all="ignore"):
             change = self.combine(means + np.diag(steps), log) - self.combine(
                 means - np.diag(steps), log

@@ -7,7 +7,7 @@ from skboot._engines.glm.one_step import read_one_step
 from skboot._engines.gram import read_gram
 from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.moments import read_moments
-from skboot._engines.refit.black_box import BlackBox
+from skboot._engines.refit.black_box import read_black_box
 from skboot._engines.scores.model import read_scores
 from skboot._engines.two_stage import read_two_stage
 
@@ -25,4 +25,6 @@ READERS: list[Callable[[Fitted], Linearisation | None]] = [
 def linearise(fitted: Fitted, is_opaque: bool = False) -> Linearisation:
     """`is_opaque` says that the model saw other rows than these, so that no reader applies."""
     found = (read(fitted) for read in READERS if not is_opaque)
-    return next(filter(None, found), None) or BlackBox(fitted.estimator, fitted.rows, fitted.head)
+    return next(filter(None, found), None) or read_black_box(
+        fitted.estimator, fitted.rows, fitted.head
+    )

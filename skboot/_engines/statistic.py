@@ -5,23 +5,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skboot._budget import OutOfTime, Stage
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.base import Deleter, Engine, FitLog, Resampler
 from skboot._engines.refit.engine import RefitEngine
+from skboot._engines.refit.pace import Pace
 from skboot._recording import recorded_warnings
 from skboot._sampling.counts import uncorrelated_noise
 from skboot._typing import Array
 from skboot._wrapped.target import Target, set_coefficients
 from skboot.tuning._costs import Costs
 
-_TRIED, _STRETCH = (
-    24,
-    3,
-)  # replicates that test for straightness, and by how much they are stretched
-_STRAIGHT = 0.03  # the most that those may miss the line by, as a share of their spread
-_WIDEST_STRAIGHT = 500
-_SECONDS_A_CALL = 1e-4
+# The tangent is tested on this many replicates, stretched by this factor. 99.7% of normal
+# deviations lie within 3 SDs, and all 24 stretched ones stay within them with chance 1e-4.
+_TANGENT_REPLICATES = 24
+_TANGENT_STRETCH = 3
+# Of their spread. A quadratic term that stays below this at a stretch of 3 is under 1% unstretched.
+_LARGEST_TANGENT_GAP = 0.03
+_MOST_PARAMS_FOR_TANGENT = 500  # it takes two calls for each, a fifth of a run's 5,000
+_NOMINAL_CALL_SECONDS = 1e-4  # about one `predict` of scikit-learn's on a few rows
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class _Reading:
     target: Target
     centre: Array  # the full fit's intercepts and coefficients
     value: Array  # its statistic
-    slopes: Array | None = None  # (coefficients, values), if it is straight over the replicates
+    slopes: Array | None = None  # (coefficients, values), if it is linear over the replicates
 
     def at(self, params: Array) -> Array:
         model = copy.copy(self.target.parts_of(self.target.wrapped).model)
@@ -60,8 +63,12 @@ class StatisticEngine(Engine):
     reading: _Reading
 
     @property
-    def is_recentred(self) -> bool:
-        return self.inner.is_recentred
+    def needs_recentring(self) -> bool:  # type: ignore[override]
+        return self.inner.needs_recentring
+
+    def recentred(self) -> "StatisticEngine | None":
+        inner = self.inner.recentred()
+        return None if inner is None else replace(self, inner=inner)
 
     @property
     def has_cheap_deletions(self) -> bool:
@@ -72,7 +79,7 @@ class StatisticEngine(Engine):
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
         costs = self.inner.nominal_costs(rows, n_units, self.reading.centre.size, paper_draws)
-        call = _SECONDS_A_CALL * (self.reading.slopes is None)
+        call = _NOMINAL_CALL_SECONDS * (self.reading.slopes is None)
         return replace(
             costs, fit_overhead=costs.fit_overhead + call, full_resample=costs.full_resample + call
         )
@@ -89,8 +96,12 @@ class StatisticEngine(Engine):
         centre = None if own_fit is None else self.reading.centre
         return _StatisticResampler(self.inner.resampler(sample, log, exact, centre), self.reading)
 
-    def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
-        return self.reading.changes(self.inner.deletions(sample, units, None, log), log)
+    def deleter(self, sample: Sample, log: FitLog) -> Deleter:
+        delete = self.inner.deleter(sample, log)
+        return lambda units: self.reading.changes(delete(units), log)
+
+    def deletions_at_once(self, n_units: int) -> int:
+        return self.inner.deletions_at_once(n_units)
 
 
 @dataclass(frozen=True)
@@ -108,45 +119,55 @@ def statistic_engine(
     samples: list[Sample],
     pilot: Sample | None,
     rng: np.random.Generator,
+    pace: Pace,
 ) -> StatisticEngine | None:
-    """None unless real refits of `samples` show that it depends on the coefficients alone."""
-    target = refit.target
+    """None unless real refits of `samples` show that it depends on the coefficients alone.
+
+    With a `pilot` sample, the statistic's tangent replaces it if the two agree there.
+    """
+    target, clock = refit.target, pace.budget.clock
     model = target.parts_of(target.wrapped).model
     reading = _Reading(target, Target(model, None).read(model), target.read(target.wrapped))
     with recorded_warnings():
         try:
             for sample in samples:
                 counts = sample.base * rng.integers(1, 3, sample.base.size)
-                real = refit.fitted(
-                    sample.rows[np.arange(counts.size)],
-                    counts * sample.rows.weight_or_ones,
-                    FitLog(rng),
-                )
-                copied = reading.at(Target(real, None).read(real))
-                if not np.allclose(copied, target.read(real), rtol=1e-9, atol=0):
+                rows = sample.rows[np.arange(counts.size)]
+                with pace.timing(Stage.TESTS, len(rows), len(samples)):
+                    real = refit.fitted(rows, counts * rows.weight_or_ones, FitLog(rng))
+                    expected, before = target.read(real), clock()
+                    copied = reading.at(Target(real, None).read(real))
+                    call_seconds = clock() - before
+                if not np.allclose(copied, expected, rtol=1e-9, atol=0):
                     return None
+        except OutOfTime:
+            raise
         except Exception:  # real replicates will show what is wrong
             return None
-    return StatisticEngine(
-        inner, reading if pilot is None else _straightened(reading, inner, pilot, rng)
-    )
+    n_calls = 2 * reading.centre.size + _TANGENT_REPLICATES
+    if (
+        pilot is not None
+        and reading.centre.size <= _MOST_PARAMS_FOR_TANGENT
+        and pace.budget.allows(Stage.TANGENT, n_calls * call_seconds)
+    ):
+        reading = _with_tangent(reading, inner, pilot, rng)
+    return StatisticEngine(inner, reading)
 
 
-def _straightened(
+def _with_tangent(
     reading: _Reading, inner: Engine, pilot: Sample, rng: np.random.Generator
 ) -> _Reading:
-    """With its slopes, if these give what the statistic itself does for stretched replicates."""
-    if reading.centre.size > _WIDEST_STRAIGHT:
-        return reading
+    """Add the slopes, by central differences, if they reproduce the statistic on replicates."""
     log, ids = FitLog(rng), np.arange(pilot.base.size)
-    noise = uncorrelated_noise(rng, ids, pilot.base, _TRIED, False, np.ones(ids.size, dtype=bool))
+    every_unit = np.ones(ids.size, dtype=bool)
+    noise = uncorrelated_noise(rng, ids, pilot.base, _TANGENT_REPLICATES, False, every_unit)
     moves = inner.resampler(pilot, log, exact=False).deviations(noise, log)
     steps = moves.std(axis=0)
     if not (steps > 0).all():
         return reading
     slopes = (reading.changes(np.diag(steps), log) - reading.changes(-np.diag(steps), log)) / 2
     slopes /= steps[:, None]
-    straight = _STRETCH * moves @ slopes
-    missed = np.abs(reading.changes(_STRETCH * moves, log) - straight)
-    is_straight = (missed <= _STRAIGHT * straight.std(axis=0)).all()
-    return replace(reading, slopes=slopes) if is_straight else reading
+    on_tangent = _TANGENT_STRETCH * moves @ slopes
+    gaps = np.abs(reading.changes(_TANGENT_STRETCH * moves, log) - on_tangent)
+    is_linear = (gaps <= _LARGEST_TANGENT_GAP * on_tangent.std(axis=0)).all()
+    return replace(reading, slopes=slopes) if is_linear else reading

@@ -8,7 +8,7 @@ from skboot._data.geometry import Geometry, augment, whiten
 from skboot._data.matrices import as_float, pair_products, unpack_pairs
 from skboot._data.rows import Rows
 from skboot._engines.base import FitLog, coefficient_index
-from skboot._engines.linearisation import Fitted, Passes
+from skboot._engines.linearisation import Fitted, Passes, columns_and_target
 from skboot._engines.moments import MomentModel
 from skboot._estimators.two_stage import TwoStageLeastSquares, fit_from_moments, roles_of
 from skboot._typing import Array, Matrix
@@ -19,7 +19,7 @@ _RIDGE = 1e-11  # a replicate that lacks a level leaves that direction where it 
 class TwoStageMoments(MomentModel):
     """Moments of [1, X, residual], so that solving them gives the change from the full fit."""
 
-    is_linear = is_least_squares = can_summarise = True
+    is_linear = is_least_squares = True
 
     def __init__(
         self, estimator: TwoStageLeastSquares, joint: Geometry, total_weight: float
@@ -83,6 +83,15 @@ class TwoStageMoments(MomentModel):
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
         return self._residual(rows, as_float(rows.X))[:, None], np.ones(len(rows))
+
+    def working_rows(self, rows: Rows) -> tuple[Array, Array]:
+        return columns_and_target(rows), rows.weight_or_ones
+
+    def of_working_rows(self, total_weight: float) -> None:
+        """They are the estimator's own rows."""
+
+    def with_penalty_weights(self, rows: Rows, sample_weights: Array) -> Rows:
+        return rows
 
     def fit_in_passes(self, estimator: Any, passes: Passes) -> "TwoStageMoments":
         joint = passes.reduce(self._joint_geometry, Geometry.merged)

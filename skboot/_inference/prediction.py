@@ -14,7 +14,7 @@ from skboot._engines.base import by_position, coefficient_index, linear_predicto
 from skboot._inference.estimates import Estimates, warn_of_unknown
 from skboot._own_estimator import described
 from skboot._typing import Array, Matrix
-from skboot._wrapped.fitting import spare
+from skboot._wrapped.fitting import copy_if_overwritten
 from skboot._wrapped.target import has_intercept
 from skboot._wrapped.unwrap import Unwrapped, unwrap
 
@@ -43,7 +43,9 @@ class LinearMean:
             raise refusal
         self._blocks = estimates.values[self.index]
         predictor = self._predictor(design)
-        output = np.asarray(getattr(model, method)(spare(features, model)), dtype=np.float64)
+        output = np.asarray(
+            getattr(model, method)(copy_if_overwritten(features, model)), dtype=np.float64
+        )
         output = output[:, 1] if method == "predict_proba" and n_outputs == 1 else output
         self.shape = np.shape(
             fitted.predict(take_rows(X, slice(1))) if parts.y_transformers else output

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skboot._data.containers import table_columns, without_columns
-from skboot._engines.cluster_sums import MOST_CLUSTERS
+from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
 from skboot._inference import contrasts, derived, effects, plots
 from skboot._inference.effects_on_disk import effects_on_disk
 from skboot._inference.estimates import Estimates
@@ -80,7 +80,7 @@ class Reporting(MaketablesPlugin):
         if sums is None or sums["scores"] is None:
             raise ValueError(
                 "The wild bootstrap serves least squares and GLMs with one-way clusters or blocks "
-                f"(up to {MOST_CLUSTERS:,}, fewer for very wide models), without strata or "
+                f"(up to {MOST_CLUSTERS_WITH_SUMS:,}, fewer for very wide models), without strata or "
                 "statistic=. For any other fit use the jackknife: correction='jackknife', with "
                 "method='normal'."
             )

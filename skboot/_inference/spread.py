@@ -18,7 +18,7 @@ class Way:
 
     covariance: Array  # (params, params), before any adjustment
     most_freedom: float = np.inf
-    carriers: dict[str, Any] | None = None  # the fields of `Carriers`
+    carriers: dict[str, Any] | None = None  # the fields of `EffectiveUnits`
     sums: dict[str, Any] | None = None  # the fields of `ClusterSums`
     is_jackknife: bool = False
     replicates_freedom: float = np.inf
@@ -47,8 +47,9 @@ class Way:
             len(self.covariance if contrasts is None else contrasts), self.most_freedom
         )
         if self.adjustment is not None:
-            by_design = [self.adjustment.degrees_of_freedom(c) for c in self._matrix(contrasts)]
-            freedom = np.minimum(freedom, by_design)
+            freedom = np.minimum(
+                freedom, self.adjustment.degrees_of_freedom(self._matrix(contrasts))
+            )
         if self.carriers is not None:
             freedom = np.minimum(freedom, 2 * self._carriers(contrasts, **self.carriers))
         freedom = np.where(freedom > AS_GOOD_AS_NORMAL, np.inf, freedom)

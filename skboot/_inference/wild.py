@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from skboot._data.geometry import whiten
-from skboot._engines.cluster_sums import pseudo_inverses
+from skboot._engines.influence import inverses_without
 from skboot._inference.estimates import check_alpha
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
@@ -109,7 +109,7 @@ class Wild:
         """q_g = s_g + H_g F (I - F'H_g F)^+ F's_g, where F spans what the null leaves free."""
         free = null_space(axes)
         reach = self.hessians @ free
-        lift = reach @ pseudo_inverses(np.eye(free.shape[1]) - free.T @ reach)
+        lift = reach @ inverses_without(free.T @ reach)
         return [s + (lift @ (s @ free)[:, :, None])[:, :, 0] for s in restricted]
 
     def _resample(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -1,99 +1,112 @@
-"""Little fits that show how the estimator can be resampled."""
+"""Little fits that show how the estimator can be resampled. Each test runs when first needed."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 from scipy import sparse
 
+from skboot._budget import OutOfTime, Stage
 from skboot._data.rows import Sample
-from skboot._engines.base import Engine
+from skboot._engines.linearisation import HasKnownScores, Optimum
 from skboot._engines.refit.engine import Directions, RefitEngine
 from skboot._engines.refit.grouping import find_cluster_ids
-from skboot._engines.refit.pace import Pace, TooSlow
-from skboot._engines.refit.probe import probe, trusting
+from skboot._engines.refit.probe import probe
 from skboot._engines.refit.whitening import Whitening
-from skboot._engines.statistic import statistic_engine
+from skboot._engines.statistic import StatisticEngine, statistic_engine
 from skboot._pilot.identification import Identification
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
-from skboot._typing import Array
-from skboot.tuning._planner import FEWEST_IN_A_HURRY
 
-_WIDEST_CHECKED = 300  # checking each little fit's rank costs more than the fit beyond this
-_PROBE_ROWS, _PROBE_ROWS_PER_COLUMN = 400, 20
+# Up to this width, each refit's rank is checked. The eigenvalues then take 10 ms, as a fit does.
+_WIDEST_RANK_CHECKED = 300
+# The probe's sample. With 20 rows for each column, a smooth fit's second-order terms are about
+# 1/20 of its first-order ones, which is below the probe's limits.
+_PROBE_ROWS_PER_COLUMN = 20
+FEWEST_PROBE_ROWS = 400  # a judgement: a fit's fixed costs hide the time of fewer
 
 
-def probed_refits(
-    problem: Problem, overview: Overview, identification: Identification, is_fragile: bool
-) -> Engine:
-    model, seed, geometry = problem.linearisation, problem.settings.seed, overview.geometry
-    engine = problem.refit_engine()
-    if identification.drops_directions and len(geometry.gram) <= _WIDEST_CHECKED:
-        assert model.index is not None
-        engine = replace(engine, directions=Directions(model, geometry, model.index, is_fragile))
-    if ids := find_cluster_ids(engine, problem.rows, problem.units, seed):
-        engine = engine.behaving(weights_fault="groups rows by an id within the clusters")
-        engine = replace(engine, repeats_rows=True, cluster_ids=ids)
-    else:
+@dataclass(frozen=True)
+class EngineTrials:
+    problem: Problem
+    overview: Overview
+    optimum: Optimum
+    identification: Identification
+    is_fragile: bool  # whether a resample can lose a direction
+    earlier: "EngineTrials | None"  # those of the first variance term, whose verdicts serve again
+
+    @cached_property
+    def statistic(self) -> StatisticEngine | None:
+        """The batched engine for a user's statistic, if that depends on the coefficients alone."""
+        problem, overview, inner = self.problem, self.overview, self.optimum.engine
+        is_sound = not (overview.geometry.null.size or np.any(self.optimum.separated))
+        if not (problem.is_statistic_of_known_model and inner and is_sound):
+            return None
+        if self.earlier is not None:
+            verdict = self.earlier.statistic
+            return verdict and replace(verdict, inner=inner)
+        samples = [self._little_sample(number) for number in (0, 6)]
+        rng = generator(problem.settings.seed, Stream.PROBE, 7)
+        # Clusters can move the coefficients much further than the rows that test the tangent.
+        pilot = overview.sample if problem.units.kind == "row" else None
         try:
-            engine = _probed(problem, overview, engine, ~identification.unknown)
-        except TooSlow as slow:
-            engine = _untested(problem, engine, slow.args)
-    if problem.settings.method in ("blb", "sdb"):  # their counts are too large to repeat
-        return replace(engine, repeats_rows=False)
-    return engine
+            return statistic_engine(
+                inner, problem.refit_engine(), samples, pilot, rng, problem.pace
+            )
+        except OutOfTime:
+            return None
 
+    @cached_property
+    def refits(self) -> RefitEngine:
+        """The refit engine, with the estimator's behaviour as far as there was time to test it."""
+        problem, geometry = self.problem, self.overview.geometry
+        model, engine, directions = problem.linearisation, problem.refit_engine(), None
+        if self.identification.drops_directions and len(geometry.gram) <= _WIDEST_RANK_CHECKED:
+            assert model.index is not None
+            directions = Directions(model, geometry, model.index, self.is_fragile)
+        engine = replace(engine, directions=directions)
+        # Without the survey, a little sample may have fewer rows than the model has columns.
+        if problem.budget.has_skipped(Stage.SURVEY) or problem.budget.has_skipped(Stage.TESTS):
+            return engine.behaving(is_untested=True)
+        try:
+            seed = problem.settings.seed
+            if ids := find_cluster_ids(engine, problem.rows, problem.units, seed, problem.pace):
+                engine = engine.behaving(weights_fault="groups rows by an id within the clusters")
+                return replace(engine, repeats_rows=True, cluster_ids=ids)
+            if self.earlier is not None and not self.earlier.refits.cluster_ids:
+                return replace(self.earlier.refits, directions=directions)
+            return self._probed(engine)
+        except OutOfTime:
+            return engine.behaving(is_untested=True)
 
-def _little_sample(problem: Problem, overview: Overview, number: int) -> Sample:
-    size = max(_PROBE_ROWS, _PROBE_ROWS_PER_COLUMN * len(overview.geometry.gram))
-    draw = overview.draw_rows(size, generator(problem.settings.seed, Stream.PROBE, number))
-    has_weight = problem.rows.weight_or_ones[draw.ids] > 0
-    return problem.units.ungrouped().sample(
-        problem.rows, draw.ids[has_weight], draw.base[has_weight]
-    )
+    def _little_sample(self, number: int) -> Sample:
+        problem, overview = self.problem, self.overview
+        size = max(FEWEST_PROBE_ROWS, _PROBE_ROWS_PER_COLUMN * len(overview.geometry.gram))
+        draw = overview.draw_rows(size, generator(problem.settings.seed, Stream.PROBE, number))
+        has_weight = problem.rows.weight_or_ones[draw.ids] > 0
+        units = problem.units.ungrouped()
+        return units.sample(problem.rows, draw.ids[has_weight], draw.base[has_weight])
 
-
-def _probed(
-    problem: Problem, overview: Overview, engine: RefitEngine, identified: Array
-) -> RefitEngine:
-    model, settings, timeline, rows = (
-        problem.linearisation,
-        problem.settings,
-        problem.timeline,
-        problem.rows,
-    )
-    if timeline.slow_little_fit:
-        raise TooSlow(*timeline.slow_little_fit)
-    whitening = None
-    is_plain = rows.native is None and not sparse.issparse(rows.X) and not model.is_exact
-    if is_plain and problem.tracks_coefficients and model.is_linear and model.index is not None:
-        whitening = Whitening.for_model(problem.parts.model, overview.geometry, model.index)
-    pace = Pace(timeline.clock, settings.seconds_for_tests)
-    sample, total = _little_sample(problem, overview, 0), problem.units.ungrouped().total
-    engine = probe(
-        engine, sample, problem.params, identified, settings.seed, total, pace, whitening
-    )
-    is_honoured = model.weights_are_rows or not engine.behaviour.weights_fault
-    if problem.is_batchable and model.refits_smoothly and is_honoured:
-        return trusting(engine, model.is_always_smooth)
-    return engine
-
-
-def _untested(problem: Problem, engine: RefitEngine, little_fit: tuple[int, float]) -> RefitEngine:
-    """TB on repeated rows assumes nothing. Where not even that fits, SB assumes the least."""
-    units, timeline = problem.units, problem.timeline
-    left = timeline.started + problem.settings.budget - timeline.clock()
-    is_affordable = timeline.point_fit_seconds <= max(left / FEWEST_IN_A_HURRY, 2 * little_fit[1])
-    reason = "is too slow to be tested within the budget"
-    if is_affordable or units.strata is not None or problem.settings.method == "tb":
-        engine = replace(engine, repeats_rows=engine.repeats_rows or units.multiplicity is None)
-        return engine.behaving(needs_all_rows=reason, untested_fit=little_fit)
-    return engine.behaving(weights_fault=reason, untested_fit=little_fit)
-
-
-def batched_statistic(problem: Problem, overview: Overview, inner: Engine) -> Engine | None:
-    samples = [_little_sample(problem, overview, number) for number in (0, 6)]
-    rng = generator(problem.settings.seed, Stream.PROBE, 7)
-    # Clusters can move the coefficients much further than the rows that test for straightness.
-    pilot = overview.sample if problem.units.kind == "row" else None
-    return statistic_engine(inner, problem.refit_engine(), samples, pilot, rng)
+    def _probed(self, engine: RefitEngine) -> RefitEngine:
+        problem, model, whitening = self.problem, self.problem.linearisation, None
+        is_plain = problem.rows.native is None and not sparse.issparse(problem.rows.X)
+        is_guessed = model.is_linear and not isinstance(model, HasKnownScores)
+        if is_plain and is_guessed and problem.tracks_coefficients and model.index is not None:
+            whitening = Whitening.for_model(
+                problem.parts.model, self.overview.geometry, model.index
+            )
+        engine = probe(
+            engine,
+            self._little_sample(0),
+            problem.params,
+            ~self.identification.unknown,
+            problem.settings.seed,
+            problem.units.ungrouped().total,
+            problem.pace,
+            whitening,
+        )
+        if problem.has_known_scores and isinstance(model, HasKnownScores):
+            known = model.behaviour_of_refits(engine.behaviour)
+            return replace(engine, repeats_rows=False, behaviour=known) if known else engine
+        return engine

@@ -4,16 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skboot._data.geometry import Geometry, column_scales
+from skboot._data.geometry import Geometry, column_scales, whiten
 from skboot._engines.linearisation import Optimum
-from skboot._pilot.influence import Influence
-from skboot._pilot.leave_one_out import LeaveOneOut
+from skboot._pilot.influence import UnitInfluence
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._typing import Array
 
-FEW_UNITS = 6
-_ROUNDING = 1e-9  # of a column's sum of squares
+FEW_UNITS = 6  # an SE that rests on fewer has an error above 1 / sqrt(2 x 6) = 29%
+_SPANNED_REST = 1e-9  # of a column's sum of squares: what rounding leaves of one that is spanned
 
 
 @dataclass(frozen=True)
@@ -42,8 +41,7 @@ def axes_of(selected: Array) -> Array:
 def identify(
     problem: Problem,
     overview: Overview,
-    influence: Influence,
-    shifts: LeaveOneOut,
+    influence: UnitInfluence,
     optimum: Optimum,
 ) -> Identification:
     model, geometry, n_params = problem.linearisation, overview.geometry, problem.params.size
@@ -53,7 +51,8 @@ def identify(
     null, lone = map(geometry.raw_directions, (geometry.null, influence.lone_directions))
     few = influence.effective_units < FEW_UNITS
     if problem.units.kind == "row":  # a level of k rows has an inflation of k / (k - 1)
-        few |= (shifts.carriers < FEW_UNITS) & (shifts.inflation > FEW_UNITS / (FEW_UNITS - 1))
+        rows = influence.rows
+        few |= (rows.effective_rows < FEW_UNITS) & (rows.inflation > FEW_UNITS / (FEW_UNITS - 1))
     drops = problem.tracks_coefficients and model.is_linear and not optimum.is_settled_by_penalty
     directions = [np.empty((0, n_params))]
     for positions in model.index if drops else ():
@@ -66,7 +65,10 @@ def identify(
     if problem.tracks_coefficients and optimum.separated is not None:
         doubted |= optimum.separated
         directions.append(axes_of(optimum.separated & (not optimum.is_held_by_penalty)))
-    unmeasured = problem.params_of(_within_one_unit(problem, geometry, influence.lone_directions))
+    unmeasured = np.zeros(n_params, dtype=bool)
+    if optimum.is_settled_by_penalty:
+        within = _within_one_unit(problem, geometry, influence.lone_directions)
+        unmeasured = problem.params_of(within)
     named = geometry.fewest_columns(lone)
     return Identification(
         collinear,
@@ -76,7 +78,7 @@ def identify(
         drops,
         np.vstack(directions),
         doubted,
-        unmeasured & optimum.is_settled_by_penalty,
+        unmeasured,
     )
 
 
@@ -92,11 +94,14 @@ def _within_one_unit(problem: Problem, geometry: Geometry, lone: Array) -> Array
     )
 
     def share_outside(span: Array) -> Array:
-        rest = columns - span @ np.linalg.lstsq(span, columns)[0]
+        basis = span @ whiten(span.T @ span)[0]
+        rest = columns - basis @ (basis.T @ columns)
         return (rest**2).sum(axis=0) / column_scales(geometry.gram)[candidates] ** 2
 
-    is_inside = share_outside(np.hstack([constant, spanned])) < _ROUNDING
-    return np.isin(np.arange(width), candidates[is_inside & (share_outside(constant) > _ROUNDING)])
+    is_inside = share_outside(np.hstack([constant, spanned])) < _SPANNED_REST
+    return np.isin(
+        np.arange(width), candidates[is_inside & (share_outside(constant) > _SPANNED_REST)]
+    )
 
 
 def _perfect_fits(problem: Problem, overview: Overview) -> Array:

@@ -1,102 +1,146 @@
-"""How the estimate leans on single units, measured on a pilot sample."""
+"""How much the estimate depends on single units, measured once on a pilot sample of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skboot._data.geometry import Geometry, Pulls
 from skboot._data.matrices import chunks, dense, scale_rows
 from skboot._data.rows import Rows, Sample
-from skboot._engines.scoring import pilot_size
+from skboot._engines.base import by_position
+from skboot._engines.importance import pilot_size
+from skboot._engines.influence import LEVERAGE_ROUNDING, Influence
+from skboot._pilot.leave_one_out import TYPICAL_SUBSAMPLE, LeaveOneOut, leave_one_out
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
-_WHOLE = 1 - 1e-7  # a unit with this leverage decides some direction on its own
-_NEARLY_WHOLE = 0.999  # allows for single precision
-_TYPICAL_SIZE = 4000  # units that a subsample of this size is sure to hold add no noise
-_FRAGILE = 0.03  # below this, 33 units share a direction and no resample will lose them all
+_NEARLY_LONE_LEVERAGE = 0.999  # 1, less ten times the rounding of single precision
+# With less, 33 units or more share each direction, and a resample loses all with chance e^-33.
+_LEVERAGE_OF_A_LOSABLE_DIRECTION = 0.03
+# Limits on the measured c2 of leverage sampling. 2 is a normal score's; the upper is a judgement,
+# beyond which the figure comes from a handful of the pilot's units.
+_C2_LIMITS = (2, 50)
+_MOST_SHIFT_CELLS = 8_000_000  # held at once: 64 MB
 
 
 @dataclass(frozen=True)
-class Influence:
-    """Arrays have an entry for each design column."""
+class UnitInfluence:
+    """Arrays have an entry for each design column, unless they say otherwise.
 
-    effective_units: Array  # about k for a dummy that k units have
-    kurtosis: Array  # of the influence values
-    lone_directions: Array  # centred, as columns: those that a single unit decides
-    is_fragile: bool
-    c2_leverage: float
-    leverage_noise: Array  # n times the relative variance of its weight in a leverage subsample
+    Unit g has the influence value v_g, the sum of w r G^-1 x over its rows, and the design share
+    u_g, the sum of w (G^-1 x)^2. G is the design's Gram matrix.
+    """
+
+    sample: Sample  # of units
+    ids: Array  # (units in the sample,)
+    by_loss: Influence  # against the loss's Hessian
+    rows: LeaveOneOut
+    effective_units: Array  # (sum u)^2 / sum u^2, which is k for a dummy that k units have
+    kurtosis: Array  # of v
+    lone_directions: Array  # (design columns, directions), centred: those that one unit decides
+    is_fragile: bool  # whether a resample can lose a direction
+    c2_leverage: float  # the error model's c2 under leverage sampling
+    leverage_noise: Array  # n times the relative variance of sum u in a leverage subsample of n
+
+    def shifts(self, n_params: int) -> Iterator[tuple[Array, Array]]:
+        """For some units at a time: the sum of their rows' shifts (units, params), and the base."""
+        model = self.by_loss.model
+
+        def of_rows(rows: Rows) -> Array:
+            assert model.index is not None
+            return by_position(model.published(self.by_loss.of_rows(rows).shifts()), model.index)
+
+        step = max(_MOST_SHIFT_CELLS // n_params, 1)
+        for start in range(0, self.ids.size, step):
+            piece = self.sample.of_units(slice(start, start + step))
+            yield piece.unit_totals(of_rows, n_params), piece.base
 
 
-def measure_influence(problem: Problem, overview: Overview) -> Influence:
-    seed = problem.settings.seed
-    units, linearisation, geometry = problem.units, problem.linearisation, overview.geometry
-    sample, ids = overview.sample, overview.sample_ids
-    if units.bounds is not None:
-        draw = overview.draw_units(
-            pilot_size(len(geometry.gram)), generator(seed, Stream.OVERVIEW, 4)
-        )
-        sample, ids = units.sample(problem.rows, draw.ids, draw.base), draw.ids
-        gram = geometry.gram_of(linearisation.design(sample.rows), sample.row_weights)
-        geometry = replace(geometry, gram=gram)
-    pulls, width = Pulls.of(geometry, geometry.whitener, sample.rows.X), len(geometry.gram)
-    n_outputs = linearisation.terms(sample.rows[:1], linearisation.design(sample.rows[:1]))[
-        0
-    ].shape[1]
-
-    def row_values(rows: Rows) -> Array:
-        X = linearisation.design(rows)
-        design, weights = geometry.augment(X), rows.weight_or_ones
-        values = np.empty((len(rows), 1 + width * (1 + n_outputs)))
-        pull, reach = pulls(design)
-        values[:, 0], pull = reach * weights, scale_rows(pull, weights)
-        np.square(pull, out=values[:, 1 : 1 + width])
-        for k, residual in enumerate(linearisation.terms(rows, X)[0].T, start=1):
-            np.multiply(pull, residual[:, None], out=values[:, 1 + k * width : 1 + (k + 1) * width])
-        return values
-
-    total_width = 1 + width * (1 + n_outputs)
-    sums, leverage = np.zeros((4, total_width - 1)), []
-    # A unit is drawn with chance n * score, and then stands for its multiplicity over that.
-    weights_at_one = units.multiplicity_of(ids) / overview.importance[ids]
-    for chunk in chunks(ids.size, total_width):
-        piece = sample.of_units(chunk)
-        values = piece.unit_totals(row_values, total_width)
-        leverage.append(values[:, 0].copy())
-        shares = values[:, 1:]
-        shares[:, width:] **= 2
-        sums[0] += piece.base @ shares
-        shares **= 2
-        sums[1] += piece.base @ shares
-        sums[2] += (piece.base * weights_at_one[chunk]) @ shares
-        sums[3] += (piece.base * np.maximum(weights_at_one[chunk] - _TYPICAL_SIZE, 0)) @ shares
-    with np.errstate(all="ignore"):
-        concentration = np.nan_to_num(sums[1:] / sums[0] ** 2)
-    leverages = np.concatenate(leverage)
-    kurtosis = units.total * concentration[0, width:].reshape(n_outputs, width).max(axis=0)
-    return Influence(
-        effective_units=1 / np.maximum(concentration[0, :width], 1 / units.total),
-        kurtosis=kurtosis,
-        lone_directions=_lone_directions(problem, sample, geometry, leverages),
-        is_fragile=bool(leverages.max() > _FRAGILE),
-        c2_leverage=float(np.clip(concentration[2, width:].max(), 2, 50)),
-        leverage_noise=concentration[1, :width],
+def measure_influence(
+    problem: Problem, overview: Overview, same_rows: UnitInfluence | None
+) -> UnitInfluence:
+    """`same_rows` was measured for other units on these rows, and lends what they alone decide."""
+    units, (sample, ids, influence) = problem.units, _sample_of_units(problem, overview)
+    # A unit is drawn with chance n * importance, and then stands for its multiplicity over that.
+    stands_for = units.multiplicity_of(ids) / overview.importance[ids]
+    leverage, concentration = _concentrations(influence, sample, stands_for)
+    by_loss = same_rows.by_loss if same_rows else overview.by_design.of_loss(overview.sample)
+    return UnitInfluence(
+        sample,
+        ids,
+        by_loss,
+        same_rows.rows if same_rows else leave_one_out(problem, overview, by_loss),
+        effective_units=1 / np.maximum(concentration[0, 0], 1 / units.total),
+        kurtosis=units.total * concentration[0, 1:].max(axis=0),
+        lone_directions=_lone_directions(influence, sample, leverage),
+        is_fragile=bool(leverage.max() > _LEVERAGE_OF_A_LOSABLE_DIRECTION),
+        c2_leverage=float(np.clip(concentration[2, 1:].max(), *_C2_LIMITS)),
+        leverage_noise=concentration[1, 0],
     )
 
 
-def _lone_directions(
-    problem: Problem, sample: Sample, geometry: Geometry, leverage: Array
-) -> Array:
-    basis = geometry.whitener
-    found = [basis[:, :0]]
-    for unit in np.flatnonzero((leverage > _NEARLY_WHOLE) & (sample.base == 1)):
-        rows = sample.of_units(slice(unit, unit + 1)).rows
-        whitened = dense(geometry.augment(problem.linearisation.design(rows)) @ basis)
-        _, values, vectors = np.linalg.svd(
-            scale_rows(whitened, np.sqrt(rows.weight_or_ones)), full_matrices=False
-        )
-        found.append(basis @ vectors[values**2 > _WHOLE].T)
-    return np.hstack(found)
+def _sample_of_units(problem: Problem, overview: Overview) -> tuple[Sample, Array, Influence]:
+    """The pilot sample of rows, or one of whole clusters with its own Gram matrix."""
+    if problem.units.bounds is None:
+        return overview.sample, overview.sample_ids, overview.by_design
+    geometry, model = overview.geometry, problem.linearisation
+    rng = generator(problem.settings.seed, Stream.OVERVIEW, 4)
+    draw = overview.draw_units(pilot_size(len(geometry.gram)), rng)
+    sample = problem.units.sample(problem.rows, draw.ids, draw.base)
+    if len(sample.rows) == len(problem.rows) == len(overview.sample.rows):
+        return sample, draw.ids, overview.by_design
+    gram = geometry.gram_of(model.design(sample.rows), sample.row_weights)
+    return sample, draw.ids, Influence.of_design(model, replace(geometry, gram=gram))
+
+
+def _concentrations(influence: Influence, sample: Sample, stands_for: Array) -> tuple[Array, Array]:
+    """Each unit's leverage, and (3, 1 + outputs, design columns): sum f a^2 / (sum a)^2.
+
+    a is u, and then v^2 for each output. f is 1; `stands_for`; and its excess over the size of a
+    typical subsample, since units that every subsample holds add no noise.
+    """
+    width, n_outputs = len(influence.basis), influence.of_rows(sample.rows[:1]).residual.shape[1]
+    n_values = width * (1 + n_outputs)
+
+    def row_values(rows: Rows) -> Array:
+        found, values = influence.of_rows(rows), np.empty((len(rows), 1 + n_values))
+        weighted = scale_rows(found.sensitivity, found.weights)
+        values[:, 0] = found.norms * found.weights
+        np.square(weighted, out=values[:, 1 : 1 + width])
+        for k, residual in enumerate(found.residual.T, start=1):
+            np.multiply(weighted, residual[:, None], out=values[:, 1 + k * width :][:, :width])
+        return values
+
+    excess = np.maximum(stands_for - TYPICAL_SUBSAMPLE, 0)
+    factors = sample.base * np.array([np.ones(excess.size), stands_for, excess])
+    totals, squares, leverage = np.zeros(n_values), np.zeros((3, n_values)), []
+    for chunk in chunks(excess.size, 1 + n_values):
+        piece = sample.of_units(chunk)
+        is_rows = piece.unit_of_row is None
+        values = row_values(piece.rows) if is_rows else piece.unit_totals(row_values, 1 + n_values)
+        leverage.append(values[:, 0].copy())
+        values[:, 1 + width :] **= 2
+        totals += (piece.base @ values)[1:]
+        values **= 2
+        squares += (factors[:, chunk] @ values)[:, 1:]
+    with np.errstate(all="ignore"):
+        concentration = np.nan_to_num(squares / totals**2)
+    return np.concatenate(leverage), concentration.reshape(3, 1 + n_outputs, width)
+
+
+def _lone_directions(influence: Influence, sample: Sample, leverage: Array) -> Array:
+    """(design columns, directions): those in which one unit has all of the Gram matrix."""
+    basis, units = influence.basis, sample.per_row(np.arange(sample.base.size))
+    suspects = np.flatnonzero((leverage > _NEARLY_LONE_LEVERAGE) & (sample.base == 1))
+    found = [np.empty((0, basis.shape[1]))]
+    for part in chunks(suspects.size, len(basis) * len(units) // sample.base.size):
+        positions = np.flatnonzero(np.isin(units, suspects[part]))
+        rows = sample.rows[positions]
+        whitened = dense(influence.geometry.augment(influence.model.design(rows)) @ basis)
+        whitened = scale_rows(whitened, np.sqrt(rows.weight_or_ones))
+        for own in np.split(whitened, np.flatnonzero(np.diff(units[positions])) + 1):
+            _, values, vectors = np.linalg.svd(own, full_matrices=False)
+            found.append(vectors[values**2 > 1 - LEVERAGE_ROUNDING])
+    return basis @ np.vstack(found).T

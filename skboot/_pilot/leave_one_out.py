@@ -4,16 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skboot._data.geometry import WIDE, Pulls, whiten
-from skboot._data.matrices import chunks, dense, row_norms, weighted_gram
+from skboot._data.geometry import WIDE
+from skboot._data.matrices import chunks, dense, weighted_gram
+from skboot._engines.influence import Influence
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._typing import Array
 
-_HIGH_LEVERAGE = 5  # times the mean; the planner's usual constants cover the rows below
-_ALWAYS_HIGH = 0.1
-_NEGLIGIBLE = 0.5  # N times the highest leverage squared; below, both effects are under a percent
-_TYPICAL_SIZE = 4000  # rows that a subsample of this size is sure to hold add no noise
+# A row's leverage is high beyond this multiple of the mean, or beyond the fixed value. Both are
+# judgements: the usual rule of thumb is 2 or 3, and the error model's constants cover such rows.
+_HIGH_LEVERAGE_FACTOR = 5
+_ALWAYS_HIGH_LEVERAGE = 0.1
+# Of N times the highest leverage squared. Below it, no leverage exceeds 0.7 / sqrt(N), and both
+# effects are under a percent from N = 5,000 up.
+_NEGLIGIBLE_LEVERAGE_EFFECT = 0.5
+TYPICAL_SUBSAMPLE = 4000  # units, amid the 1,000 to 16,000 that the planner mostly chooses
 
 
 @dataclass(frozen=True)
@@ -24,57 +29,52 @@ class LeaveOneOut:
     a residual r_i and a leverage h_i.
     """
 
-    carriers: Array  # (sum d^2)^2 / sum d^4: the effective number of rows
+    effective_rows: Array  # (sum d^2)^2 / sum d^4
     inflation: Array  # the jackknife's SE over the SE without the factor 1 / (1 - h)
     # A subsample's own fit errs by e, which adds x_i'e to the residual of a row that it holds
     # for sure. This is n times the relative bias that the rows of high leverage so give a variance.
     own_fit_bias: Array
 
 
-def leave_one_out(problem: Problem, overview: Overview) -> LeaveOneOut:
-    pilot, geometry, width = overview.sample, overview.geometry, len(overview.geometry.gram)
+def leave_one_out(problem: Problem, overview: Overview, influence: Influence) -> LeaveOneOut:
+    pilot, width = overview.sample, len(overview.geometry.gram)
     X, weights = problem.linearisation.design(pilot.rows), pilot.rows.weight_or_ones
-    design = geometry.augment(X)
-    residual, curvature = problem.linearisation.terms(pilot.rows, X)
-    stiffness = weights * curvature
-    basis = geometry.whitener
-    if not (curvature == 1).all():
-        basis = whiten(weighted_gram(design, pilot.base * stiffness))[0]
+    hessian_weights = weights * problem.linearisation.terms(pilot.rows, X)[1]
     is_wide, total = width > WIDE, pilot.base.sum()
-    if not is_wide and (row_norms(design, basis) * stiffness).max() ** 2 * total < _NEGLIGIBLE:
-        return LeaveOneOut(np.full(width, np.inf), np.ones(width), np.zeros(width))
+    if not is_wide:
+        highest = (influence.norms(X) * hessian_weights).max()
+        if highest**2 * total < _NEGLIGIBLE_LEVERAGE_EFFECT:
+            return LeaveOneOut(np.full(width, np.inf), np.ones(width), np.zeros(width))
 
-    pulls = Pulls.of(geometry, basis, X)
     stands_for = 1 / overview.row_importance().importance[overview.sample_ids]
     stands_for *= problem.units.ungrouped().multiplicity_of(overview.sample_ids)
-    noise_weights = pilot.base * stiffness * weights * np.maximum(stands_for - _TYPICAL_SIZE, 0)
-    own_error = None  # in a wide model, taken for a multiple of the inverse
+    shares = pilot.base * hessian_weights * weights
+    noise_weights = shares * np.maximum(stands_for - TYPICAL_SUBSAMPLE, 0)
+    own_error = None  # n times the covariance of e; in a wide model, taken for a multiple of H^-1
     if not is_wide:
-        own_error = pulls.inverse @ weighted_gram(design, noise_weights) @ pulls.inverse
+        noise = weighted_gram(overview.geometry.augment(X), noise_weights)
+        own_error = influence.inverse @ noise @ influence.inverse
+    multiple = noise_weights.sum() / (pilot.base @ hessian_weights)
 
-    size = (residual**2).sum(axis=1) * weights**2
-    plain, shifts, squares, shares, excess = np.zeros((5, width))
+    sums, fourths = np.zeros((4, width)), np.zeros(width)
+    high_leverage = min(_HIGH_LEVERAGE_FACTOR * width / total, _ALWAYS_HIGH_LEVERAGE)
     for chunk in chunks(len(weights), width):
-        (pull, reach), base = pulls(design[chunk]), pilot.base[chunk]
-        pull, leverage = np.square(pull, dtype=np.float64), reach * stiffness[chunk]
-        is_high = leverage > min(_HIGH_LEVERAGE * width / total, _ALWAYS_HIGH)
-        added = is_high * reach * noise_weights.sum() / (pilot.base @ stiffness)
+        rows, base = influence.of_rows(pilot.rows[chunk]), pilot.base[chunk]
+        is_high = rows.leverage > high_leverage
+        added = is_high * rows.norms * multiple  # n times the variance of x'e
         if own_error is not None:
-            high = dense(design[chunk][np.flatnonzero(is_high)])
+            high = dense(rows.design[np.flatnonzero(is_high)])
             added[is_high] = np.einsum("ij,ij->i", high @ own_error, high)
-        # A row of leverage 1 decides a direction alone, and has no finite shift.
-        with np.errstate(all="ignore"):
-            grown = size[chunk] * np.where(leverage < 1 - pulls.rounding, (1 - leverage) ** -2, 0)
-        share = base * stiffness[chunk] * weights[chunk]
-        sums = (
-            np.array([base * size[chunk], base * grown, share, share * added * curvature[chunk]])
-            @ pull
-        )
-        plain, shifts, shares, excess = np.array([plain, shifts, shares, excess]) + sums
-        squares += (base * grown**2) @ pull**2
+        plain = (rows.residual**2).sum(axis=1) * rows.weights**2
+        inflated, share = plain * rows.inflation**2, shares[chunk]
+        squares = np.square(rows.sensitivity, dtype=np.float64)
+        factors = [base * plain, base * inflated, share, share * added * rows.curvature]
+        sums += np.array(factors) @ squares
+        fourths += (base * inflated**2) @ np.square(squares, out=squares)
+    plain, inflated, share, excess = sums
     with np.errstate(all="ignore"):
         return LeaveOneOut(
-            carriers=np.nan_to_num(shifts**2 / squares, nan=np.inf),
-            inflation=np.nan_to_num(np.sqrt(shifts / plain), nan=1),
-            own_fit_bias=np.nan_to_num(excess / shares),
+            effective_rows=np.nan_to_num(inflated**2 / fourths, nan=np.inf),
+            inflation=np.nan_to_num(np.sqrt(inflated / plain), nan=1),
+            own_fit_bias=np.nan_to_num(excess / share),
         )

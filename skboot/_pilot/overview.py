@@ -1,4 +1,4 @@
-"""One look at all rows: sampling importance, and a sample that holds every rare direction."""
+"""One look at all rows: each row's importance, and a sample that holds every rare direction."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ from skboot._data.containers import take_rows
 from skboot._data.geometry import Geometry, column_scales
 from skboot._data.matrices import chunks, stored_width
 from skboot._data.rows import Sample
-from skboot._engines.scoring import PROJECTED_WIDTH, ROWS_PER_COLUMN, Scorer, pilot_size
+from skboot._engines.importance import PROJECTED_WIDTH, ROWS_PER_COLUMN, ImportanceMeter, pilot_size
+from skboot._engines.influence import Influence
 from skboot._problem.problem import Problem
 from skboot._sampling.importance import mix_importance, unit_importance
 from skboot._sampling.randomness import Stream, generator
@@ -19,12 +20,13 @@ from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._workers import on_threads
 
-# A score is a third of the sum of three shares. Times the number of parameters, it exceeds this for
-# a unit that can move some coefficient by about a fifteenth of its SE.
-_HEAVY = 2e-3
-_ROWS_SEEN = 5  # of every direction, for a uniform sample's Gram matrix to be good enough
-_HIGH_LEVERAGE = 5e-3
-_ROUNDING = 1e-10  # of a sum of squares
+# Importance is a third of the sum of three shares. Times the number of parameters, it exceeds this
+# for a unit that can move some coefficient by sqrt(3 x 0.002), about a thirteenth of its SE.
+_INFLUENTIAL_IMPORTANCE = 2e-3
+# Rows of every direction that a uniform sample must expect: it then misses one with chance e^-5.
+_ROWS_SEEN_OF_A_DIRECTION = 5
+_LEVERAGE_NEEDING_SECOND_PASS = 5e-3  # that of a level with 200 rows; rarer ones are measured again
+_UNSPANNED_SHARE = 1e-10  # of a sum of squares, whose rounding is about 1e-16 times the width
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,14 @@ class Overview:
     sample: Sample  # of rows
     sample_ids: Array
     geometry: Geometry
-    heavy_importance: float
+    by_design: Influence  # against the sample's Gram matrix
+    influential_above: float
     descent: Array | None  # as in `RowImportance`; None when the sample holds all rows
     row_importance: Callable[[], RowImportance]  # small data may never need them
 
     @cached_property
     def importance(self) -> Array:
-        """A sampling score for each unit."""
+        """(units,): shares that add up to 1, by which leverage sampling draws."""
         return unit_importance(self.units, self.row_importance().importance)
 
     def draw_rows(self, size: int, rng: np.random.Generator) -> Draw:
@@ -76,7 +79,10 @@ def take_overview(problem: Problem, n_threads: int) -> Overview:
 
 
 def _misses_a_level(problem: Problem, overview: Overview) -> bool:
-    """Whether other rows span a direction that the sample doesn't."""
+    """Whether other rows span a direction that the sample doesn't.
+
+    One irregular mix of the sample's null directions tests them all in one pass.
+    """
     geometry, rows = overview.geometry, problem.rows
     if overview.descent is None or not geometry.null.size:
         return False
@@ -85,19 +91,24 @@ def _misses_a_level(problem: Problem, overview: Overview) -> bool:
         problem.linearisation.design(rows[part]) for part in chunks(len(rows), stored_width(rows.X))
     )
     squares = sum(np.square(geometry.augment(X) @ direction).sum() for X in designs)
-    return bool(squares > _ROUNDING * np.square(direction * column_scales(geometry.gram)).sum())
+    return bool(
+        squares > _UNSPANNED_SHARE * np.square(direction * column_scales(geometry.gram)).sum()
+    )
 
 
 def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
-    """Scores from a uniform sample choose a better one, which importance again if it must."""
+    """Measure all rows against a uniform sample, and draw the pilot sample by their importance.
+
+    If some rows have a high leverage, the uniform sample was too rough, and the step is repeated.
+    """
     rows, units, seed = problem.rows, problem.units.ungrouped(), problem.settings.seed
 
-    def scorer(
+    def meter(
         draw: Draw, is_rough: bool, known: Geometry | None = None
     ) -> Callable[[], RowImportance]:
         sample = units.sample(rows, draw.ids, draw.base)
         return cache(
-            partial(_score_rows, problem, sample, units.multiplicity, is_rough, n_threads, known)
+            partial(_measure_rows, problem, sample, units.multiplicity, is_rough, n_threads, known)
         )
 
     if len(rows) <= size:
@@ -106,24 +117,35 @@ def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
     else:
         draw = UniformSampler(units, size).draw(generator(seed, Stream.OVERVIEW, 1))
         for attempt in (2, 3):
-            scored, rng = scorer(draw, attempt == 2), generator(seed, Stream.OVERVIEW, attempt)
+            measured, rng = meter(draw, attempt == 2), generator(seed, Stream.OVERVIEW, attempt)
             draw, descent = (
-                LeverageSampler(units, scored().importance, size).draw(rng),
-                scored().descent,
+                LeverageSampler(units, measured().importance, size).draw(rng),
+                measured().descent,
             )
-            if scored().highest_leverage < min(size / units.total / _ROWS_SEEN, _HIGH_LEVERAGE):
+            if measured().highest_leverage < min(
+                size / units.total / _ROWS_SEEN_OF_A_DIRECTION, _LEVERAGE_NEEDING_SECOND_PASS
+            ):
                 break
     sample, model = units.sample(rows, draw.ids, draw.base), problem.linearisation
     X = model.design(sample.rows)
     geometry = Geometry.of(X, sample.row_weights, model.intercept)
     if descent is None:
-        scored = scorer(draw, False, geometry if model.is_least_squares else None)
+        measured = meter(draw, False, geometry if model.is_least_squares else None)
     n_params = len(geometry.gram) * model.terms(sample.rows[:1], X[:1])[0].shape[1]
-    heavy_importance = _HEAVY / max(n_params, 1)
-    return Overview(problem.units, sample, draw.ids, geometry, heavy_importance, descent, scored)
+    influential_above = _INFLUENTIAL_IMPORTANCE / max(n_params, 1)
+    return Overview(
+        problem.units,
+        sample,
+        draw.ids,
+        geometry,
+        Influence.of_design(model, geometry),
+        influential_above,
+        descent,
+        measured,
+    )
 
 
-def _score_rows(
+def _measure_rows(
     problem: Problem,
     sample: Sample,
     multiplicity: Array | None,
@@ -132,16 +154,18 @@ def _score_rows(
     known: Geometry | None,
 ) -> RowImportance:
     rows = problem.rows
-    scorer = Scorer.build(problem.linearisation, sample, problem.settings.seed, is_rough, known)
+    meter = ImportanceMeter.build(
+        problem.linearisation, sample, problem.settings.seed, is_rough, known
+    )
     leverage, influence = np.empty((2, len(rows)), dtype=np.float32)
 
-    def score(chunk: slice) -> Array:
-        leverage[chunk], influence[chunk], descent = scorer(
+    def measure(chunk: slice) -> Array:
+        leverage[chunk], influence[chunk], descent = meter(
             rows[chunk], take_rows(multiplicity, chunk)
         )
         return descent
 
     width = max(stored_width(rows.X) // 2, PROJECTED_WIDTH)
-    descent = np.sum(list(on_threads(score, chunks(len(rows), width), n_threads)), axis=0)
+    descent = np.sum(list(on_threads(measure, chunks(len(rows), width), n_threads)), axis=0)
     highest = float(leverage.max())
     return RowImportance(mix_importance(leverage, influence, multiplicity), highest, descent)

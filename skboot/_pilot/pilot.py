@@ -1,18 +1,17 @@
 """All that is measured of the data and the estimator before a plan is chosen."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from skboot._data.geometry import WIDE
-from skboot._engines.base import Engine, FitLog
-from skboot._engines.linearisation import Optimum, PilotSample
-from skboot._pilot.engine_trials import batched_statistic, probed_refits
+from skboot._engines.base import FitLog
+from skboot._engines.linearisation import HasKnownScores, Optimum, PilotSample
+from skboot._pilot.engine_trials import EngineTrials
 from skboot._pilot.identification import Identification, identify
-from skboot._pilot.influence import Influence, measure_influence
-from skboot._pilot.leave_one_out import LeaveOneOut, leave_one_out
+from skboot._pilot.influence import UnitInfluence, measure_influence
 from skboot._pilot.overview import Overview, take_overview
 from skboot._pilot.proxy import Proxy, choose_proxy, with_moments
 from skboot._problem.problem import Problem
@@ -26,18 +25,20 @@ from skboot._workers import Workers, threaded_blas
 class Pilot:
     problem: Problem
     overview: Overview
-    influence: Influence
-    leave_one_out: LeaveOneOut
+    influence: UnitInfluence
     optimum: Optimum
     identification: Identification
-    engine: Engine
-    workers: Workers
-    probe_seconds: float
-    proxy_form: Proxy | None  # of the control variate, without its moments
+    trials: EngineTrials
+    threads: Workers  # for work on arrays
+
+    @cached_property
+    def proxy_form(self) -> Proxy | None:
+        """The control variate without its moments; None if nothing is known to build it on."""
+        return choose_proxy(self.problem, self.overview)
 
     @cached_property
     def proxy(self) -> Proxy:
-        """Its moments cost a pass, which only some plans need."""
+        """Computed on first use: the control variate's covariance takes a pass over many rows."""
         assert self.proxy_form is not None
         return with_moments(
             self.proxy_form, self.problem, self.overview, self.influence.c2_leverage
@@ -45,57 +46,43 @@ class Pilot:
 
     @cached_property
     def tight_fit(self) -> Array:
-        """The engine's own fit of all rows."""
+        """The refit engine's own fit of all rows, with its tightened solver."""
         problem, draw = self.problem, FullSampler(self.problem.units).draw()
+        sample = problem.units.sample(problem.rows, draw.ids, draw.base)
         log = FitLog(generator(problem.settings.seed, Stream.PROBE, 3))
-        return self.engine.own_fit(problem.units.sample(problem.rows, draw.ids, draw.base), log)
+        return self.trials.refits.own_fit(sample, log)
 
     @property
     def gap(self) -> Array | None:
         """The optimum minus the point fit, if it is known for what is tracked."""
-        return self.optimum.gap if self.problem.is_batchable else None
+        return self.optimum.gap if self.problem.has_known_scores else None
 
 
-def run_pilot(problem: Problem, blas_threads: int) -> Pilot:
-    settings, clock = problem.settings, problem.timeline.clock
-    workers = Workers.for_arrays(settings.n_jobs, blas_threads)
+def run_pilot(problem: Problem, blas_threads: int, first: Pilot | None = None) -> Pilot:
+    """`first` is the pilot of the first variance term, which has measured what all terms share."""
+    threads, model = (
+        Workers.for_arrays(problem.settings.n_jobs, blas_threads),
+        problem.linearisation,
+    )
+    same_rows = first if first is not None and first.problem.rows is problem.rows else None
     is_wide = max(problem.params.size, problem.rows.X.shape[1]) > WIDE
     with threaded_blas(blas_threads) if is_wide else nullcontext():
-        overview = take_overview(problem, 1 if is_wide else workers.count)
-        influence = measure_influence(problem, overview)
-        shifts = leave_one_out(problem, overview)
-        optimum = problem.linearisation.examine(_pilot_sample(problem, overview, shifts))
-    identification = identify(problem, overview, influence, shifts, optimum)
-    is_sound = not (overview.geometry.null.size or np.any(optimum.separated))
-    started, engine = clock(), optimum.engine if problem.is_batched else None
-    if problem.may_batch_statistic and optimum.engine and is_sound:
-        engine = batched_statistic(problem, overview, optimum.engine)
-    if engine is None and settings.engine == "batched":
-        raise ValueError(
-            "engine='batched' serves a statistic only if it depends on nothing but identified "
-            "coefficients. Use engine='auto' or 'refit'."
-        )
-    if engine is None:
-        engine = probed_refits(problem, overview, identification, influence.is_fragile)
-        workers = Workers.for_refits(settings.n_jobs)
-    seconds = clock() - started
-    form = None if settings.paper_exact else choose_proxy(problem, overview)
-    return Pilot(
-        problem,
-        overview,
-        influence,
-        shifts,
-        optimum,
-        identification,
-        engine,
-        workers,
-        seconds,
-        form,
-    )
+        if same_rows is None:
+            overview = take_overview(problem, 1 if is_wide else threads.count)
+        else:
+            overview = replace(same_rows.overview, units=problem.units)
+        influence = measure_influence(problem, overview, same_rows.influence if same_rows else None)
+        optimum = Optimum()
+        if isinstance(model, HasKnownScores):
+            optimum = model.examine(_pilot_sample(problem, overview))
+        identification = identify(problem, overview, influence, optimum)
+    earlier = first.trials if first else None
+    trials = EngineTrials(problem, overview, optimum, identification, influence.is_fragile, earlier)
+    return Pilot(problem, overview, influence, optimum, identification, trials, threads)
 
 
-def _pilot_sample(problem: Problem, overview: Overview, shifts: LeaveOneOut) -> PilotSample:
-    units, weight, bias = problem.units, problem.rows.weight, shifts.own_fit_bias
+def _pilot_sample(problem: Problem, overview: Overview) -> PilotSample:
+    units, weight = problem.units, problem.rows.weight
     multiplicity = None if units.multiplicity is None else units.ungrouped().multiplicity
     factors = [values for values in (weight, multiplicity) if values is not None]
     return PilotSample(
@@ -104,8 +91,5 @@ def _pilot_sample(problem: Problem, overview: Overview, shifts: LeaveOneOut) -> 
         overview.descent,
         total_weight=np.prod(factors, axis=0).sum() if factors else len(problem.rows),
         is_at_optimum=problem.on_disk is not None,
-        # The other noise of a subsample gives a bias of about the number of columns, over n.
-        is_own_fit_biased=units.kind != "row" or bias.max(initial=0) > bias.size,
-        paper_exact=problem.settings.paper_exact,
         n_clusters=None if units.kind == "row" else units.count,
     )

@@ -7,23 +7,32 @@ import numpy as np
 from scipy import linalg
 from scipy.special import expit
 
+from skboot._budget import SECONDS_PER_FLOP
 from skboot._data.geometry import Geometry
 from skboot._data.matrices import chunks, group_sums
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.linearisation import Linearisation
+from skboot._engines.linearisation import (
+    HasKnownScores,
+    HasResiduals,
+    HasSingleIndex,
+    Linearisation,
+)
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array, Matrix
 
-WIDEST = 64  # parameters, for which the covariance of all features is taken in one product
+MOST_PARAMS_FOR_PROXY = (
+    64  # parameters, for which the covariance of all features is taken in one product
+)
 _WIDEST_BY_BINS = 300  # for rows with one output, whose features fill only two bumps each
 _MOST_CACHED_CELLS = 40_000_000
 _COVARIANCE_FLOPS = 2e10
+_FLOPS_PER_FEATURE = 300  # forming one feature of one row takes about 6 ns
 _LEAST_CURVATURE = 0.02  # of the mean, in every direction
 _FEWEST_CELLS = 500  # replicates times parameters, where that is under the usual fewest replicates
-_MOST_UNITS_KEPT = 5000  # with more, a subsample of whole clusters is small enough
+MOST_UNITS_FOR_THINNING = 5000  # with more, a subsample of whole clusters is small enough
 
 
 @dataclass(frozen=True)
@@ -76,6 +85,7 @@ class Proxy:
     def bumps(self, rows: Rows, X: Matrix) -> tuple[Array, Array, Array]:
         """For each row and output: the knot to its left, two knots' shares, its signed weight."""
         assert self.knots is not None
+        assert isinstance(self.linearisation, HasSingleIndex)
         index, sign = self.linearisation.signed_index(rows, X)
         position = np.interp(index, self.knots, np.arange(self.knots.size))
         left = np.minimum(position.astype(np.intp), self.knots.size - 2)
@@ -87,6 +97,7 @@ class Proxy:
         assert self.to_params is not None
         if self.bin_grams is None or self.knots is None:
             return self.to_params
+        assert isinstance(self.linearisation, HasSingleIndex)
         slopes = (
             np.diff(mix) / np.diff(self.knots) * (1 if self.linearisation.classes is None else -1)
         )
@@ -117,7 +128,10 @@ class Controls:
         if sample.base.size * proxy.width <= _MOST_CACHED_CELLS / 10:
             self._totals = sample.unit_totals(proxy.features, proxy.width)
         else:
-            parts = [proxy.parts(sample.rows[chunk]) for chunk in chunks(len(sample.rows), WIDEST)]
+            parts = [
+                proxy.parts(sample.rows[chunk])
+                for chunk in chunks(len(sample.rows), MOST_PARAMS_FOR_PROXY)
+            ]
             self._factors, self._whitened = map(np.concatenate, zip(*parts, strict=True))
 
     def of(self, noise: Noise) -> Array:
@@ -140,8 +154,8 @@ def choose_proxy(problem: Problem, overview: Overview) -> Proxy | None:
         return None
     X, weight_scale = linearisation.design(rows), np.array([1 / rows.weight_or_ones.mean()])
     n_outputs = len(linearisation.index)
-    widest = _WIDEST_BY_BINS if _goes_by_bins(problem, n_outputs) else WIDEST
-    if linearisation.has_single_index and n_outputs * rank <= widest:
+    widest = _WIDEST_BY_BINS if _goes_by_bins(problem, n_outputs) else MOST_PARAMS_FOR_PROXY
+    if isinstance(linearisation, HasSingleIndex) and n_outputs * rank <= widest:
         index = linearisation.signed_index(rows, X)[0]
         knots = np.quantile(index, np.linspace(0, 1, 11))
         spread = (knots[8] - knots[2]) / 2
@@ -168,10 +182,10 @@ def choose_proxy(problem: Problem, overview: Overview) -> Proxy | None:
             n_outputs,
             int(np.clip(_FEWEST_CELLS // (n_outputs * rank), Proxy.fewest // 2, Proxy.fewest)),
         )
-    if not linearisation.has_residual:
+    if not isinstance(linearisation, HasKnownScores | HasResiduals):
         return None
     spread = np.abs(linearisation.terms(rows, X)[0]).mean(axis=0)
-    if spread.size * rank > WIDEST or not spread.all():
+    if spread.size * rank > MOST_PARAMS_FOR_PROXY or not spread.all():
         return None
     return Proxy(
         linearisation,
@@ -195,14 +209,28 @@ def _to_params(problem: Problem, overview: Overview) -> Array | None:
     return linalg.block_diag(*[block] * len(index))[:, np.argsort(index.ravel())]
 
 
+def _size_for_moments(proxy: Proxy, problem: Problem) -> tuple[int, int]:
+    """How many units the features' covariance is taken from, and the width of its products."""
+    by_bins = proxy.knots is not None and _goes_by_bins(problem, proxy.n_outputs)
+    width = 2 * proxy.mixed_width if by_bins else proxy.width
+    size = int(np.clip(_COVARIANCE_FLOPS / width**2, 100_000, 200_000))
+    return size if problem.units.strata is None else problem.units.count, width
+
+
+def moments_seconds(proxy: Proxy, problem: Problem) -> float:
+    """The price of `with_moments`, from its count of operations."""
+    size, width = _size_for_moments(proxy, problem)
+    n_units = min(size, problem.units.count)
+    n_rows = len(problem.rows) * n_units / problem.units.count
+    flops = n_units * width**2 + _FLOPS_PER_FEATURE * n_rows * width
+    return problem.budget.price(flops * SECONDS_PER_FLOP)
+
+
 def with_moments(proxy: Proxy, problem: Problem, overview: Overview, c2: float) -> Proxy:
     """Add the features' mean and covariance, from all units or from a large sample of them."""
     units = problem.units
     by_bins = proxy.knots is not None and _goes_by_bins(problem, proxy.n_outputs)
-    width = 2 * proxy.mixed_width if by_bins else proxy.width
-    size = int(np.clip(_COVARIANCE_FLOPS / width**2, 100_000, 200_000))
-    if units.strata is not None:
-        size = units.count
+    size = _size_for_moments(proxy, problem)[0]
     draw = overview.draw_units(size, generator(problem.settings.seed, Stream.PROXY))
     sample = units.sample(problem.rows, draw.ids, draw.base)
     proxy = replace(proxy, noise=c2 / size if draw.ids.size < units.count else 0.0)
@@ -219,7 +247,7 @@ def with_moments(proxy: Proxy, problem: Problem, overview: Overview, c2: float) 
         else np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), 0)
     )
     covariance, totals = np.zeros((proxy.width, proxy.width)), np.zeros((sizes.size, proxy.width))
-    keeps_totals = units.kind != "row" and draw.ids.size == units.count <= _MOST_UNITS_KEPT
+    keeps_totals = units.kind != "row" and draw.ids.size == units.count <= MOST_UNITS_FOR_THINNING
     unit_totals = []
     for chunk in chunks(draw.ids.size, proxy.width // 2):
         piece = sample.of_units(chunk)

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtri
 
+from skboot._budget import Budget, Stage
 from skboot._data.rows import Rows
 from skboot._engines.base import Engine, FitLog
 from skboot._sampling.randomness import Stream, generator
@@ -63,21 +64,32 @@ class Trials:
     make_sampler: Callable[[int], Sampler]
     seed: int
     n_replicates: int  # that the run is expected to make
-    has_time: Callable[[], bool]  # for more than the fewest rounds
-    can_afford: Callable[[int], bool]  # even one more round, at a size
+    budget: Budget
+    started: float
+    fit_seconds: Callable[[int], float]  # the price of one fit, by its size
 
     def rounds(self, size: int, identified: Array, hopeless: float, fewest: int) -> Array:
         """(rounds, 3, params): the two moves, and the gap between the two unmoved fits."""
         sampler = self.make_sampler(max(size // 2, 2))
-        most = min(self.n_replicates // _REPLICATES_PER_ROUND, _MOST_ROUNDS)
         made: list[list[Array]] = []
-        while len(made) < _FEWEST_ROUNDS and self.can_afford(size):
-            made.append(self._round(sampler, size, len(made)))
-        if made and _instability(np.array(made))[identified].max() <= hopeless:
-            while (len(made) < fewest and self.can_afford(size)) or (
-                len(made) < most and self.has_time() and self.can_afford(size)
+        began, each = self.budget.clock(), 4 * self.fit_seconds(size)
+
+        def extend_to(count: int, stage: Stage) -> None:
+            nonlocal each
+            while len(made) < count and self.budget.would_allow(
+                stage, each, self.budget.clock() - self.started
             ):
                 made.append(self._round(sampler, size, len(made)))
+                each = (self.budget.clock() - began) / len(made)
+
+        extend_to(_FEWEST_ROUNDS, Stage.TRIALS)
+        if len(made) < _FEWEST_TELLING_ROUNDS:
+            self.budget.skip(Stage.TRIALS, began - self.started + fewest * each)
+        elif _instability(np.array(made))[identified].max() <= hopeless:
+            extend_to(fewest, Stage.TRIALS)
+            extend_to(
+                min(self.n_replicates // _REPLICATES_PER_ROUND, _MOST_ROUNDS), Stage.REFINEMENT
+            )
         return np.array(made)
 
     def _round(self, sampler: Sampler, size: int, index: int) -> list[Array]:

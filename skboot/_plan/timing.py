@@ -5,14 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skboot._budget import Budget, Stage
 from skboot._engines.base import FitLog
-from skboot._plan.job import Job
-from skboot._problem.problem import Clock
+from skboot._pilot.pilot import Pilot
+from skboot._plan.assembly import make_job
+from skboot._plan.job import Batch, FullJob, Job, SubsampleFitJob
+from skboot._plan.route import Route
 from skboot._sampling.randomness import Stream, generator
 from skboot.tuning._costs import Costs, fit_power_law
-from skboot.tuning._planner import Sizes
+from skboot.tuning._planner import FEWEST_IN_A_HURRY, Sizes
 
-PILOT_SHARE = 0.1  # of the budget
+# Resamples of a timed subsample on the batched engine: enough to hide a batch's fixed costs
+# (a judgement). The paper's are solved exactly, so a quarter as many take as long.
+_TIMED_RESAMPLES = 256
+_SMALLEST_TIMED_BATCH = 200  # units; fewer would show only fixed costs (a judgement)
+_TIMED_ROWS_PER_COLUMN = 20  # as in the probe, so that a solver works as it will in the run
 
 
 @dataclass(frozen=True)
@@ -22,49 +29,95 @@ class Timing:
     resample_seconds: float
 
 
-def time_first_task(job: Job, clock: Clock) -> Timing:
-    """Batched TB's pilot is the start of the run itself, and stays in `job`."""
-    rng = generator(job.seed, Stream.PILOT)
-    started = clock()
-    job.bind(rng, FitLog(rng))
-    prepared = clock()
-    job.first_batch = job.run(0)
-    return Timing(
-        job.units.count, prepared - started, (clock() - prepared) / len(job.first_batch.deviations)
+def time_first_task(pilot: Pilot, job: FullJob, seconds: float) -> tuple[Timing, Batch]:
+    """Batched TB is timed on its own first task, which is cut short if it would take longer."""
+    budget, rng = pilot.problem.budget, generator(job.seed, Stream.PILOT)
+    started, batches = budget.clock(), []
+    job.prepare(rng, FitLog(rng))
+    prepared, most = budget.clock(), min(job.n_resamples, job.n_replicates or job.n_resamples)
+
+    def run(count: int) -> None:
+        batches.append((job if count == most else replace(job, n_replicates=count)).run(0))
+
+    each = _time_growing(pilot, run, most, started + seconds)
+    return Timing(job.units.count, prepared - started, each), batches[-1]
+
+
+def _time_growing(pilot: Pilot, run: Callable[[int], object], most: int, end: float) -> float:
+    """The seconds for each of `most` resamples, or of as many as can be finished by `end`.
+
+    A resample costs at most about a point fit. If so many of those would not fit, a few resamples
+    are timed first: a user's function of the coefficients or the means may be slow.
+    """
+    clock = pilot.problem.budget.clock
+    is_safe = clock() + most * pilot.problem.pace.full_fit[1] <= end
+    count = most if is_safe else min(FEWEST_IN_A_HURRY, most)
+    while True:
+        before = clock()
+        run(count)
+        each = (clock() - before) / count
+        affordable = int(np.clip((end - clock()) / max(each, 1e-12), 0, most))
+        if count == most or affordable < min(2 * count, most):
+            return each
+        count = affordable
+
+
+def time_batches(pilot: Pilot, route: Route, guess: Sizes) -> list[Timing]:
+    """Subsamples of a twelfth and a third of the size that the run is expected to use."""
+    B = min(guess.B, _TIMED_RESAMPLES // 4 if route.is_paper else _TIMED_RESAMPLES)
+    smallest = min(guess.n, _SMALLEST_TIMED_BATCH)
+    return _time_sizes(
+        pilot, route, [replace(guess, n=max(guess.n // k, smallest), B=B) for k in (12, 3)]
     )
 
 
-def _time_pilot(job: Job, size: int, clock: Clock) -> Timing:
-    trial = replace(job, stream=Stream.PILOT)
-    rng = generator(job.seed, Stream.PILOT, size)
-    started = clock()
-    if job.method == "sb":
-        trial.run(size)
-        seconds = clock() - started
-        return Timing(size, seconds, seconds)
-    subsample = trial.bind(rng, FitLog(rng))
-    prepared = clock()
-    trial.resample(subsample, 0, FitLog(rng))
-    return Timing(size, prepared - started, (clock() - prepared) / job.n_resamples)
+def time_refits(pilot: Pilot, route: Route, smallest: int, largest: int) -> list[Timing]:
+    """Subsamples of two sizes; or, without the time for that, what the earlier little fits took."""
+    problem, pace, B = pilot.problem, pilot.problem.pace, 1 if route.scheme == "sb" else 2
+    first = min(max(smallest, _TIMED_ROWS_PER_COLUMN * pilot.influence.kurtosis.size), largest)
+    rows_per_unit = len(problem.rows) / problem.units.count
+    price = (2 * B - 1) * pace.seconds_for(first * rows_per_unit)
+    is_untested = pilot.trials.refits.behaviour.is_untested
+    if is_untested or price > problem.budget.available(Stage.TIMINGS):
+        n_rows, seconds = pace.little_fit or pace.full_fit
+        return [Timing(max(int(n_rows / rows_per_unit), 1), seconds, seconds)]
+    ladder = sorted({first, min(4 * first, problem.units.count)})
+    return _time_sizes(pilot, route, [Sizes(route.scheme, n, 1, B) for n in ladder])
 
 
-def time_sizes(
-    make_job: Callable[[Sizes], Job], sizes: list[Sizes], clock: Clock, deadline: float
-) -> list[Timing]:
+def _time_sizes(pilot: Pilot, route: Route, sizes: list[Sizes]) -> list[Timing]:
     """Time the sizes in rising order, for as long as the next looks affordable."""
-    pilots: list[Timing] = []
+    budget: Budget = pilot.problem.budget
+    timings: list[Timing] = []
     for size in sizes:
-        if pilots:
-            last = pilots[-1]
+        if timings:
+            last = timings[-1]
             guess = (last.subsample_seconds + size.B * last.resample_seconds) * size.n / last.size
-            if clock() + guess > deadline:
+            if guess > budget.available(Stage.REFINEMENT):
                 break
-        pilots.append(_time_pilot(make_job(size), size.n, clock))
-    return pilots
+        job = replace(make_job(pilot, route, size), stream=Stream.PILOT)
+        timings.append(_time_subsample(pilot, job, size.n))
+    return timings
+
+
+def _time_subsample(pilot: Pilot, job: Job, size: int) -> Timing:
+    budget, rng = pilot.problem.budget, generator(job.seed, Stream.PILOT, size)
+    started, end = budget.clock(), budget.clock() + budget.available(Stage.TIMINGS)
+    if isinstance(job, SubsampleFitJob):
+        job.run(size)
+        seconds = budget.clock() - started
+        return Timing(size, seconds, seconds)
+    subsample = job.prepare(rng, FitLog(rng))
+    seconds = budget.clock() - started
+
+    def run(count: int) -> None:
+        replace(job, n_resamples=count).resample(subsample, 0, FitLog(rng))
+
+    return Timing(size, seconds, _time_growing(pilot, run, job.n_resamples, end))
 
 
 def refit_costs(pilots: list[Timing], n_units: int, full_fit_seconds: float | None) -> Costs:
-    """The point fit is one more timing, at the full size, that costs nothing."""
+    """Fit a power law to the timings. The point fit is one more, at the full size."""
     sizes = [pilot.size for pilot in pilots]
     seconds = [pilot.resample_seconds for pilot in pilots]
     extra = float(
@@ -80,14 +133,15 @@ def refit_costs(pilots: list[Timing], n_units: int, full_fit_seconds: float | No
     )
 
 
-def batched_costs(pilots: list[Timing], nominal: Costs, is_whole: bool) -> Costs:
-    """Timings of subsamples set the constants; one of all units only sets the machine's speed."""
-    last = pilots[-1]
-    expected = nominal.full_resample if is_whole else nominal.resample(last.size)
-    speed = max(last.resample_seconds, 1e-12) / expected
-    if is_whole:
-        return nominal.scaled(speed)
-    sizes = [pilot.size for pilot in pilots]
+def costs_of_full_batches(timing: Timing, nominal: Costs) -> Costs:
+    """A timing of all units only shows how fast this machine is."""
+    return nominal.scaled(max(timing.resample_seconds, 1e-12) / nominal.full_resample)
+
+
+def costs_of_batches(pilots: list[Timing], nominal: Costs) -> Costs:
+    """Straight lines through the timings of subsamples."""
+    last, sizes = pilots[-1], [pilot.size for pilot in pilots]
+    speed = max(last.resample_seconds, 1e-12) / nominal.resample(last.size)
     fit_overhead, alpha1, _ = fit_power_law(sizes, [p.resample_seconds for p in pilots], 1.0)
     overhead, alpha2, _ = fit_power_law(sizes, [p.subsample_seconds for p in pilots], 1.0)
     return Costs(fit_overhead, alpha1, overhead, alpha2, 1.0, nominal.full_resample * max(speed, 1))

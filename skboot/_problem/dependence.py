@@ -8,7 +8,9 @@ import numpy as np
 
 from skboot._data.containers import as_codes, indexable, take_rows
 from skboot._data.geometry import Geometry
+from skboot._data.matrices import chunks
 from skboot._data.rows import Rows
+from skboot._engines.influence import Influence
 from skboot._engines.linearisation import Fitted
 from skboot._engines.registry import linearise
 from skboot._problem.settings import Settings
@@ -16,8 +18,9 @@ from skboot._sampling.blocks import block_units, optimal_block_size
 from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._typing import Array
 
+# The rule then sees sqrt(200,000) = 447 lags, and its Fourier transforms take 20 ms a series.
 _MOST_ROWS_FOR_BLOCK_RULE = 200_000
-_MOST_SERIES = 32
+_MOST_BLOCK_SERIES = 32  # which keeps the rule under a second; more columns are taken at even steps
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             "block_size can't be combined with clusters or strata. For a panel, cluster by the "
             "entity, which allows any dependence over time within it."
         )
-    if settings.asks_for_thinning and clusters is None and settings.block_size is None:
+    if settings.request.asks_for_thinning and clusters is None and settings.block_size is None:
         raise ValueError(
             "Without clusters or blocks, method='tb' gives every row the same chance, so "
             "sampling='leverage' doesn't apply. Use method='blb' or sampling='auto'."
@@ -88,16 +91,14 @@ def _auto_block_size(rows: Rows, model: Any) -> int:
     head = rows[:_MOST_ROWS_FOR_BLOCK_RULE]
     X, weights = linearisation.design(head), head.weight_or_ones
     geometry = Geometry.of(X, weights, linearisation.intercept)
-    residual = linearisation.influence_residual(head, X) * weights[:, None]
-    inverse = geometry.whitener @ geometry.whitener.T
-    step = math.ceil(len(inverse) * residual.shape[1] / _MOST_SERIES)
-    series = [
-        pull * output
-        for pull in (geometry.augment(X) @ inverse[:, ::step]).T
-        for output in residual.T[:_MOST_SERIES]
-    ]
-    if (
-        not linearisation.is_exact and linearisation.index is None
-    ):  # nothing is known: any column may matter
-        series += list((geometry.augment(X) @ np.eye(len(inverse))[:, ::step]).T)
+    influence, width = Influence.of_design(linearisation, geometry), len(geometry.gram)
+    residual = linearisation.signed_residuals(head, X) * weights[:, None]
+    step = math.ceil(width * residual.shape[1] / _MOST_BLOCK_SERIES)
+    # The intercept is taken at the columns' means, so that the mean residual is among the series.
+    parts = (influence.of_rows(head[chunk]).sensitivity for chunk in chunks(len(head), width))
+    sensitivity = np.concatenate([geometry.to_centred(part)[:, ::step].copy() for part in parts])
+    outputs = residual.T[:_MOST_BLOCK_SERIES]
+    series = [column * output for column in sensitivity.T for output in outputs]
+    if linearisation.index is None:  # nothing is known, so any column may matter
+        series += list((geometry.augment(X) @ np.eye(width)[:, ::step]).T)
     return math.ceil(max(optimal_block_size(values, len(rows)) for values in series))

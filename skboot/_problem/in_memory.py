@@ -9,18 +9,22 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from skboot._budget import Budget
 from skboot._data import containers
+from skboot._data.geometry import WIDE
 from skboot._data.rows import Rows
 from skboot._engines.linearisation import Fitted, Linearisation
-from skboot._engines.refit.pace import TooSlow
+from skboot._engines.refit.pace import Pace
 from skboot._engines.registry import linearise
 from skboot._problem.argument_checks import check_arguments, check_indexes
+from skboot._problem.cluster_summaries import summarised_term
 from skboot._problem.dependence import Labels, choose_units, read_labels
 from skboot._problem.fidelity import check_fidelity
-from skboot._problem.model_rows import MOST_PARAMS, model_rows, without_weightless
-from skboot._problem.problem import Clock, FitInputs, Problem, Timeline
+from skboot._problem.model_rows import model_rows, without_weightless
+from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
-from skboot._problem.stand_ins import with_stand_ins
+from skboot._problem.two_way import clusters_of_terms
+from skboot._problem.width import check_size, survey_seconds, within_budget
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
 from skboot._warnings import list_names
@@ -31,10 +35,9 @@ from skboot._wrapped.unwrap import Unwrapped, unwrap
 
 
 def problem_in_memory(
-    estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock, fitted: Any = None
+    estimator: Any, inputs: FitInputs, settings: Settings, budget: Budget
 ) -> Problem:
-    """`fitted` is the point fit, if it has been made and checked for other clusters."""
-    given, n_rows = inputs, containers.count_rows(inputs.X)
+    n_rows = containers.count_rows(inputs.X)
     if n_rows is None:
         raise ValueError(
             f"X must be an array, a data frame or a list of rows, not {inputs.X!r:.80}."
@@ -43,31 +46,35 @@ def problem_in_memory(
     if weights is not None and settings.weight_type == "frequency":
         containers.check_frequencies(weights)
     _check_named_target(estimator, inputs)
-    labels = read_labels(inputs.clusters, inputs.strata, n_rows, settings)
-    check_before_fit(
-        estimator, np.shape(inputs.X)[1:] if hasattr(inputs.X, "shape") else (), settings
-    )
-
+    clusterings = clusters_of_terms(inputs, settings)
+    labels = [read_labels(clusters, inputs.strata, n_rows, settings) for clusters in clusterings]
+    check_before_fit(estimator)
+    _check_width_before_fit(estimator, inputs.X, settings, budget)
+    inputs = replace(inputs, clusters=clusterings[0])
+    findings = check_indexes(inputs)
     inputs = replace(inputs, sample_weight=weights)
-    findings = check_indexes(given)
 
-    before, is_new = clock(), fitted is None
-    if is_new:
-        fitted = fit_inputs(estimator, inputs, settings)
-    started = clock()
-    problem = _problem_of(fitted, inputs, labels, settings)
-    timeline = Timeline(clock, started, started - before)
-    try:
-        if is_new:
-            findings += check_fidelity(
-                replace(problem, timeline=timeline),
-                inputs,
-                lambda few: _miniature(estimator, few, settings),
-            )
-    except TooSlow as slow:
-        timeline = replace(timeline, slow_little_fit=slow.args)
-    findings += problem.findings
-    return replace(with_stand_ins(problem), findings=findings, timeline=timeline)
+    before = budget.clock()
+    fitted = fit_inputs(estimator, inputs, settings)
+    target = read_target(fitted, containers.column_names(inputs.X), settings)
+    budget.start()
+    parts = target.parts_of(fitted)
+    is_guide = fitted is parts.model or (target.has_steps and not parts.chosen)
+    pace = Pace(budget, (n_rows, budget.started - before), is_guide)
+
+    def miniature(few: FitInputs) -> Problem:
+        plain = replace(settings, block_size=None)
+        small = read_target(fit_inputs(estimator, few, plain), target.input_names, plain)
+        return _problem_of(small, few, [Labels(None, None)], plain, pace, Linearisation())[0]
+
+    problem, units = _problem_of(target, inputs, labels, settings, pace)
+    check_settings(problem)
+    surveyed = within_budget(problem)
+    findings += check_fidelity(problem, inputs, miniature) + problem.findings
+    if surveyed.is_solved_in_batches and surveyed.linearisation.is_linear:  # it reads only numbers
+        surveyed = replace(surveyed, rows=replace(surveyed.rows, native=None, native_y=None))
+    terms = tuple(summarised_term(surveyed, each) for each in units)
+    return replace(surveyed, findings=findings, terms=terms).of_term(0)
 
 
 def _check_named_target(estimator: Any, inputs: FitInputs) -> None:
@@ -82,15 +89,8 @@ def _check_named_target(estimator: Any, inputs: FitInputs) -> None:
             )
 
 
-def _miniature(estimator: Any, inputs: FitInputs, settings: Settings) -> Problem:
-    plain = replace(settings, block_size=None, subsample_size=None, engine=None)
-    return _problem_of(
-        fit_inputs(estimator, inputs, plain), inputs, Labels(None, None), plain, Linearisation()
-    )
-
-
 def fit_inputs(estimator: Any, inputs: FitInputs, settings: Settings) -> Any:
-    """A class whose rows all have weight zero is no class of the model's."""
+    """Fit a copy. Rows of weight zero are left out if they make up a whole class."""
     weights = inputs.sample_weight
     if weights is not None and not weights.all() and _loses_a_class(estimator, inputs):
         inputs = inputs.take(np.flatnonzero(weights))
@@ -108,25 +108,24 @@ def _loses_a_class(estimator: Any, inputs: FitInputs) -> bool:
     return 1 < np.unique(y[inputs.sample_weight > 0]).size < np.unique(y).size
 
 
-def check_before_fit(estimator: Any, row_shape: tuple[int, ...], settings: Settings) -> None:
+def check_before_fit(estimator: Any) -> None:
     if hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.pairwise:
         raise ValueError("The estimator takes a precomputed kernel, whose rows can't be resampled.")
     last = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else estimator
     if isinstance(last, FrozenEstimator):
         unwrap(last)  # which refuses it
+
+
+def _check_width_before_fit(estimator: Any, X: Any, settings: Settings, budget: Budget) -> None:
+    """A bare linear model has a coefficient for each column, so a refusal needn't wait for it."""
     inner = estimator.estimator if fitting.is_search(estimator) else estimator
     is_plain = type(inner).__module__.startswith(("sklearn.linear_model", "sklearn.svm"))
-    if is_plain and settings.statistic is None and row_shape:
-        check_size(row_shape[0])
-
-
-def check_size(n_params: int) -> None:
-    if n_params > MOST_PARAMS:
-        raise ValueError(
-            f"The covariance of {n_params:,} parameters takes {8 * n_params**2 / 1e9:.1f} GB of "
-            f"memory, and several are needed; the limit is {MOST_PARAMS:,} parameters. Track "
-            "fewer with statistic=, for example statistic=lambda model: model.coef_[..., :10]."
-        )
+    if not is_plain or settings.statistic is not None or len(getattr(X, "shape", ())) != 2:
+        return
+    names, width = containers.column_names(X), X.shape[1]
+    check_size(width, names)
+    if width > WIDE and (matrix := containers.as_matrix(X)) is not None:
+        survey_seconds(matrix, width, budget, names)
 
 
 def fit_copy(
@@ -135,26 +134,28 @@ def fit_copy(
     return fitting.fit_copy(estimator, X, y, weights, params, generator(seed, Stream.POINT_FIT))
 
 
+def read_target(fitted: Any, input_names: list[str] | None, settings: Settings) -> Target:
+    """What is tracked, with its value at the point fit."""
+    refits = settings.refits_transformers_of(unwrap(fitted, settings.statistic is None))
+    return Target(fitted, settings.statistic, refits, input_names).evaluated()
+
+
 def describe(
-    fitted: Any,
+    target: Target,
     parts: Unwrapped,
     rows: Rows,
     units: Units,
-    input_names: list[str] | None,
     width: int,
     settings: Settings,
+    pace: Pace,
     linearisation: Linearisation | None = None,
 ) -> Problem:
     """The parts of a problem that are the same wherever the data are."""
-    refits = settings.refits_transformers_of(parts)
-    features = parts.feature_names(input_names)
-    target = Target(fitted, settings.statistic, refits, input_names)
-    target = replace(target, features=target.features_of(fitted, target.value(fitted)))
-    params = target.read(fitted)
+    features, params = parts.feature_names(target.input_names), target.read(target.wrapped)
     if not params.size:
         raise ValueError("The full-data fit gave no parameters to track.")
-    check_size(params.size)
     columns = features if features and len(features) == width else [f"x{i}" for i in range(width)]
+    check_size(params.size, columns)
     if not np.isfinite(params).all():
         names = spell_labels(target.labels(parts.model, columns), columns)
         raise ValueError(
@@ -164,50 +165,67 @@ def describe(
         )
     if linearisation is None:
         multiplicity = units.ungrouped().multiplicity
-        steps = [step for _, step in parts.transformers if refits and not parts.y_transformers]
+        steps = [s for _, s in parts.transformers if target.has_steps and not parts.y_transformers]
         model = Fitted(parts.model, rows, multiplicity, settings.is_weighted(rows), tuple(steps))
         linearisation = linearise(model, is_opaque=bool(parts.samplers))
-    labels = target.labels(parts.model, None if linearisation.is_reordered else columns)
-    problem = Problem(
-        settings, parts, target, params, labels, columns, rows, units, linearisation, len(rows)
+    labels = target.labels(parts.model, linearisation.columns_of_coefficients(columns))
+    return Problem(
+        settings,
+        settings.request,
+        pace,
+        parts,
+        target,
+        params,
+        labels,
+        columns,
+        rows,
+        units,
+        linearisation,
+        len(rows),
     )
-    if problem.is_batched and not linearisation.reads_container:
-        problem = replace(problem, rows=replace(rows, native=None, native_y=None))
-    name = type(parts.model).__name__
-    if settings.engine == "batched" and not (problem.is_batchable or problem.may_batch_statistic):
+
+
+def check_settings(problem: Problem) -> None:
+    """Refuse settings that this estimator or these data can't meet."""
+    request, units, refits = problem.request, problem.units, problem.target.has_steps
+    name = type(problem.parts.model).__name__
+    if problem.on_disk is None and (request.subsample_size or 0) > units.total:
+        raise ValueError(
+            f"subsample_size={request.subsample_size} is more than the {units.total} "
+            f"{units.kind}s in the data."
+        )
+    can_batch = problem.has_known_scores or problem.is_statistic_of_known_model
+    if problem.settings.engine == "batched" and not can_batch:
         what = "preprocessing='refit'" if refits else f"{name} with these settings"
         raise ValueError(f"engine='batched' doesn't serve {what}; use engine='auto' or 'refit'.")
-    needs_weights = settings.method in ("blb", "sdb") or settings.sampling == "leverage"
-    lacks_weights = refits or fitting.weight_keyword(parts.model) is None
-    if needs_weights and lacks_weights and not problem.is_batched:
+    needs_weights = request.method in ("blb", "sdb") or request.sampling == "leverage"
+    lacks_weights = refits or fitting.weight_keyword(problem.parts.model) is None
+    if needs_weights and lacks_weights and not problem.is_solved_in_batches:
         what = "a refitted transformer" if refits else name
         raise ValueError(
             f"BLB, SDB and leverage sampling pass counts as sample_weight, which {what} "
             "doesn't take. Use method='auto', 'sb' or 'tb', with sampling='auto'."
         )
-    return problem
 
 
 def _problem_of(
-    fitted: Any,
+    target: Target,
     inputs: FitInputs,
-    labels: Labels,
+    labels: list[Labels],
     settings: Settings,
+    pace: Pace,
     linearisation: Linearisation | None = None,
-) -> Problem:
-    parts = unwrap(fitted, settings.statistic is None)
-    rows, shared, width = model_rows(fitted, parts, inputs, settings)
-    rows, labels = without_weightless(rows, labels, parts, settings)
-    if len(rows) < 2:
+) -> tuple[Problem, list[Units]]:
+    """The problem of the first term, and the units of every term."""
+    fitted, parts = target.wrapped, target.parts_of(target.wrapped)
+    all_rows, shared, width = model_rows(fitted, parts, inputs, settings)
+    kept = [without_weightless(all_rows, each, parts, settings) for each in labels]
+    weighted = kept[0][0]  # only strata keep rows of weight zero, and they come in one term
+    if len(weighted) < 2:
         raise ValueError("There is only 1 sample to resample; standard errors need at least 2.")
-    findings = tuple(check_arguments(fitted, parts, inputs, rows, settings))
-
-    rows, units, block_size = choose_units(rows, labels, parts.model, settings)
-    if (settings.subsample_size or 0) > units.total:
-        raise ValueError(
-            f"subsample_size={settings.subsample_size} is more than the {units.total} "
-            f"{units.kind}s in the data."
-        )
-    names = containers.column_names(inputs.X)
-    problem = describe(fitted, parts, rows, units, names, width, settings, linearisation)
-    return replace(problem, shared_fit_params=shared, block_size=block_size, findings=findings)
+    findings = tuple(check_arguments(fitted, parts, inputs, weighted, settings))
+    chosen = [choose_units(weighted, each, parts.model, settings) for _, each in kept]
+    rows, units, block_size = chosen[0]
+    problem = describe(target, parts, rows, units, width, settings, pace, linearisation)
+    problem = replace(problem, shared_fit_params=shared, block_size=block_size, findings=findings)
+    return problem, [units for _, units, _ in chosen]

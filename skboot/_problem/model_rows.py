@@ -10,11 +10,13 @@ from skboot._data.rows import Rows
 from skboot._problem.dependence import Labels
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import Settings
+from skboot._problem.width import MOST_PARAMS
 from skboot._wrapped import fit_params
 from skboot._wrapped.unwrap import Unwrapped
 
-MOST_PARAMS = 5000
-_WIDEST_FOR_A_STATISTIC = 1000  # beyond, a Gram matrix costs more than leverage is worth
+# A statistic has no coefficient for each column, so only the sampling would gain from a survey of
+# them. A judgement: beyond this many, that takes seconds and gains less than it costs.
+_WIDEST_FOR_A_STATISTIC = 1000
 
 
 def model_rows(
@@ -33,10 +35,10 @@ def model_rows(
         if own_y is not y or containers.is_pandas(own_y):
             native_y = containers.indexable(own_y)
 
-    params = fit_params.reaching_model(fitted, parts, inputs.sample_weight, inputs.params)
+    params = fit_params.arguments_of_model(fitted, parts, inputs.sample_weight, inputs.params)
     weights = containers.as_weights(params.pop("sample_weight", None), n_rows)
     if refits:
-        params = fit_params.reaching_whole(fitted, parts, inputs.sample_weight, inputs.params)
+        params = fit_params.arguments_of_whole(fitted, parts, inputs.sample_weight, inputs.params)
         if settings.weight_type == "frequency" and weights is not None:  # the rows are repeated
             params = {k: v for k, v in params.items() if not k.endswith("sample_weight")}
     by_row = {
@@ -71,8 +73,8 @@ def without_weightless(
     empty = firsts[is_live & (np.bincount(unit_of_row, rows.weight) == 0)]
     # Each holds its place with a weightless copy of a sound row, whatever its own rows held.
     positions = np.sort(np.r_[kept, empty])
-    stand_ins = rows[np.where(rows.weight[positions] > 0, positions, kept[0])]
-    return replace(stand_ins, weight=rows.weight[positions]), labels.of_rows(positions)
+    placeholders = rows[np.where(rows.weight[positions] > 0, positions, kept[0])]
+    return replace(placeholders, weight=rows.weight[positions]), labels.of_rows(positions)
 
 
 def needs_own_container(model: Any, settings: Settings) -> bool:

@@ -1,16 +1,18 @@
 """The inputs of a run: the arguments of `fit`, and the fitted problem to resample."""
 
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from skboot._budget import Budget
 from skboot._data.containers import count_rows, indexable, take_rows
 from skboot._data.rows import Rows
-from skboot._engines.linearisation import Linearisation
+from skboot._engines.linearisation import HasKnownScores, Linearisation, RefitsSteps
 from skboot._engines.refit.engine import RefitEngine
+from skboot._engines.refit.pace import Pace
+from skboot._problem.request import Request
 from skboot._problem.settings import Settings
 from skboot._sampling.units import Units
 from skboot._typing import Array
@@ -21,16 +23,6 @@ from skboot._wrapped.names import Label, spell_labels
 from skboot._wrapped.solvers import iteration_limits
 from skboot._wrapped.target import Target
 from skboot._wrapped.unwrap import Unwrapped, refit_template
-
-Clock = Callable[[], float]
-
-
-@dataclass(frozen=True)
-class Timeline:
-    clock: Clock = time.perf_counter
-    started: float = 0.0  # when the budget begins: the end of the point fit
-    point_fit_seconds: float = 0.0
-    slow_little_fit: tuple[int, float] | None = None  # rows and seconds, if no more can be spared
 
 
 @dataclass(frozen=True)
@@ -73,15 +65,28 @@ class FitInputs:
 class OnDisk:
     """The data for which a problem's rows stand, as a weighted sample or as a summary."""
 
-    n_units: int
     read_seconds: float  # of one pass
     n_readers: int
     point_bias: Array | None  # of an estimate that is averaged over parts
 
 
 @dataclass(frozen=True)
+class Term:
+    """One term of the variance: the units that it resamples, and the rows that stand for them."""
+
+    rows: Rows
+    units: Units
+    linearisation: Linearisation
+    n_units: int  # in the data; on disk, `units` may be a sample of them or unions of them
+
+
+@dataclass(frozen=True)
 class Problem:
+    """The point fit and its data, seen through the units of one of the `terms`."""
+
     settings: Settings
+    request: Request
+    pace: Pace
     parts: Unwrapped
     target: Target
     params: Array  # of the point fit
@@ -95,7 +100,15 @@ class Problem:
     block_size: int | None = None
     findings: tuple[Finding, ...] = ()  # those that need the caller's own arguments
     on_disk: OnDisk | None = None
-    timeline: Timeline = Timeline()
+    terms: tuple[Term, ...] = ()  # one; or for two-way clusters A, B and their intersections
+    n_units: int = 0
+
+    def of_term(self, number: int) -> "Problem":
+        return replace(self, **vars(self.terms[number]))
+
+    @property
+    def budget(self) -> Budget:
+        return self.pace.budget
 
     @property
     def names(self) -> list[str]:
@@ -109,26 +122,22 @@ class Problem:
     def tracks_coefficients(self) -> bool:
         return self.target.statistic is None and self.linearisation.index is not None
 
-    @property
-    def is_batchable(self) -> bool:
-        is_plain = self.target.statistic is None and (
-            self.linearisation.refits_steps or not self.target.has_steps
-        )
-        return self.linearisation.is_exact and is_plain
+    @cached_property
+    def has_known_scores(self) -> bool:
+        """Whether the linearisation gives the true scores of what is tracked."""
+        model, target = self.linearisation, self.target
+        covers_steps = not target.has_steps or isinstance(model, RefitsSteps)
+        return isinstance(model, HasKnownScores) and covers_steps and target.statistic is None
 
     @property
-    def is_batched(self) -> bool:
-        return self.is_batchable and self.settings.engine != "refit"
+    def is_solved_in_batches(self) -> bool:
+        """Whether it is certain already that no replicate will be a refit."""
+        return self.has_known_scores and self.settings.engine != "refit"
 
     @property
-    def may_batch_statistic(self) -> bool:
-        """If it turns out to depend on the coefficients alone."""
-        settings, is_plain = (
-            self.settings,
-            self.linearisation.is_exact and not self.target.has_steps,
-        )
-        is_wanted = settings.engine != "refit" and not settings.paper_exact
-        return is_plain and is_wanted and self.target.statistic is not None
+    def is_statistic_of_known_model(self) -> bool:
+        is_known = isinstance(self.linearisation, HasKnownScores) and not self.target.has_steps
+        return is_known and self.target.statistic is not None
 
     def params_of(self, columns: Array) -> Array:
         """The coefficients of some design columns, if coefficients are what is tracked."""

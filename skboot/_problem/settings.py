@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from skboot._budget import Stage
 from skboot._data.rows import Rows
+from skboot._problem.request import Request, read_replay_text
 from skboot._wrapped.unwrap import Unwrapped
 
 _CHOICES = {
@@ -18,7 +20,6 @@ _CHOICES = {
     "preprocessing": ("frozen", "refit"),
 }
 _SIZES = {"subsample_size": 2, "n_subsamples": 1, "n_resamples": 1}
-_SHARE_FOR_TESTS = 0.5  # of the budget
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,7 @@ class Settings:
     """`BootstrapSE`'s parameters, checked, with None for "auto"."""
 
     time_budget: float | None
-    rtol: float | None
-    method: str | None
-    subsample_size: int | None
-    n_subsamples: int | None
-    n_resamples: int | None
-    sampling: str | None
+    requests: tuple[Request, ...]  # the user's, and any that a saved plan has for further terms
     engine: str | None
     statistic: Any
     weight_type: str
@@ -40,44 +36,24 @@ class Settings:
     n_jobs: int | None
     correction: str | None
     seed: int
-    budget_share: float = 1.0  # each of the runs for two-way clusters has a part
 
     @property
-    def paper_exact(self) -> bool:
-        return self.sampling == "uniform"
-
-    @property
-    def budget(self) -> float:
-        return (self.time_budget or math.inf) * self.budget_share
-
-    @property
-    def seconds_for_tests(self) -> float:
-        """The most that little fits may take to show how an estimator behaves."""
-        return math.inf if self.has_fixed_count else _SHARE_FOR_TESTS * self.budget
-
-    @property
-    def has_fixed_count(self) -> bool:
-        """Whether the user has said how many replicates to run, whatever the budget."""
-        return bool(self.n_subsamples or (self.n_resamples and self.method in (None, "tb")))
+    def request(self) -> Request:
+        return self.requests[0]
 
     @property
     def pins_plan(self) -> bool:
-        """As `plan_.params` does, which names the jackknife if the run had time for it."""
-        is_pinned = self.has_fixed_count and None not in (self.method, self.engine)
-        return is_pinned and self.budget_share == 1
+        """Whether the engine, the scheme and the count are all named, as in `plan_.params`."""
+        return self.request.has_fixed_count and None not in (self.request.method, self.engine)
 
-    @property
-    def is_corrected(self) -> bool:
-        return self.correction is not None and not self.paper_exact
-
-    @property
-    def asks_for_thinning(self) -> bool:
-        return self.method == "tb" and self.sampling == "leverage"
-
-    @property
-    def leaves_plan_open(self) -> bool:
-        sizes = (self.subsample_size, self.n_subsamples, self.n_resamples)
-        return not any((self.method, self.sampling, *sizes))
+    def waived_stages(self, request: Request) -> set[Stage]:
+        """The stages that run whatever they take, because the settings can't be met without."""
+        if self.request.has_fixed_count:  # then the digits mustn't depend on the clock
+            is_forced = self.pins_plan or self.correction == "jackknife"
+            return set(Stage) - (set() if is_forced else {Stage.JACKKNIFE})
+        if request.asks_for_thinning:
+            return {Stage.SURVEY, Stage.TESTS, Stage.CONTROL}
+        return {Stage.SURVEY, Stage.TESTS} if self.engine == "batched" else set()
 
     def is_weighted(self, rows: Rows) -> bool:
         """Whether the user gave weights; frequencies leave the rows to become multiplicities."""
@@ -89,6 +65,10 @@ class Settings:
 
 
 def read_settings(params: dict[str, Any]) -> Settings:
+    engine, *clauses = (
+        params["engine"].split(";") if isinstance(params["engine"], str) else [params["engine"]]
+    )
+    params = params | {"engine": engine}
     _check_each(params)
     given: dict[str, Any] = {
         name: None if isinstance(params[name], str) and params[name] == "auto" else params[name]
@@ -102,7 +82,6 @@ def read_settings(params: dict[str, Any]) -> Settings:
         given["method"] = "tb"  # the only scheme that B alone brings to an end
     others = (
         "time_budget",
-        "rtol",
         "statistic",
         "weight_type",
         "block_size",
@@ -111,7 +90,10 @@ def read_settings(params: dict[str, Any]) -> Settings:
         "correction",
     )
     settings = Settings(
-        **given, **{name: params[name] for name in others}, seed=_seed(params["random_state"])
+        engine=given.pop("engine"),
+        requests=read_replay_text(Request(params["rtol"], **given), clauses),
+        seed=_seed(params["random_state"]),
+        **{name: params[name] for name in others},
     )
     _check_together(settings)
     return settings
@@ -166,12 +148,9 @@ def _check_each(params: dict[str, Any]) -> None:
 
 
 def _check_together(settings: Settings) -> None:
-    method, n, R, B = (
-        settings.method,
-        settings.subsample_size,
-        settings.n_subsamples,
-        settings.n_resamples,
-    )
+    request = settings.request
+    method, n = request.method, request.subsample_size
+    R, B = request.n_subsamples, request.n_resamples
     if method == "tb" and (n is not None or R not in (None, 1)):
         raise ValueError(
             "method='tb' resamples all rows, so subsample_size and n_subsamples don't apply. "
@@ -182,7 +161,7 @@ def _check_together(settings: Settings) -> None:
             f"method={method!r} takes one replicate from each subsample, so n_resamples doesn't "
             "apply. Set n_subsamples instead, or use method='blb'."
         )
-    if method == "sb" and settings.sampling == "leverage":
+    if method == "sb" and request.sampling == "leverage":
         raise ValueError(
             "method='sb' gives every row the same chance, so sampling='leverage' doesn't apply. "
             "Use method='blb' or sampling='auto'."
@@ -192,12 +171,12 @@ def _check_together(settings: Settings) -> None:
         raise ValueError(
             "One replicate gives no standard error; raise n_subsamples or n_resamples."
         )
-    if settings.time_budget is None and settings.rtol is None and not count:
+    if settings.time_budget is None and request.rtol is None and not count:
         raise ValueError(
             "With time_budget=None and rtol=None nothing ends the run. Set one of them, or give "
             "the number of replicates through n_subsamples and n_resamples."
         )
-    if settings.correction == "jackknife" and settings.paper_exact:
+    if settings.correction == "jackknife" and request.sampling == "uniform":
         raise ValueError(
             "sampling='uniform' gives the paper's estimators, which have no jackknife."
         )

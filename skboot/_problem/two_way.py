@@ -1,4 +1,4 @@
-"""Two-way clusters, as three one-way problems: by A, by B, and by their intersections."""
+"""The variance terms of two-way clusters: by A, plus by B, minus by their intersections."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,32 +11,39 @@ from skboot._problem.problem import FitInputs
 from skboot._problem.settings import Settings
 
 
-def ways_of(inputs: FitInputs, settings: Settings) -> list[FitInputs]:
-    """In memory, the way with the fewest clusters comes first."""
-    columns = _columns(inputs.clusters)
-    if len(columns) < 2:
-        return [inputs]
-    if len(columns) > 2:
+def count_terms(inputs: FitInputs) -> int:
+    """3 for two-way clusters, and otherwise 1."""
+    n_ways = len(_columns(inputs.clusters))
+    if n_ways > 2:
         raise ValueError(
-            f"clusters has {len(columns)} columns or index levels, but clustering is one-way or "
+            f"clusters has {n_ways} columns or index levels, but clustering is one-way or "
             "two-way. Choose two; of nested ones, the coarser is enough."
         )
-    if inputs.strata is not None:
+    if n_ways == 2 and inputs.strata is not None:
         raise ValueError(
             "Two-way clusters can't be combined with strata. Leaving those out is conservative."
         )
+    return 3 if n_ways == 2 else 1
+
+
+def clusters_of_terms(inputs: FitInputs, settings: Settings) -> list[Any]:
+    """The cluster labels of each term; None where its units are rows.
+
+    In memory, the way with the fewest clusters comes first.
+    """
+    columns = _columns(inputs.clusters)
+    if len(columns) < 2:
+        return [inputs.clusters]
     if is_on_disk(inputs.X):
-        is_lazy = hasattr(inputs.clusters, "dask") or isinstance(
-            getattr(inputs.clusters, "key", 0), list
-        )
-        both = inputs.clusters if is_lazy else np.column_stack(columns)
-        return [replace(inputs, clusters=labels) for labels in (*columns, both)]
+        is_named = isinstance(getattr(inputs.clusters, "key", None), list)
+        is_lazy = is_named or hasattr(inputs.clusters, "dask")
+        return [*columns, inputs.clusters if is_lazy else np.column_stack(columns)]
     n_rows = count_rows(inputs.X) or 0
     first, second = (np.asarray(as_codes(labels, n_rows, "clusters")) for labels in columns)
     cells = np.asarray(as_codes(first * (second.max() + 1) + second, n_rows, "clusters"))
     are_rows = cells.max() + 1 == n_rows and settings.weight_type != "frequency"
     ordered = columns[::-1] if first.max() > second.max() else columns
-    return [replace(inputs, clusters=labels) for labels in (*ordered, None if are_rows else cells)]
+    return [*ordered, None if are_rows else cells]
 
 
 def _columns(clusters: Any) -> list[Any]:

@@ -1,18 +1,18 @@
 """Carry out a job: hand out tasks, merge their results in order, and decide when to stop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from skboot._plan.job import Batch, Job, run_tasks
-from skboot._problem.problem import Clock
+from skboot._budget import Clock
+from skboot._plan.job import Batch, Job, ThinnedJob, run_tasks
+from skboot._plan.run_plan import StopRule
 from skboot._resampling.control import best_estimate
 from skboot._resampling.tally import Estimate, Tally
-from skboot._resampling.thinning_noise import remove_thinning_noise
+from skboot._resampling.thinning import remove_thinning_noise
 from skboot._typing import Array
 from skboot._workers import Workers
 from skboot.tuning._planner import FEWEST_REPLICATES
@@ -23,19 +23,6 @@ _GRACE = 0.08  # of the time to resample in, by which the last task may be expec
 class Observer(Protocol):
     def __call__(self, share_done: float, seconds_left: float, error: float) -> bool:
         """Told of progress now and then; True asks the run to stop."""
-
-
-@dataclass(frozen=True)
-class StopRule:
-    """Counts are of tasks. Only `deadline` depends on the clock."""
-
-    fewest: int  # whatever the clock says
-    fewest_for_rtol: int
-    most: float
-    rtol: float | None
-    deadline: float
-    is_fixed: bool
-    floor: Array  # for each SE, the error that no number of replicates lowers
 
 
 class Loop:
@@ -62,12 +49,14 @@ class Loop:
         self._closing_seconds = 0.0
         self._latest: tuple[int, Estimate] | None = None
 
-    def run(self, head: list[Batch]) -> Estimate:
+    def run(self, head: Sequence[Batch]) -> Estimate:
         """`head` holds the results of any first tasks that have run already."""
-        for batch in head:
-            self.tally.add(batch)
-        self.n_done = len(head)
         self._started = self._last_told = self.clock()
+        for batch in head[:-1]:
+            self.tally.add(batch)
+        self.n_done = len(head[:-1])
+        if head:
+            self._take(head[-1])
         hurry = math.isfinite(self.rule.deadline)
         with closing(self.workers.map(run_tasks, self.job, self._bundles(), hurry)) as results:
             for bundle in results:
@@ -89,7 +78,7 @@ class Loop:
 
     def settled(self) -> tuple[Tally, Array]:
         """The tally to report from, and the most by which thinning overstates each SE."""
-        if not self.job.is_thinned:
+        if not isinstance(self.job, ThinnedJob):
             return self.tally, np.zeros(self.tally.expected.size)
         assert self.job.proxy is not None
         return remove_thinning_noise(self.tally, self.job.proxy)

@@ -11,7 +11,7 @@ from skboot._resampling.loop import Observer
 
 # Callbacks see a run as this many tasks, each 2% of its expected time. This is a judgement: with
 # fewer a callback waits longer to stop the run, and with more the callbacks cost more time.
-STEPS = 50
+CALLBACK_TASKS_PER_RUN = 50
 
 
 class _Unobserved:
@@ -55,7 +55,7 @@ def observing(estimator: Any, context: Any, verbose: int) -> Iterator[Observer]:
                 bar.n = max(bar.n, round(100 * share_done))
                 bar.set_description_str(f"{seconds_left:.1f} s left{reached}")
             stop = False
-            while steps_done < int(STEPS * share_done) and not stop:
+            while steps_done < int(CALLBACK_TASKS_PER_RUN * share_done) and not stop:
                 step = context.subcontext(task_name="resample")
                 step.call_on_fit_task_begin(estimator=estimator)
                 stop = step.call_on_fit_task_end(estimator=estimator)

@@ -49,8 +49,7 @@ class Tally:
     Each `group_size` consecutive replicates share a subsample. `between_prior` is the error model's
     c2 / n, the predicted relative variance between the subsamples' variances.
 
-    If `centred`, deviations are taken about their mean, but only from `fewest_centred` replicates
-    on. With fewer, the mean isn't worth the degree of freedom that it costs.
+    From `fewest_centred` replicates on, deviations are taken about their mean.
     """
 
     def __init__(
@@ -58,13 +57,12 @@ class Tally:
         expected: Array,
         held_to_rtol: Array,
         group_size: int,
-        centred: bool,
         between_prior: float,
-        fewest_centred: int = 0,
+        fewest_centred: float = 0,
     ) -> None:
         self.expected, self.held_to_rtol, n_params = expected, held_to_rtol, expected.size
         self.group_size, self.between_prior = group_size, between_prior
-        self._fewest_centred = fewest_centred if centred else np.inf
+        self._fewest_centred = fewest_centred
         self.n_replicates = self.n_failed = self.n_unconverged = 0
         self.messages: Counter[str] = Counter()
         self.influence: Array | None = None

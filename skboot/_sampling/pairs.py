@@ -23,7 +23,7 @@ _EFFECTIVE_UNITS_PER_ANCHOR = 8 / 3
 _LARGEST_ANCHOR_CHANCE = 0.2
 
 
-def in_heavy_strata(units: Units, importance: Array, size: int) -> Array:
+def in_influential_strata(units: Units, importance: Array, size: int) -> Array:
     """Mark the units, (units,), whose stratum enters every subsample of `size` units whole.
 
     Those are the strata with a unit so influential that it is too likely to be drawn for a pair.
@@ -56,7 +56,7 @@ class PairedSampler:
         self._order = np.argsort(keys, kind="stable")
         self._place = np.empty_like(self._order)
         self._place[self._order] = np.arange(units.count)
-        self._is_whole = in_heavy_strata(units, importance, size)
+        self._is_whole = in_influential_strata(units, importance, size)
         self._whole = np.flatnonzero(self._is_whole)
         self._anchors = LeverageSampler(
             Units(units.count), importance, round(size / _EFFECTIVE_UNITS_PER_ANCHOR) + 1

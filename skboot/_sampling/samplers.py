@@ -13,7 +13,7 @@ from skboot._typing import Array
 
 # A leverage subsample expects at least this many units from each stratum. Holding a stratum's total
 # fixed then loses about 1/200 of its variance, or 0.25% of an SE.
-UNITS_PER_STRATUM = 200
+FEWEST_SAMPLED_PER_STRATUM = 200
 # A draw considers this many random candidates for each unit that it wants, and also every unit
 # whose chance is over this many times the average. This is a judgement about speed: a higher value
 # makes the first set larger, and a lower one the second.
@@ -135,11 +135,11 @@ class LeverageSampler:
             self.noise_rows = min(counts.SIGN_SEQUENCES + n_influential, size)
         if units.strata is not None:  # the minimum for each stratum adds units to the subsample
             self.noise_rows = min(
-                size + 2 * UNITS_PER_STRATUM * int(units.strata.max() + 1), units.count
+                size + 2 * FEWEST_SAMPLED_PER_STRATUM * int(units.strata.max() + 1), units.count
             )
         self._floors = None  # (strata,): the least chance that a unit of each stratum has
         if units.strata is not None:
-            self._floors = UNITS_PER_STRATUM / np.bincount(units.strata)
+            self._floors = FEWEST_SAMPLED_PER_STRATUM / np.bincount(units.strata)
         self._candidate_rate = _CANDIDATES_PER_SAMPLED_UNIT * size / units.count
         likely = importance > self._candidate_rate / self._rate
         if self._floors is not None:

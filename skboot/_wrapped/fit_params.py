@@ -16,7 +16,7 @@ from skboot._wrapped.unwrap import Unwrapped
 _OF_THE_FULL_DATA = ("Xy", "Gram")
 
 
-def reaching_model(
+def arguments_of_model(
     fitted: Any, parts: Unwrapped, weights: Any, params: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the arguments that the innermost model's `fit` got, under the names that it uses.
@@ -46,7 +46,7 @@ def reaching_model(
     }
 
 
-def reaching_whole(
+def arguments_of_whole(
     fitted: Any, parts: Unwrapped, weights: Any, params: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the arguments for refitting `parts.whole`: all but those that only a search used."""

@@ -67,7 +67,7 @@ def may_overwrite_input(estimator: Any) -> bool:
     )
 
 
-def spare(data: Any, estimator: Any) -> Any:
+def copy_if_overwritten(data: Any, estimator: Any) -> Any:
     """Return `data`, or a copy of it if the estimator might write to it."""
     return copy.deepcopy(data) if may_overwrite_input(estimator) else data
 
@@ -150,7 +150,7 @@ def fit_copy(
 ) -> Any:
     """Fit a clone, leaving the caller's data and NumPy's global generator as they were."""
     model = fresh_copy(estimator)
-    X, y, weights = spare((X, y, weights), model)
+    X, y, weights = copy_if_overwritten((X, y, weights), model)
     unseeded = {k: v for k, v in settings_named(model, "random_state").items() if v is None}
     apply_settings(model, {name: int(rng.integers(2**31)) for name in unseeded})
     fit(model, X, y, None if weights is None or declines_weights(model) else weights, params)

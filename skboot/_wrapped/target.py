@@ -1,7 +1,7 @@
 """What is tracked: a fit's intercepts and coefficients, or a user's statistic."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,22 @@ class Target:
     has_steps: bool = False  # whether replicates refit the transformers too
     input_names: list[str] | None = None
     features: list[str] | None = None  # of the full fit, where a refit's may differ
+    full_value: Any = None  # kept by `evaluated`, since a user's statistic may be slow
+
+    def evaluated(self) -> "Target":
+        """With the full fit's value, and the names by which the values of refits are ordered."""
+        value = self.value(self.wrapped)
+        return replace(self, features=self.features_of(self.wrapped, value), full_value=value)
 
     def parts_of(self, fitted: Any) -> Unwrapped:
         return unwrap(fitted, self.statistic is None)
 
     def value(self, fitted: Any) -> Any:
         """The tracked attribute or statistic of `wrapped`, or of a refit."""
+        is_full_fit = fitted is self.wrapped
+        if is_full_fit and self.full_value is not None:
+            return self.full_value
         if callable(self.statistic):
-            is_full_fit = fitted is self.wrapped
             return self.statistic(
                 fitted if is_full_fit else rewrap(self.wrapped, fitted, self.has_steps)
             )

@@ -33,7 +33,7 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Problem:
+class Options:
     n_units: int
     errors: dict[str, Errors]  # by method; only these methods may be chosen
     smallest_size: int
@@ -68,76 +68,76 @@ class Sizes:
 
 
 def choose(
-    problem: Problem, nominal: Costs, measured: Costs, rtol: float | None, seconds: float
+    options: Options, nominal: Costs, measured: Costs, rtol: float | None, seconds: float
 ) -> Sizes:
     """The plan to start from; the run then shortens or extends it."""
     if rtol is None:
-        return for_budget(problem, measured, seconds)
-    ideal = for_precision(problem, nominal, rtol)
+        return for_budget(options, measured, seconds)
+    ideal = for_precision(options, nominal, rtol)
     if ideal.seconds(measured) <= seconds:
         return ideal
-    best = for_budget(problem, measured, seconds)
-    shortened = _spend(problem, ideal, measured, seconds)
-    is_close = _error(problem, shortened) <= _CLOCK_FREE_MARGIN * max(_error(problem, best), rtol)
+    best = for_budget(options, measured, seconds)
+    shortened = _spend(options, ideal, measured, seconds)
+    is_close = _error(options, shortened) <= _CLOCK_FREE_MARGIN * max(_error(options, best), rtol)
     has_spread = shortened.method == "tb" or shortened.R >= SUBSAMPLES_FOR_ERROR
     if is_close and has_spread and shortened.seconds(measured) <= seconds:
         return shortened
     return best
 
 
-def for_precision(problem: Problem, costs: Costs, rtol: float) -> Sizes:
+def for_precision(options: Options, costs: Costs, rtol: float) -> Sizes:
     """The cheapest plan whose error is `rtol`, and whose bias is well below it."""
     plans = []
-    for method in problem.errors:
-        ladder = [_to_precision(problem, method, n, costs, rtol) for n in _sizes(problem, method)]
-        enough = [plan for plan in ladder if _bias(problem, plan) <= _MOST_BIAS * rtol] or ladder[
+    for method in options.errors:
+        ladder = [_to_precision(options, method, n, costs, rtol) for n in _sizes(options, method)]
+        enough = [plan for plan in ladder if _bias(options, plan) <= _MOST_BIAS * rtol] or ladder[
             -1:
         ]
         plan = min(enough, key=lambda plan: plan.seconds(costs))
         if (
             method != "tb"
-            and "tb" in problem.errors
-            and problem.n_units <= max(SMALL_DATA, 4 * enough[0].n)
+            and "tb" in options.errors
+            and options.n_units <= max(SMALL_DATA, 4 * enough[0].n)
         ):
             continue
         for larger in enough[enough.index(plan) + 1 :]:  # less bias is worth a moment more
             is_cheap = larger.seconds(costs) <= _NEGLIGIBLE_SECONDS
-            if is_cheap and _bias(problem, plan) > _MOST_BIAS * rtol / 2:
+            if is_cheap and _bias(options, plan) > _MOST_BIAS * rtol / 2:
                 plan = larger
         plans.append(plan)
     return min(plans, key=lambda plan: plan.seconds(costs))
 
 
-def _to_precision(problem: Problem, method: str, n: int, costs: Costs, rtol: float) -> Sizes:
-    errors, goal = problem.errors[method], (2 * rtol) ** 2
-    bias = 0 if method == "tb" or problem.paper_draws else errors.c3 / n**2
+def _to_precision(options: Options, method: str, n: int, costs: Costs, rtol: float) -> Sizes:
+    errors, goal = options.errors[method], (2 * rtol) ** 2
+    bias = 0 if method == "tb" or options.paper_draws else errors.c3 / n**2
     if bias < goal:  # less noise makes up for it, as far as is worthwhile
         goal = max(goal - bias, goal / 4)
-    most_resamples = errors.c1 / goal / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
-    between = errors.c2_at(n) / n / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
+    most_resamples = errors.c1 / goal / (options.n_subsamples or SUBSAMPLES_FOR_ERROR)
+    between = errors.c2_at(n) / n / (options.n_subsamples or SUBSAMPLES_FOR_ERROR)
     most_resamples *= goal / max(0.92 * goal - between, goal / 3)
-    plan = _shape(problem, method, n, costs, most_resamples)
-    if problem.n_subsamples and not problem.n_resamples and method == "blb":
+    plan = _shape(options, method, n, costs, most_resamples)
+    if options.n_subsamples and not options.n_resamples and method == "blb":
         plan = replace(plan, B=math.ceil(1.2 * most_resamples))
     noise = plan.noise(replace(errors, fewest_for_c1=0))
-    return _repeat(problem, plan, math.ceil(noise / goal), FEWEST_REPLICATES)
+    return _repeat(options, plan, math.ceil(noise / goal), FEWEST_REPLICATES)
 
 
-def for_budget(problem: Problem, costs: Costs, seconds: float) -> Sizes:
+def for_budget(options: Options, costs: Costs, seconds: float) -> Sizes:
     """The plan of least predicted error within the time, or the quickest usable one."""
     plans = []
-    for method in problem.errors:
-        for n in _sizes(problem, method):
-            each = seconds / (problem.n_subsamples or SUBSAMPLES_FOR_ERROR)
+    for method in options.errors:
+        for n in _sizes(options, method):
+            each = seconds / (options.n_subsamples or SUBSAMPLES_FOR_ERROR)
             most_resamples = max((each - costs.subsample(n)) / costs.resample(n), 1)
-            plan = _shape(problem, method, n, costs, most_resamples)
-            if problem.n_subsamples and not problem.n_resamples and method == "blb":
+            plan = _shape(options, method, n, costs, most_resamples)
+            if options.n_subsamples and not options.n_resamples and method == "blb":
                 fewest = math.ceil(FEWEST_IN_A_HURRY / plan.R)
                 plan = replace(plan, B=max(int(most_resamples), fewest))
-            plans.append(_spend(problem, plan, costs, seconds))
+            plans.append(_spend(options, plan, costs, seconds))
     unbiased, usable = (
-        [plan for plan in plans if _bias(problem, plan) <= most]
-        or [min(plans, key=lambda plan: _bias(problem, plan))]
+        [plan for plan in plans if _bias(options, plan) <= most]
+        or [min(plans, key=lambda plan: _bias(options, plan))]
         for most in _BIAS_ACCEPTED
     )
     affordable = [plan for plan in unbiased if plan.seconds(costs) <= seconds] or [
@@ -145,48 +145,48 @@ def for_budget(problem: Problem, costs: Costs, seconds: float) -> Sizes:
     ]
     if affordable:
         # TB assumes nothing about subsamples, which is worth some error, most of all on small data.
-        favour = {"tb": 1.5 if problem.n_units <= SMALL_DATA else 1.1}
-        return min(affordable, key=lambda plan: _error(problem, plan) / favour.get(plan.method, 1))
+        favour = {"tb": 1.5 if options.n_units <= SMALL_DATA else 1.1}
+        return min(affordable, key=lambda plan: _error(options, plan) / favour.get(plan.method, 1))
     return min(unbiased, key=lambda plan: plan.seconds(costs))
 
 
-def _error(problem: Problem, plan: Sizes) -> float:
-    return plan.error(problem.errors[plan.method])
+def _error(options: Options, plan: Sizes) -> float:
+    return plan.error(options.errors[plan.method])
 
 
-def _bias(problem: Problem, plan: Sizes) -> float:
-    return 0 if plan.method == "tb" else math.sqrt(problem.errors[plan.method].c3) / plan.n / 2
+def _bias(options: Options, plan: Sizes) -> float:
+    return 0 if plan.method == "tb" else math.sqrt(options.errors[plan.method].c3) / plan.n / 2
 
 
-def _sizes(problem: Problem, method: str) -> Iterator[int]:
+def _sizes(options: Options, method: str) -> Iterator[int]:
     """Candidate subsample sizes, on a coarse grid so that rounding can't change the choice."""
     if method == "tb":
-        yield problem.n_units
-    elif problem.subsample_size:
-        yield problem.subsample_size
-    elif method == "blb" and problem.paper_draws:
-        yield blb_subsample_size(problem.n_units)
+        yield options.n_units
+    elif options.subsample_size:
+        yield options.subsample_size
+    elif method == "blb" and options.paper_draws:
+        yield blb_subsample_size(options.n_units)
     else:
-        largest = max(problem.n_units // 2, 2)
+        largest = max(options.n_units // 2, 2)
         step = 0
-        while (n := round(problem.smallest_size * 2 ** (step / 3))) < largest:
+        while (n := round(options.smallest_size * 2 ** (step / 3))) < largest:
             yield n
             step += 1
         yield largest
 
 
-def _shape(problem: Problem, method: str, n: int, costs: Costs, most_resamples: float) -> Sizes:
+def _shape(options: Options, method: str, n: int, costs: Costs, most_resamples: float) -> Sizes:
     """A plan with its free count of repetitions still at 1."""
     if method == "tb":
-        return Sizes(method, n, 1, problem.n_resamples or 1)
+        return Sizes(method, n, 1, options.n_resamples or 1)
     B = 1
     if method == "blb":
-        errors = problem.errors[method]
+        errors = options.errors[method]
         best = resamples_per_subsample(
             errors.c1, errors.c2_at(n), n, costs.resample(n), costs.subsample(n)
         )
-        B = problem.n_resamples or _two_digits(max(min(best, most_resamples, _MOST_RESAMPLES), 3))
-    return Sizes(method, n, problem.n_subsamples or 1, B)
+        B = options.n_resamples or _two_digits(max(min(best, most_resamples, _MOST_RESAMPLES), 3))
+    return Sizes(method, n, options.n_subsamples or 1, B)
 
 
 def _two_digits(value: float) -> int:
@@ -194,12 +194,12 @@ def _two_digits(value: float) -> int:
     return int(value // step * step)
 
 
-def _spend(problem: Problem, plan: Sizes, costs: Costs, seconds: float) -> Sizes:
+def _spend(options: Options, plan: Sizes, costs: Costs, seconds: float) -> Sizes:
     one = replace(plan, B=1) if plan.method == "tb" else replace(plan, R=1)
-    return _repeat(problem, plan, int(seconds / one.seconds(costs)), FEWEST_IN_A_HURRY)
+    return _repeat(options, plan, int(seconds / one.seconds(costs)), FEWEST_IN_A_HURRY)
 
 
-def _repeat(problem: Problem, plan: Sizes, times: int, fewest: int) -> Sizes:
+def _repeat(options: Options, plan: Sizes, times: int, fewest: int) -> Sizes:
     if plan.method == "tb":
-        return replace(plan, B=problem.n_resamples or max(times, fewest))
-    return replace(plan, R=problem.n_subsamples or max(times, math.ceil(fewest / plan.B)))
+        return replace(plan, B=options.n_resamples or max(times, fewest))
+    return replace(plan, R=options.n_subsamples or max(times, math.ceil(fewest / plan.B)))

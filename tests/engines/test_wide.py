@@ -23,7 +23,12 @@ def all_are_wide(monkeypatch):
     from skboot._engines.glm.wide import WideEngine
 
     def treat_as_wide():
-        for module in ("_engines.glm.batched", "_data.geometry", "_pilot.leave_one_out"):
+        for module in (
+            "_engines.glm.batched",
+            "_data.geometry",
+            "_pilot.leave_one_out",
+            "_engines.influence",
+        ):
             monkeypatch.setattr(f"skboot.{module}.WIDE", 0)
         monkeypatch.delattr(WideEngine, "block_size")  # so that both draw the same counts
 

@@ -20,7 +20,7 @@ from sklearn.tree import DecisionTreeClassifier
 from examples.studies import scores as study
 from skboot import BootstrapSE, ScoreEstimator
 from skboot._data.rows import Rows
-from skboot._engines.linearisation import Fitted
+from skboot._engines.linearisation import Fitted, HasKnownScores
 from skboot._engines.registry import linearise
 from tests import support
 from tests.support import SIGMAS, assert_matches, classification, errors, fit
@@ -107,8 +107,14 @@ def test_the_batched_formulas_equal_the_scorers_under_any_weights(name, seed):
     scores = ScoreEstimator(fitted, name).fit(X, y)
     rows = Rows(np.empty((40, 0)), y, native=scores._reduced(X, y))
     formulas = linearise(Fitted(scores, rows))
-    assert formulas.is_exact or name not in ("roc_auc", "f1", "f1_macro", "r2", "neg_log_loss")
-    if formulas.is_exact:
+    assert isinstance(formulas, HasKnownScores) or name not in (
+        "roc_auc",
+        "f1",
+        "f1_macro",
+        "r2",
+        "neg_log_loss",
+    )
+    if isinstance(formulas, HasKnownScores):
         weights = np.random.default_rng(seed).gamma(1, size=40)
         means = weights @ formulas.moments(rows) / weights.sum()
         expected = get_scorer(name)(fitted, X, y, sample_weight=weights)

@@ -2,6 +2,7 @@
 
 import re
 
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -40,7 +41,7 @@ def test_three_replicates_run_whatever_they_take_and_say_what_would_do(meter, mo
     assert "no time to test" in message
     enough = float(re.search(r"about (\S+) s would do", message)[1])
     assert fit(Metered(), X, y, time_budget=enough).mc_error_.max() <= 0.05
-    replay = fit(Metered(), X, y, **model.plan_.params)
+    replay = fit_warned("small_budget", Metered(), X, y, **model.plan_.params)[0]
     assert replay.plan_ == model.plan_
 
 
@@ -66,3 +67,38 @@ def test_the_cheap_bootstrap_is_lams():
 @pytest.mark.parametrize("count", few_replicates.COUNTS)
 def test_coverage(scheme, count):
     assert abs(few_replicates.coverage(scheme, count, 500) - 0.95) < SIGMAS * np.sqrt(0.0475 / 1000)
+
+
+@pytest.mark.filterwarnings("ignore::skboot.BootstrapWarning")
+def test_two_way_clusters_share_the_budget(meter, monkeypatch):
+    monkeypatch.setattr(Meter, "per_row", 2e-5)
+    X, y = regression(60_000, 2)
+    both = np.random.default_rng(0).integers([8000, 9000], size=(60_000, 2))
+    model = fit(Metered(), X, y, clusters=both, time_budget=10)
+    assert 8 < model.calibration_.spent_time <= 11.5
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "n_clusters"), [(12_000, [30]), (12_000, [30, 400]), (900, []), (900, [30, 40])]
+)
+def test_a_plan_replays_on_disk(n_rows, n_clusters):
+    X, y = regression(n_rows, 2)
+    clusters = np.squeeze(np.arange(n_rows)[:, None] % n_clusters) if n_clusters else None
+    model = fit(None, da.from_array(X, chunks=(4000, 2)), y, clusters=clusters, rtol=0.05)
+    assert model.plan_.method == "tb"
+    again = fit(
+        None, da.from_array(X, chunks=(4000, 2)), y, clusters=clusters, **model.plan_.params
+    )
+    assert_allclose(errors(again), errors(model))
+
+
+def test_saved_clauses_stay_readable():
+    X, y = regression(3000)
+    both = np.random.default_rng(0).integers([60, 90], size=(3000, 2))
+    engine = "refit; skip tests; then tb auto auto 7 auto; then sb 200 9 auto auto; skip control"
+    saved = {"method": "tb", "n_resamples": 5, "engine": engine}
+    model, message = fit_warned("small_budget", Plain(), X, y, clusters=both, **saved)
+    assert "This saved plan comes from a run without time" in message
+    assert model.plan_.params["engine"] == engine
+    with pytest.raises(ValueError, match="the clause 'skip all'"):
+        fit(Plain(), X, y, engine="refit; skip all")

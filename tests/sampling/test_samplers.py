@@ -66,10 +66,12 @@ def test_block_rule_against_arch_and_theory(rho):
 @pytest.mark.parametrize("fold", [False, True])
 def test_heavy_units_get_a_poisson_counts_three_moments(fold):
     base = np.array([1, 2, 3.5, 20, 20])
-    is_heavy = np.arange(5) < 4
-    noise = uncorrelated_noise(np.random.default_rng(0), np.arange(5), base, 4096, fold, is_heavy)
+    is_influential = np.arange(5) < 4
+    noise = uncorrelated_noise(
+        np.random.default_rng(0), np.arange(5), base, 4096, fold, is_influential
+    )
     values = noise.of()
     assert (base[:, None] + values).min() == 0
-    for power, expected in enumerate([0 * base, base, base * is_heavy], start=1):
+    for power, expected in enumerate([0 * base, base, base * is_influential], start=1):
         error = (values**power).std(axis=1) / np.sqrt(4096)
         assert (np.abs((values**power).mean(axis=1) - expected) <= SIGMAS * error + 1e-4).all()

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skboot.tuning._costs import Costs, fit_power_law
-from skboot.tuning._planner import Errors, Problem, Sizes, choose, for_budget
+from skboot.tuning._planner import Errors, Options, Sizes, choose, for_budget
 
 ERRORS = Errors(2, 5, 400)
 COSTS = Costs(1e-3, 1e-6, 1e-3, 2e-6, 1.0, 1.0)
@@ -19,7 +19,7 @@ def test_the_cost_model_is_recovered(gamma):
 
 @given(st.floats(2, 500))
 def test_the_plan_is_nearly_the_best_within_the_budget(seconds):
-    plan = for_budget(Problem(10**6, {"blb": ERRORS}, 400), COSTS, seconds)
+    plan = for_budget(Options(10**6, {"blb": ERRORS}, 400), COSTS, seconds)
     rivals = [
         Sizes("blb", n, R, B)
         for n in range(400, 40_000, 400)
@@ -32,6 +32,6 @@ def test_the_plan_is_nearly_the_best_within_the_budget(seconds):
 
 @given(st.floats(0.01, 10))
 def test_an_ample_budget_makes_the_plan_independent_of_the_machine(slowness):
-    problem = Problem(10**6, {"blb": ERRORS, "tb": Errors(2, 5, 0)}, 400)
+    problem = Options(10**6, {"blb": ERRORS, "tb": Errors(2, 5, 0)}, 400)
     measured = Costs(1e-3 * slowness, 1e-6, 1e-3, 2e-6 / slowness, 1.0, slowness)
     assert choose(problem, COSTS, measured, 0.01, 1e4) == choose(problem, COSTS, COSTS, 0.01, 1e4)

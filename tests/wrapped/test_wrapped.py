@@ -14,7 +14,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 
 from skboot import BootstrapSE, StatsmodelsEstimator
+from skboot._own_estimator import ReducesInput
 from tests import support
+from tests.black_boxes import Plain
 from tests.support import assert_matches, errors, fit, fit_warned, regression
 
 
@@ -133,3 +135,12 @@ def test_target_encoding_warns():
     frame, y = raw_frame(300)
     encoder = ColumnTransformer([("cat", TargetEncoder(), ["kind"])])
     fit_warned("target_encoding", make_pipeline(encoder, lm.Ridge()), frame, y)
+
+
+@pytest.mark.parametrize("name", [name for name in dir(ReducesInput) if not name.startswith("__")])
+def test_a_users_private_attribute_is_not_taken_for_one_of_ours(name):
+    X, y = regression(300)
+    own = type("Plain", (Plain,), {name: "of the user's"})
+    model, plain = (fit(kind(), X, y, n_resamples=5) for kind in (own, Plain))
+    assert model.summary_frame().equals(plain.summary_frame())
+    assert model.diagnostics_ == plain.diagnostics_

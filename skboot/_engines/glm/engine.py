@@ -1,6 +1,6 @@
 """The batched engine for least squares, ridge and generalised linear models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -8,10 +8,10 @@ from scipy import linalg
 from skboot._data.geometry import Geometry, whiten
 from skboot._data.matrices import as_float
 from skboot._data.rows import Sample
-from skboot._engines.base import Engine, FitLog, Resampler
+from skboot._engines.base import Deleter, Engine, FitLog, Resampler
 from skboot._engines.cluster_sums import ClusterSums, can_keep
 from skboot._engines.glm.balanced import BalancedResampler
-from skboot._engines.glm.deletions import deletions, unit_sums
+from skboot._engines.glm.deletions import UnitSums, newton_deleter
 from skboot._engines.glm.loss import Loss
 from skboot._engines.glm.minimum import Minimum, minimise, tilted_to
 from skboot._engines.glm.model import GLM, balanced_factors
@@ -41,6 +41,7 @@ class GLMEngine(Engine):
     geometry: Geometry
     start: Array  # centred coefficients near the full data's optimum
     typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
+    optimum: Array | None = None  # the full data's, in centred coefficients, if it is known
     centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
 
     @classmethod
@@ -57,9 +58,8 @@ class GLMEngine(Engine):
         bases = [whiten(curvature * geometry.gram + np.diag(row))[0] for row in penalties]
         return cls(model, geometry, geometry.to_centred(model.theta), linalg.block_diag(*bases))
 
-    @property
-    def is_recentred(self) -> bool:
-        return self.centre is not None
+    def recentred(self) -> "GLMEngine | None":
+        return None if self.optimum is None else replace(self, centre=self.optimum)
 
     def loss(self, sample: Sample) -> tuple[Loss, Array]:
         return loss_of(self.model, self.geometry, sample)
@@ -118,14 +118,14 @@ class GLMEngine(Engine):
     def has_cheap_deletions(self) -> bool:
         return not self.model.balanced  # whose class weights change with each deletion
 
-    def deletions(self, sample: Sample, units: range, own_fit: Array | None, log: FitLog) -> Array:
+    def deleter(self, sample: Sample, log: FitLog) -> Deleter:
         if self.model.balanced:
-            return Engine.deletions(self, sample, units, None, log)
-        return deletions(self.sample_fit(sample, exact=True))[units]
+            return Engine.deleter(self, sample, log)
+        return newton_deleter(self.sample_fit(sample, exact=True))
 
     def cluster_sums(self, sample: Sample) -> ClusterSums | None:
         if not can_keep(sample.base.size, self.start.size):
             return None
         fit = self.sample_fit(sample, exact=True)
-        hessians, scores = map(np.concatenate, zip(*unit_sums(fit), strict=True))
+        hessians, scores = map(np.concatenate, zip(*UnitSums(fit).of(slice(None)), strict=True))
         return ClusterSums(hessians, fit.moves[None], scores)

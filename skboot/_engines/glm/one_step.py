@@ -7,8 +7,8 @@ import numpy as np
 from skboot._data.matrices import as_float
 from skboot._data.noise import Noise
 from skboot._data.rows import Sample
-from skboot._engines.base import Engine, FitLog, Resampler
-from skboot._engines.glm.batched import BatchedGLM
+from skboot._engines.base import Behaviour, Engine, FitLog, Resampler
+from skboot._engines.glm.batched import ConvexGLM
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import Binomial
 from skboot._engines.glm.model import glm_of
@@ -19,8 +19,7 @@ from skboot._estimators.one_step import OneStepLogisticRegression, pilot_counts,
 from skboot._typing import Array
 
 
-class OneStep(BatchedGLM):
-    is_always_smooth = True
+class OneStep(ConvexGLM):
     most_units_for_tb = 20_000  # beyond, the pilot's noise is negligible beside the SE
     note_on_disk = "On data on disk, Newton's steps run on to the optimum."
 
@@ -29,8 +28,12 @@ class OneStep(BatchedGLM):
         assert isinstance(found.engine, GLMEngine)
         return replace(found, engine=OneStepEngine(found.engine), gap=None)  # short by design
 
+    def behaviour_of_refits(self, probed: Behaviour) -> Behaviour:
+        """A probe may find small steps, from the choice of the pilot, which don't matter."""
+        return probed.of_solver_alone(is_smooth=True)
 
-def read_one_step(fitted: Fitted) -> BatchedGLM | None:
+
+def read_one_step(fitted: Fitted) -> ConvexGLM | None:
     estimator = fitted.estimator
     if type(estimator) is not OneStepLogisticRegression or not fitted.rows.X.shape[1]:
         return None
@@ -44,9 +47,9 @@ class OneStepEngine(Engine):
 
     optimum: GLMEngine
 
-    @property
-    def is_recentred(self) -> bool:
-        return self.optimum.is_recentred
+    def recentred(self) -> "OneStepEngine | None":
+        inner = self.optimum.recentred()
+        return None if inner is None else OneStepEngine(inner)
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         return self.optimum.fit(sample, log)

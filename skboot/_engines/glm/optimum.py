@@ -40,9 +40,8 @@ def examine_optimum(model: GLM, pilot: PilotSample) -> Optimum:
         step = (minimum.basis @ (minimum.basis.T @ slope)).reshape(optimum.shape)
         optimum, is_known = optimum + step, is_known and _is_short(step, fit)
         is_known = is_known and keeps_curvature(model, fit.loss, step)
-    recentres = is_known and pilot.is_own_fit_biased and not pilot.paper_exact
     return Optimum(
-        replace(engine, centre=optimum if recentres else None),
+        replace(engine, optimum=optimum if is_known else None),
         engine.params(optimum) - engine.params(engine.start),
         separated,
         bool(is_held),

@@ -34,10 +34,12 @@ class WideEngine(Engine):
     inverse: Array  # of the pilot's Hessian, in the precision of the iterations
     lost: Array  # (params,): those that have no finite value
     is_centre_optimal: bool
+    is_recentred: bool = False
 
-    @property
-    def is_recentred(self) -> bool:
-        return self.is_centre_optimal
+    needs_recentring = True  # a subsample's own fit would cost as much as a block of replicates
+
+    def recentred(self) -> "WideEngine | None":
+        return replace(self, is_recentred=True) if self.is_centre_optimal else None
 
     def block_size(self, n_units: int) -> int:
         return int(np.clip(_COLUMNS_AT_ONCE // len(self.centre), 1, max(NOISE_CELLS // n_units, 1)))
@@ -60,7 +62,7 @@ class WideEngine(Engine):
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
-        if self.is_centre_optimal:
+        if self.is_recentred:
             return WideSolver(self, sample, is_tilted=True)
         centre = WideSolver(self, sample, is_tilted=False).optimum()
         return WideSolver(replace(self, centre=centre), sample, is_tilted=True)

@@ -1,5 +1,6 @@
-"""A guess at the influence values of an estimator of which only the coefficients are known."""
+"""A guess at the scores of an estimator of which only the coefficients are known."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,130 +19,170 @@ from skboot._wrapped.names import own_names
 from skboot._wrapped.target import has_intercept
 
 
+@dataclass(frozen=True)
+class _Link:
+    """How an estimator's predictions depend on the linear predictor from its coefficients."""
+
+    is_monotone: bool = False
+    is_identity: bool = False
+    is_exponential: bool = False
+    is_reordered: bool = False  # whether `coef_` follows another order than the columns
+
+
 class BlackBox(Linearisation):
-    reads_container = True
+    """Only the size of a row's residual is guessed: by its class's rarity, or its y's distance
+    from a typical y."""
 
-    def __init__(self, estimator: Any, rows: Rows, head: Rows) -> None:
-        self.blocks = _coefficient_blocks(estimator, rows.X.shape[1])
-        self._is_log_linear = False
-        self._typical_y: Array | None = None  # stands in for a prediction where there is none
-        if self.blocks is not None:
-            self.intercept = self.blocks.shape[1] > rows.X.shape[1]
-            self.index = coefficient_index(len(self.blocks), rows.X.shape[1], self.intercept)
-            self._compare_with_predictions(estimator, head)
-            own, columns = own_names(estimator), column_names(head.native)
-            self.is_reordered |= bool(own and columns and own != columns and not self.is_linear)
-        if self.is_reordered:
-            self.blocks = self.index = None
-            self.intercept = True
-        y = rows.y
-        self.has_residual = False
-        if y is None:
-            self.is_least_squares = False
-            return
-        is_numeric = y.dtype.kind in "fiub"
-        is_binary = (
-            is_numeric and not self.is_least_squares and np.isin(np.asarray(head.y), (0, 1)).all()
-        )
-        if y.size == len(y) and (hasattr(estimator, "classes_") or is_binary):
-            self.classes, counts = np.unique(y, return_counts=True)
-            self._rarity = np.sqrt(len(y) / counts)
-        self.has_residual = (
-            self.blocks is not None
-            and self.classes is None
-            and is_numeric
-            and y.size == len(y) * len(self.blocks)
-        )
-        self.is_least_squares &= self.has_residual
-        n_outputs = 0 if self.blocks is None else len(self.blocks)
-        n_classes = 0 if self.classes is None else self.classes.size
-        # Beyond two classes, each is taken against the rest; libsvm's pairs are not.
-        is_pairwise = n_classes > 2 and hasattr(estimator, "decision_function_shape")
-        has_margins = n_classes > 1 and n_outputs == (1 if n_classes == 2 else n_classes)
-        self.has_single_index = (has_margins and not is_pairwise) or (
-            self.has_residual and n_outputs == 1
-        )
-        if is_numeric and self.classes is None and not self.has_residual:
-            self._typical_y = _finite(np.asarray(head.y, float)).reshape(len(head), -1).mean(axis=0)
+    def __init__(self, blocks: Array | None, link: _Link, rows: Rows, head: Rows) -> None:
+        """`blocks` are the coefficients, of shape (outputs, design columns), if they are known."""
+        self.blocks, self._link, self.is_linear = blocks, link, link.is_monotone
+        if blocks is not None:
+            self.intercept = blocks.shape[1] > rows.X.shape[1]
+            self.index = coefficient_index(len(blocks), rows.X.shape[1], self.intercept)
+        self._typical_y = None
+        if head.y is not None and head.y.dtype.kind in "fiub":
+            self._typical_y = _finite(head.y.astype(float)).reshape(len(head), -1).mean(axis=0)
 
-    def _compare_with_predictions(self, estimator: Any, head: Rows) -> None:
-        predictor = self.predictor(self.design(head)).T
-        predict = getattr(estimator, "decision_function", getattr(estimator, "predict", None))
-        if predict is None:
-            return
-        try:
-            with recorded_warnings():
-                output = np.asarray(predict(head.X if head.native is None else head.native), float)
-            output = output.reshape(predictor.shape)
-        except Exception:  # nothing obliges a user's `predict` to work; it is only a hint
-            return
-        order = np.argsort(predictor, axis=0)
-        rises = np.diff(np.take_along_axis(output, order, axis=0), axis=0)
-        rounding = 1e-5 * (np.ptp(output, axis=0) + np.abs(output).max(axis=0))
-        self.is_linear = bool((rises >= -rounding).all())
-        if not self.is_linear:
-            self.is_reordered = self._follows_other_columns(self.design(head), output)
-        self.is_least_squares = bool((np.abs(output - predictor) <= rounding).all())
-        with np.errstate(over="ignore"):
-            self._is_log_linear = np.allclose(output, np.exp(predictor), rtol=1e-5, atol=0)
-
-    def _follows_other_columns(self, X: Matrix, output: Array) -> bool:
-        """Whether the predictions' own slopes are the coefficients, in another order."""
-        assert self.blocks is not None
-        if X.shape[1] >= X.shape[0] or not np.isfinite(output).all():
-            return False
-        design, coef = (
-            np.column_stack([np.ones(X.shape[0]), dense(X)]),
-            self.blocks[:, int(self.intercept) :],
-        )
-        with np.errstate(all="ignore"):
-            links = [output, np.log(output), logit(output)]
-        slopes = [np.linalg.lstsq(design, v)[0][1:].T for v in links if np.isfinite(v).all()]
-        return any(np.allclose(np.sort(found), np.sort(coef), rtol=1e-4) for found in slopes)
+    def columns_of_coefficients(self, columns: list[str]) -> list[str] | None:
+        return None if self._link.is_reordered else columns
 
     def design(self, rows: Rows) -> Matrix:
-        X = as_float(rows.X)
-        if sparse.issparse(X):
-            return sparse.csr_array((_finite(X.data), X.indices, X.indptr), shape=X.shape)
-        return _finite(X)
+        return _finite_design(rows)
 
     def predictor(self, X: Matrix) -> Array:
         assert self.blocks is not None
-        return linear_predictor(X, self.blocks, self.intercept)
+        return linear_predictor(X, self.blocks, self.intercept).T
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
-        if self.classes is not None and rows.y is not None:
-            codes = np.searchsorted(self.classes, rows.y.ravel())
-            return self._rarity[codes, None], np.ones(len(rows))
-        if self._typical_y is not None and rows.y is not None:
-            return _finite(rows.y.reshape(len(rows), -1) - self._typical_y), np.ones(len(rows))
-        if not self.has_residual or rows.y is None:
+        if self._typical_y is None or rows.y is None:
             return super().terms(rows, X)
-        fitted = self.predictor(X).T
-        if self._is_log_linear:
-            fitted = np.exp(fitted)
+        return _finite(rows.y.reshape(len(rows), -1) - self._typical_y), np.ones(len(rows))
+
+    def signed_residuals(self, rows: Rows, X: Matrix) -> Array:
+        if self._typical_y is None or rows.y is None:
+            return np.ones((len(rows), 1))
+        values = rows.y.reshape(len(rows), -1)
+        return values - values.mean(axis=0)
+
+
+class RegressionBox(BlackBox):
+    """A numeric y, with a row of coefficients for each output."""
+
+    def __init__(self, blocks: Array, link: _Link, rows: Rows, head: Rows) -> None:
+        super().__init__(blocks, link, rows, head)
+        self.is_least_squares = link.is_identity
+
+    def prediction(self, X: Matrix) -> Array:
+        return np.exp(self.predictor(X)) if self._link.is_exponential else self.predictor(X)
+
+    def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
+        assert rows.y is not None
+        fitted = self.prediction(X)
         return _finite(rows.y.reshape(fitted.shape) - fitted), np.ones(len(rows))
 
-    def influence_residual(self, rows: Rows, X: Matrix) -> Array:
-        y = rows.y
-        if self.has_residual or y is None:
-            return self.terms(rows, X)[0]
-        if self.has_single_index:
-            margin, sign = self.signed_index(rows, X)
-            return sign * expit(-margin)
-        values = y.reshape(len(y), -1) if self.classes is None else y.reshape(-1, 1) == self.classes
-        return values - values.mean(axis=0) if values.dtype.kind in "fiub" else np.ones((len(y), 1))
+    def signed_residuals(self, rows: Rows, X: Matrix) -> Array:
+        return self.terms(rows, X)[0]
+
+
+class SingleOutputBox(RegressionBox):
+    """A regression whose loss is taken to be a function of its one residual."""
+
+    classes = None
 
     def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
-        """Most losses depend on one number a row: the residual, or a classifier's margin."""
-        if self.classes is None or rows.y is None:
-            return self.terms(rows, X)[0], 1.0
+        return self.terms(rows, X)[0], 1.0
+
+
+class ClassifierBox(BlackBox):
+    """A row counts for more if its class is rare."""
+
+    def __init__(self, blocks: Array | None, link: _Link, rows: Rows, head: Rows) -> None:
+        super().__init__(blocks, link, rows, head)
+        self.classes, counts = np.unique(np.asarray(rows.y), return_counts=True)
+        self._rarity = np.sqrt(len(rows) / counts)
+
+    def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
+        codes = np.searchsorted(self.classes, np.asarray(rows.y).ravel())
+        return self._rarity[codes, None], np.ones(len(rows))
+
+    def signed_residuals(self, rows: Rows, X: Matrix) -> Array:
+        indicators = np.asarray(rows.y).reshape(-1, 1) == self.classes
+        return indicators - indicators.mean(axis=0)
+
+
+class MarginBox(ClassifierBox):
+    """A classifier whose loss is taken to be a function of each class's margin against the rest."""
+
+    def signed_index(self, rows: Rows, X: Matrix) -> tuple[Array, Array | float]:
         modelled = self.classes[1:] if self.classes.size == 2 else self.classes
-        sign = np.where(rows.y.reshape(-1, 1) == modelled, 1.0, -1.0)
-        return sign * self.predictor(X).T, sign
+        sign = np.where(np.asarray(rows.y).reshape(-1, 1) == modelled, 1.0, -1.0)
+        return sign * self.predictor(X), sign
+
+    def signed_residuals(self, rows: Rows, X: Matrix) -> Array:
+        margin, sign = self.signed_index(rows, X)
+        return sign * expit(-margin)
+
+
+def read_black_box(estimator: Any, rows: Rows, head: Rows) -> BlackBox:
+    """The most specific of the classes above that fits the estimator and its target."""
+    blocks = _coefficient_blocks(estimator, rows.X.shape[1])
+    link = _Link() if blocks is None else _find_link(estimator, blocks, head)
+    blocks, y = None if link.is_reordered else blocks, rows.y
+    if y is None:
+        return BlackBox(blocks, link, rows, head)
+    is_numeric, n_outputs = y.dtype.kind in "fiub", 0 if blocks is None else len(blocks)
+    is_binary = is_numeric and not link.is_identity and np.isin(np.asarray(head.y), (0, 1)).all()
+    if y.size == len(y) and (hasattr(estimator, "classes_") or is_binary):
+        box = ClassifierBox(blocks, link, rows, head)
+        n_classes = box.classes.size
+        # libsvm fits each pair of classes, and not each class against the rest.
+        is_pairwise = n_classes > 2 and hasattr(estimator, "decision_function_shape")
+        has_margins = n_classes > 1 and n_outputs == (1 if n_classes == 2 else n_classes)
+        return MarginBox(blocks, link, rows, head) if has_margins and not is_pairwise else box
+    if blocks is not None and is_numeric and y.size == len(y) * n_outputs:
+        return (SingleOutputBox if n_outputs == 1 else RegressionBox)(blocks, link, rows, head)
+    return BlackBox(blocks, link, rows, head)
+
+
+def _find_link(estimator: Any, blocks: Array, head: Rows) -> _Link:
+    X, intercept = _finite_design(head), blocks.shape[1] > head.X.shape[1]
+    predictor = linear_predictor(X, blocks, intercept).T
+    own, columns = own_names(estimator), column_names(head.native)
+    has_other_names = bool(own and columns and own != columns)
+    try:
+        predict = getattr(estimator, "decision_function", None) or estimator.predict
+        with recorded_warnings():
+            output = np.asarray(predict(head.X if head.native is None else head.native), float)
+        output = output.reshape(predictor.shape)
+    except Exception:  # nothing obliges a user's `predict` to exist or work; it is only a hint
+        return _Link(is_reordered=has_other_names)
+    rises = np.diff(np.take_along_axis(output, np.argsort(predictor, axis=0), axis=0), axis=0)
+    rounding = 1e-5 * (np.ptp(output, axis=0) + np.abs(output).max(axis=0))
+    is_monotone = bool((rises >= -rounding).all())
+    with np.errstate(over="ignore"):
+        is_exponential = np.allclose(output, np.exp(predictor), rtol=1e-5, atol=0)
+    return _Link(
+        is_monotone,
+        bool((np.abs(output - predictor) <= rounding).all()),
+        is_exponential,
+        not is_monotone
+        and (has_other_names or _has_same_slopes(blocks[:, int(intercept) :], X, output)),
+    )
+
+
+def _has_same_slopes(coef: Array, X: Matrix, output: Array) -> bool:
+    """Whether the predictions' own slopes, under a usual link, are `coef` in some order."""
+    if X.shape[1] >= X.shape[0] or not np.isfinite(output).all():
+        return False
+    design = np.column_stack([np.ones(X.shape[0]), dense(X)])
+    with np.errstate(all="ignore"):
+        links = [output, np.log(output), logit(output)]
+    slopes = [np.linalg.lstsq(design, v)[0][1:].T for v in links if np.isfinite(v).all()]
+    return any(np.allclose(np.sort(found), np.sort(coef), rtol=1e-4) for found in slopes)
 
 
 def _coefficient_blocks(estimator: Any, n_columns: int) -> Array | None:
+    """(outputs, design columns); None unless `coef_` has a finite entry for each column."""
     coef = getattr(estimator, "coef_", None)
     if coef is None or described(estimator)._has_free_coefficients:
         return None
@@ -152,6 +193,13 @@ def _coefficient_blocks(estimator: Any, n_columns: int) -> Array | None:
         return blocks
     intercepts = np.ravel(estimator.intercept_)
     return np.column_stack([intercepts, blocks]) if intercepts.size == len(blocks) else None
+
+
+def _finite_design(rows: Rows) -> Matrix:
+    X = as_float(rows.X)
+    if sparse.issparse(X):
+        return sparse.csr_array((_finite(X.data), X.indices, X.indptr), shape=X.shape)
+    return _finite(X)
 
 
 def _finite(values: Array) -> Array:

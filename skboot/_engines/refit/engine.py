@@ -11,7 +11,7 @@ from skboot._data.geometry import Geometry, column_scales
 from skboot._data.matrices import as_float, stored_width, weighted_gram
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import Behaviour, Engine, FitLog, Resampler
+from skboot._engines.base import Behaviour, Deleter, Engine, FitLog, Resampler, without_each
 from skboot._engines.linearisation import Linearisation
 from skboot._engines.refit.whitening import Whitening
 from skboot._recording import recorded_warnings
@@ -59,8 +59,6 @@ class Directions:
 
 @dataclass(frozen=True)
 class RefitEngine(Engine):
-    is_batched = False
-
     template: Any  # unfitted
     target: Target
     n_params: int
@@ -155,6 +153,17 @@ class RefitEngine(Engine):
     def own_fit(self, sample: Sample, log: FitLog) -> Array:
         return self.fit_counts(sample.rows, sample.per_row(sample.base), log, sample.unit_of_row)
 
+    def deleter(self, sample: Sample, log: FitLog) -> Deleter:
+        # About its own fit, since any gap to the user's fit would count once for each unit.
+        seed, own_fit = int(log.rng.integers(2**63)), self.own_fit(sample, log)
+        return _RefitDeleter(self.resampler(sample, log, True, own_fit), sample.base.size, seed)
+
+    def deletions_at_once(self, n_units: int) -> int:
+        return 1
+
+    def n_rows_fitted(self, counts: Array) -> int:
+        return round(counts.sum()) if self.repeats_rows else counts.size
+
     def _lost(self, sample: Sample) -> Array:
         """NaN for the parameters that the sample can't estimate, else zero."""
         lost = np.zeros(self.n_params)
@@ -188,6 +197,17 @@ class _RefitResampler:
             if engine.directions is not None:
                 engine.directions.clean(deviation, sample.rows, counts * sample.rows.weight_or_ones)
         return deviations + self.lost
+
+
+@dataclass(frozen=True)
+class _RefitDeleter:
+    resampler: Resampler
+    n_units: int
+    seed: int  # the same for every fit, on any worker
+
+    def __call__(self, units: slice) -> Array:
+        log = FitLog(np.random.default_rng(self.seed))
+        return self.resampler.deviations(without_each(self.n_units, units), log)
 
 
 _SAID_BY_THE_FULL_FIT = (FutureWarning, DeprecationWarning, PendingDeprecationWarning)

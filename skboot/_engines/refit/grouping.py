@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from skboot._budget import Stage
 from skboot._data.containers import is_frame
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import FitLog
 from skboot._engines.refit.engine import RefitEngine
+from skboot._engines.refit.pace import Pace
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
 from skboot._typing import Array
@@ -19,7 +21,7 @@ _SAME = 0.02  # of the move that a resample causes
 
 
 def find_cluster_ids(
-    engine: RefitEngine, rows: Rows, units: Units, seed: int
+    engine: RefitEngine, rows: Rows, units: Units, seed: int, pace: Pace
 ) -> tuple[IdSource, ...]:
     """Inputs whose values can be swapped for others at no change, unless that parts two copies."""
     rng = generator(seed, Stream.PROBE, 4)
@@ -35,7 +37,8 @@ def find_cluster_ids(
     def fit(rows: Rows, sources: tuple[IdSource, ...], counts: Array) -> Array:
         trial = replace(engine, repeats_rows=True, cluster_ids=sources)
         log = FitLog(generator(seed, Stream.PROBE, 5))
-        return trial.fit_counts(rows, counts, log, sample.unit_of_row)
+        with pace.timing(Stage.TESTS, trial.n_rows_fitted(counts)):
+            return trial.fit_counts(rows, counts, log, sample.unit_of_row)
 
     once = np.ones_like(counts)
     plain, merged = fit(sample.rows, (), once), fit(sample.rows, (), counts)

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from skboot._budget import Stage
 from skboot._data.rows import Sample
-from skboot._engines.base import Behaviour, FitLog
+from skboot._engines.base import FitLog
 from skboot._engines.refit.engine import RefitEngine
-from skboot._engines.refit.pace import Pace
+from skboot._engines.refit.pace import FITS_TO_TEST, Pace
 from skboot._engines.refit.whitening import Whitening
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
@@ -52,9 +53,8 @@ class _Prober:
 
     def fit(self, engine: RefitEngine, counts: Array, seed: int = 0) -> Array:
         log = FitLog(generator(self.seed, Stream.PROBE, 2, seed))
-        before = self.pace.clock()
-        params = engine.fit_counts(self.sample.rows, counts, log)
-        self.pace.check(len(self.sample.rows), self.pace.clock() - before)
+        with self.pace.timing(Stage.TESTS, engine.n_rows_fitted(counts), FITS_TO_TEST):
+            params = engine.fit_counts(self.sample.rows, counts, log)
         self.n_unconverged += log.n_unconverged
         if engine.directions is not None:
             replace(engine.directions, are_fragile=False).clean(params, self.sample.rows, counts)
@@ -182,18 +182,9 @@ def probe(
     if (point[identified] == 0).any() or (centre == 0).any():
         selects = "sets coefficients to exactly zero, and a subsample would zero different ones"
         return engine.behaving(needs_all_rows=selects)
-    if engine.behaviour.methods[0] == "sb":
+    if engine.behaviour.fault:
         return engine.behaving(needs_all_rows=prober.needs_all_rows(engine))
     return engine
-
-
-def trusting(engine: RefitEngine, is_smooth: bool) -> RefitEngine:
-    """For a model that is known to honour weights, and of which only the solver was in doubt."""
-    found = engine.behaviour
-    behaviour = Behaviour(
-        None, found.is_smooth or is_smooth, None, found.is_tightened, found.solver_gap
-    )
-    return replace(engine, repeats_rows=False, behaviour=behaviour)
 
 
 def _whitened(
@@ -204,7 +195,7 @@ def _whitened(
         return None
     plain, strong = (
         replace(engine, template=template, whitening=whitening)
-        for template in (engine.template, whitening.at_strongest(engine.template))
+        for template in (engine.template, whitening.with_stronger_penalty(engine.template))
     )
     fits, penalised = (
         np.array([prober.fit(each, counts * prober.base / 2) for counts in prober.counts])
@@ -216,7 +207,7 @@ def _whitened(
     found, optimum = _probe_weighted(prober, plain)
     centre, gap = prober.fit(engine, prober.base), np.zeros(prober.identified.size)
     errors = move / np.sqrt(2 * _COUNTS_VARIANCE * prober.base.mean())
-    if found.behaviour.methods[0] != "blb" or not np.median(_ratios(centre - optimum, errors)) < 1:
+    if found.behaviour.fault or not np.median(_ratios(centre - optimum, errors)) < 1:
         return None
     gap[prober.identified] = np.nan_to_num(optimum - centre)
     return found.behaving(is_tightened=True, solver_gap=gap), centre

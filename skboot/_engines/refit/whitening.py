@@ -52,7 +52,7 @@ class Whitening:
         centre = geometry.centre + geometry.gram[0, 1:] / total
         return cls(centre, basis, index) if basis.shape[0] == basis.shape[1] else None
 
-    def at_strongest(self, template: Any) -> Any:
+    def with_stronger_penalty(self, template: Any) -> Any:
         """Return a copy with a stronger penalty, to test whether the penalty matters at all.
 
         On the raw columns, a ridge penalty shrinks most the direction of least variance v.

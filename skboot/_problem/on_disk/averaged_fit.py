@@ -34,7 +34,7 @@ _MOST_COLUMNS_IN_DENSE_PARTS = 200
 # This many parts are also fitted in halves, which doubles their cost. The number is a judgement:
 # the error of the estimated bias falls with its square root.
 _PARTS_MEASURING_BIAS = 8
-AVERAGED = ("coef_", "intercept_", "params_")
+AVERAGED_ATTRIBUTES = ("coef_", "intercept_", "params_")
 
 # Fits the model, given some rows and how many rows of the data each of them stands for.
 FitRows = Callable[[Rows, float], Any]
@@ -163,6 +163,6 @@ def _fit_part(
         excess = np.mean(halves, axis=0) - target.read(model)
     return (
         len(rows),
-        {name: getattr(model, name) for name in AVERAGED if hasattr(model, name)},
+        {name: getattr(model, name) for name in AVERAGED_ATTRIBUTES if hasattr(model, name)},
         excess,
     )

@@ -1,4 +1,4 @@
-"""Add up each cluster's moments over the partitions, and make stand-in rows from them."""
+"""Add up each cluster's moments over the partitions, and make summary rows from them."""
 
 import operator
 from dataclasses import dataclass
@@ -9,32 +9,34 @@ from skboot._data.geometry import augment
 from skboot._data.matrices import chunks, group_sums, pair_products
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
-from skboot._engines.linearisation import Linearisation
+from skboot._engines.linearisation import HasWorkingRows
+from skboot._problem.cluster_summaries import summary_rows
 from skboot._problem.on_disk.scan import Scan
-from skboot._problem.stand_ins import stand_in_rows
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
 from skboot._sampling.units import Units, grouped_units
 from skboot._typing import Array
 
-_MOST_GROUPS = 8192
-_MOST_CELLS = 4_000_000
-_FEWEST_GROUPS = 500
+# More clusters are merged at random into this many. Estimating a variance from so many unions
+# adds 1 / sqrt(2 x 8,192) = 0.8% to an SE's error.
+_MOST_CLUSTER_UNIONS = 8192
+_MOST_SUMMARY_CELLS = 4_000_000  # 32 MB for each partition in flight
+_FEWEST_CLUSTER_UNIONS = 500  # which add 3.2% by the same formula
 
 
 def most_groups(width: int) -> int:
-    return min(_MOST_GROUPS, _MOST_CELLS // (width + 2) ** 2)
+    return min(_MOST_CLUSTER_UNIONS, _MOST_SUMMARY_CELLS // (width + 2) ** 2)
 
 
-def can_summarise(model: Linearisation, scan: Scan) -> bool:
-    has_room = most_groups(len(scan.geometry.gram)) >= min(_FEWEST_GROUPS, scan.n_clusters)
+def has_room_for_summaries(scan: Scan) -> bool:
+    has_room = most_groups(len(scan.geometry.gram)) >= min(_FEWEST_CLUSTER_UNIONS, scan.n_clusters)
     if scan.stratum_sizes is not None:  # clusters can't be merged across strata
         has_room = most_groups(len(scan.geometry.gram)) >= scan.n_clusters
-    return model.can_summarise and has_room
+    return has_room
 
 
 @dataclass(frozen=True)
 class _Summariser:
-    model: Linearisation
+    model: HasWorkingRows
     centre: Array  # of [X, response]
     hashes: Array | None  # of all clusters, if each gets a group of its own
     n_groups: int
@@ -65,9 +67,9 @@ class _Summariser:
 
 
 def summarise_clusters(
-    model: Linearisation, partitions: Partitions, scan: Scan, seed: int
+    model: HasWorkingRows, partitions: Partitions, scan: Scan, seed: int
 ) -> tuple[Rows, Units]:
-    """The stand-in rows, and their clusters."""
+    """The summary rows, and their clusters."""
     width = scan.geometry.centre.size
     columns, weights = model.working_rows(scan.sketch().rows)
     centre = np.average(columns, axis=0, weights=weights)
@@ -86,5 +88,5 @@ def summarise_clusters(
                 "Some clusters have rows in more than one stratum. Each cluster must lie within "
                 "one of the strata; if labels restart in each stratum, make them unique."
             )
-    rows, codes = stand_in_rows(model, sums, centre, width)
+    rows, codes = summary_rows(model, sums, centre, width)
     return rows, grouped_units(codes, "cluster", None if strata is None else strata[codes])

@@ -13,7 +13,7 @@ from skboot._data.containers import is_pandas, take_rows
 from skboot._data.matrices import as_float, dense
 from skboot._data.tables import numbers_of
 from skboot._typing import Array, Matrix
-from skboot._wrapped.fitting import spare
+from skboot._wrapped.fitting import copy_if_overwritten
 
 # The fast encoding is compared with the transformers' own output on this many rows. The number is a
 # judgement: a difference nearly always shows in most rows, and the output is made dense.
@@ -57,7 +57,7 @@ class Encoder:
 
     def __call__(self, X: Any) -> Matrix:
         for step in self.steps[: -1 if self.is_coded else None]:
-            X = step.transform(spare(X, step))
+            X = step.transform(copy_if_overwritten(X, step))
         return self._coded(self.steps[-1], X) if self.is_coded else numbers_of(X, self.names)
 
     def _coded(self, last: Any, X: Any) -> Coded:
@@ -74,7 +74,9 @@ class Encoder:
         for step, columns, start in branches:
             codes, distinct = _distinct_rows(columns)
             is_plain = isinstance(step, str)  # "passthrough"
-            output = numbers_of(distinct if is_plain else step.transform(spare(distinct, step)))
+            output = numbers_of(
+                distinct if is_plain else step.transform(copy_if_overwritten(distinct, step))
+            )
             width = max(width, start + output.shape[1])
             if codes is None and not sparse.issparse(output):
                 numbers.append(output.astype(np.float64, copy=False))

@@ -21,10 +21,7 @@ def source_of(inputs: FitInputs, columns: list[Any] | None = None) -> Source:
 
 
 def gather_whole(source: Source, inputs: FitInputs) -> FitInputs:
-    raw = source.reduce(_itself, Raw.merged)
-    if np.ndim(raw.clusters) == 2:  # the intersections of two ways
-        raw = replace(raw, clusters=hash_labels(0, raw.clusters, "clusters")[0])
-    return replace(inputs, **raw.parts())
+    return replace(inputs, **source.reduce(_itself, Raw.merged).parts())
 
 
 def _itself(raw: Raw) -> Raw:

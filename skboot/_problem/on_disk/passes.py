@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
+from skboot._budget import Clock
 from skboot._data.coded import Coded
 from skboot._data.matrices import as_float
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows, Sample
-from skboot._engines.linearisation import Linearisation
-from skboot._engines.scoring import Scorer
+from skboot._engines.importance import ImportanceMeter
+from skboot._engines.linearisation import HasKnownScores, Linearisation
 from skboot._problem.on_disk.pool import MOST_STRATA, ClusterPicker, Pool, RowPicker, pool_size
 from skboot._problem.on_disk.scan import Scan
-from skboot._problem.problem import Clock
 
-_FEWEST_POOLED_CLUSTERS = 200
+_FEWEST_POOLED_CLUSTERS = 200  # an SE from so many has an error of 1 / sqrt(2 x 200) = 5%
 
 
 def with_container(names: list[str] | None, rows: Rows) -> Rows:
@@ -96,7 +96,7 @@ class DiskPasses:
         return result
 
     def _on_rows(self, function: Callable[[Partition], Any]) -> Callable[[Partition], Any]:
-        is_needed = self.model.is_exact and self.model.reads_container
+        is_needed = isinstance(self.model, HasKnownScores) and not self.model.is_linear
         return partial(_in_container, self.partitions.names, function) if is_needed else function
 
     def _picker(self) -> Callable[[Partition], Pool]:
@@ -107,15 +107,16 @@ class DiskPasses:
     def _row_picker(self) -> Callable[[Partition], Pool]:
         model, geometry, share = self.model, self.geometry, self._size / self.n_rows
         sizes = None if self.partitions.has_clusters else self.scan.stratum_sizes
-        if not model.design(self.sketch.rows[:1]).shape[1]:  # it has influence, and no leverage
-            scorer = Scorer.build(model, self.sketch, self.seed, is_rough=False)
-            return self._on_rows(RowPicker(scorer, share, self._size, self.seed, sizes))
-        if model.has_own_design or model.intercept != geometry.intercept:
+        width = model.design(self.sketch.rows[:1]).shape[1]
+        if not width:  # it has influence, and no leverage
+            meter = ImportanceMeter.build(model, self.sketch, self.seed, is_rough=False)
+            return self._on_rows(RowPicker(meter, share, self._size, self.seed, sizes))
+        if width != geometry.centre.size or model.intercept != geometry.intercept:
             model = Linearisation()  # leverage among all the columns of X
             model.intercept = geometry.intercept
-        scorer = Scorer.build(model, self.sketch, self.seed, is_rough=False, known=geometry)
+        meter = ImportanceMeter.build(model, self.sketch, self.seed, is_rough=False, known=geometry)
         return RowPicker(
-            scorer, share, self._size / max(geometry.whitener.shape[1], 1), self.seed, sizes
+            meter, share, self._size / max(geometry.whitener.shape[1], 1), self.seed, sizes
         )
 
 

@@ -9,14 +9,15 @@ from skboot._data.containers import as_codes, join_rows, take_rows
 from skboot._data.matrices import chunks, stored_width
 from skboot._data.partitions import Partition
 from skboot._data.rows import Rows, concatenate
-from skboot._engines.scoring import Scorer
+from skboot._engines.importance import ImportanceMeter
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
 from skboot._typing import Array, Matrix
 
+# All subsamples share the pool's own error, sqrt(c2 / rows) / 2, which is 0.15% for c2 = 3.
 _POOL_ROWS = 300_000
-_POOL_CELLS = 20_000_000
-# Resampling about the pool's own mean in a stratum costs 1 / this of the variance.
-_ROWS_PER_STRATUM, MOST_STRATA = 500, 500
+_POOL_CELLS = 20_000_000  # 160 MB in double precision
+_POOLED_ROWS_PER_STRATUM = 500  # resampling about the pool's mean there loses 1/500 of the variance
+MOST_STRATA = 500  # whose 500 rows each still fit in a pool of the usual size
 
 
 def pool_size(n_rows: int, X: Matrix) -> int:
@@ -46,7 +47,7 @@ class Pool:
 class RowPicker:
     """Leverage sampling by independent draws, so the order of the rows on disk is irrelevant."""
 
-    scorer: Scorer
+    meter: ImportanceMeter
     share: float  # of the rows, on average
     rate: float  # a row's chance for each unit of leverage
     seed: int
@@ -56,7 +57,7 @@ class RowPicker:
         rows = partition.rows
         leverage, influence = np.empty((2, len(rows)))
         for chunk in chunks(len(rows), 16):
-            leverage[chunk], influence[chunk], _ = self.scorer(rows[chunk])
+            leverage[chunk], influence[chunk], _ = self.meter(rows[chunk])
         # The influence of all rows isn't known in advance, so each partition shares out its own.
         influence *= self.share / (influence.mean() or 1)
         chance = np.minimum((self.share + self.rate * leverage + influence) / 3, 1)
@@ -64,7 +65,7 @@ class RowPicker:
             sizes = self.stratum_sizes.to_numpy()[
                 np.searchsorted(self.stratum_sizes.index, partition.strata)
             ]
-            chance = np.clip(_ROWS_PER_STRATUM / sizes, chance, 1)
+            chance = np.clip(_POOLED_ROWS_PER_STRATUM / sizes, chance, 1)
         rng = generator(self.seed, Stream.PARTITION, 1, partition.number)
         kept = np.flatnonzero(rng.random(len(rows)) < chance)
         return Pool(

@@ -1,31 +1,25 @@
 """Fit on data on disk, and reduce them to a problem that fits in memory."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.utils import get_tags
 
+from skboot._budget import Budget
 from skboot._data.containers import names_of
 from skboot._data.partitions import Partitions
-from skboot._data.rows import Rows
-from skboot._engines.linearisation import Fitted
-from skboot._engines.registry import linearise
+from skboot._engines.refit.pace import Pace
 from skboot._problem.argument_checks import check_proportions
 from skboot._problem.in_memory import (
     check_before_fit,
-    check_size,
+    check_settings,
     describe,
-    fit_copy,
     problem_in_memory,
+    read_target,
 )
-from skboot._problem.model_rows import needs_own_container
-from skboot._problem.on_disk.cluster_moments import can_summarise, summarise_clusters
 from skboot._problem.on_disk.gathering import gather_whole, source_of
-from skboot._problem.on_disk.passes import DiskPasses, with_container
 from skboot._problem.on_disk.pipeline import (
     around_model,
     encode_partitions,
@@ -33,49 +27,88 @@ from skboot._problem.on_disk.pipeline import (
     routes_weights_to_steps,
     split_pipeline,
 )
-from skboot._problem.on_disk.pool import Pool
-from skboot._problem.on_disk.scan import SKETCH_ROWS, Scan, ScanOptions, scan
-from skboot._problem.on_disk.statistic import carry_bias, check_statistic
-from skboot._problem.problem import Clock, FitInputs, OnDisk, Problem, Timeline
+from skboot._problem.on_disk.point_fit import (
+    DiskFit,
+    fit_on_disk,
+    open_passes,
+    term_on_disk,
+    unsupported,
+)
+from skboot._problem.on_disk.scan import SKETCH_ROWS, ScanOptions, scan
+from skboot._problem.problem import FitInputs, OnDisk, Problem, Term
 from skboot._problem.settings import Settings
-from skboot._recording import recorded_warnings, warning_hook
-from skboot._sampling.units import Units, check_several, grouped_units
+from skboot._problem.two_way import clusters_of_terms
+from skboot._problem.width import check_size, within_budget
+from skboot._recording import warning_hook
 from skboot._warnings import Finding
 from skboot._workers import single_threaded_blas
 from skboot._wrapped import fitting
-from skboot._wrapped.target import Target
-from skboot._wrapped.unwrap import tunes_itself, unwrap
+from skboot._wrapped.unwrap import tunes_itself
 
 
-def problem_on_disk(estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock) -> Problem:
+def problem_on_disk(
+    estimator: Any, inputs: FitInputs, settings: Settings, budget: Budget
+) -> Problem:
     steps, model = split_pipeline(estimator)
     _refuse_unsupported(estimator, model, inputs, settings)
-    check_before_fit(model, (), settings)
-    source, timeline, notes = source_of(inputs), Timeline(clock, clock()), list[str]()
-    partitions = Partitions(
-        source,
-        inputs.clusters is not None,
-        inputs.strata is not None,
-        names_of(source.splitter.columns or ()),
-    )
-    names, output_names = partitions.names, partitions.names
+    check_before_fit(model)
+    clusterings = [replace(inputs, clusters=c) for c in clusters_of_terms(inputs, settings)]
+    source, notes = source_of(clusterings[0]), list[str]()
+    names = output_names = names_of(source.splitter.columns or ())
+    partitions = Partitions(source, inputs.clusters is not None, inputs.strata is not None, names)
+
+    def in_memory() -> Problem:
+        """For data that are no larger than the sketch."""
+        whole = source if len(clusterings) == 1 else source_of(clusterings[-1])
+        return problem_in_memory(estimator, gather_whole(whole, inputs), settings, budget)
+
     with single_threaded_blas(), warning_hook():
         if steps is not None:
-            encoded = encode_partitions(steps, partitions, inputs, settings.seed)
+            encoded = encode_partitions(steps, partitions, clusterings[0], settings.seed)
             if encoded is None:
-                return problem_in_memory(estimator, gather_whole(source, inputs), settings, clock)
+                return in_memory()
             steps, partitions, output_names, notes = encoded
             names = names_of(partitions.source.splitter.columns or ())
-        check_size(len(output_names or ()) or (inputs.X.shape[1] if steps is None else 0))
-        started = clock()
-        first = scan(partitions, _scan_options(model, inputs, settings, output_names))
-        if first.n_rows <= SKETCH_ROWS and steps is None:  # no larger than the sketch
-            return problem_in_memory(estimator, gather_whole(source, inputs), settings, clock)
-        wrap = partial(around_model, estimator, steps)
-        problem = _reduced(
-            model, wrap, names, partitions, first, settings, timeline, clock() - started
+        width = len(output_names or ()) or (inputs.X.shape[1] if steps is None else 0)
+        check_size(width, output_names)
+        started, options = budget.clock(), _scan_options(model, inputs, settings, output_names)
+        first = scan(partitions, options)
+        read_seconds = budget.clock() - started
+        if first.n_rows <= SKETCH_ROWS and steps is None:
+            return in_memory()
+        fit = fit_on_disk(
+            model, partial(around_model, estimator, steps), partitions, first, settings, budget
         )
-    return replace(problem, findings=(*problem.findings, *(Finding(None, note) for note in notes)))
+        terms = [term_on_disk(fit, fit.passes, settings)]
+        for each in clusterings[1:]:
+            own = replace(partitions, source=source_of(each, partitions.source.splitter.columns))
+            passes = open_passes(own, scan(own, options), fit.passes.model, settings, budget)
+            terms.append(term_on_disk(fit, passes, settings))
+        on_disk = OnDisk(read_seconds, partitions.source.n_workers, fit.point_bias)
+        problem = _describe(fit, names, tuple(terms), on_disk, settings, budget)
+    notes = [*fit.notes, *notes]
+    findings = check_proportions(fit.model, first.sketch().rows, settings)
+    return replace(problem, findings=(*findings, *(Finding(None, note) for note in notes)))
+
+
+def _describe(
+    fit: DiskFit,
+    input_names: list[str] | None,
+    terms: tuple[Term, ...],
+    on_disk: OnDisk,
+    settings: Settings,
+    budget: Budget,
+) -> Problem:
+    n_rows, width = fit.passes.n_rows, fit.passes.sketch.rows.X.shape[1]
+    pace = Pace(budget, (n_rows, budget.point_fit_seconds), is_guide=False)
+    target, first = read_target(fit.wrapped, input_names, settings), terms[0]
+    parts = target.parts_of(fit.wrapped)
+    problem = describe(
+        target, parts, first.rows, first.units, width, settings, pace, first.linearisation
+    )
+    problem = replace(problem, n_rows=n_rows, on_disk=on_disk, terms=terms).of_term(0)
+    check_settings(problem)
+    return within_budget(problem)
 
 
 def _scan_options(
@@ -109,109 +142,8 @@ def _refuse_unsupported(whole: Any, estimator: Any, inputs: FitInputs, settings:
         ),
         "a search": (tunes_itself(estimator), "Search on a sample, and wrap the chosen model."),
         "block_size": (settings.block_size is not None, "Pass each row's period as clusters."),
-        "method='tb'": (settings.method == "tb", "It would read all rows for each replicate."),
         "further fit parameters": (bool(inputs.params), "Only sample_weight follows the rows."),
     }
     for what, (is_used, remedy) in remedies.items():
         if is_used:
-            raise ValueError(
-                f"Data on disk don't support {what}. {remedy} Data that fit "
-                "in memory can be passed as X.compute(), X.collect() or np.asarray(X)."
-            )
-
-
-def _fit_rows(estimator: Any, names: list[str] | None, seed: int, rows: Rows, counts: Any) -> Any:
-    """Weights that total the full data's keep a penalty as strong as it would be there."""
-    takes_weights = fitting.weight_keyword(estimator) is not None
-    weights = counts * rows.weight_or_ones if takes_weights else rows.weight
-    return fit_copy(estimator, with_container(names, rows).native, rows.y, weights, {}, seed)
-
-
-def _reduced(
-    estimator: Any,
-    wrap: Callable[[Any], Any],
-    input_names: list[str] | None,
-    partitions: Partitions,
-    first: Scan,
-    settings: Settings,
-    timeline: Timeline,
-    read_seconds: float,
-) -> Problem:
-    """`timeline` starts at the first pass. `wrap` puts the fitted transformers before a model."""
-    clock, names, seed, sketch = timeline.clock, partitions.names, settings.seed, first.sketch()
-    if partitions.has_clusters:
-        check_several(first.n_clusters, "cluster")
-    fit_rows = partial(_fit_rows, estimator, names, seed)
-    with recorded_warnings():  # they would be about the sketch
-        fitted = fit_rows(sketch.rows, sketch.base)
-    on_sketch = Fitted(
-        fitted, with_container(names, sketch.rows), sketch.base, settings.is_weighted(sketch.rows)
-    )
-    model = linearise(on_sketch)
-    is_batched = settings.engine != "refit" and settings.statistic is None
-    summarises = partitions.has_clusters and is_batched and can_summarise(model, first)
-    passes = DiskPasses(partitions, first, model, not summarises, seed, clock)
-
-    notes, point_bias, of_all_rows = [model.note_on_disk], None, None
-    target = Target(wrap(fitted), settings.statistic)
-    if model.is_exact:
-        before_passes = dict(vars(fitted))
-        of_all_rows = model.fit_in_passes(fitted, passes)
-        updated = [name for name, new in vars(fitted).items() if new is not before_passes.get(name)]
-        check_statistic(target, updated, fit_rows, sketch)
-        passes.model = of_all_rows or model  # the sketch's Jacobian may be far off
-    else:
-        # Dask is optional.
-        from skboot._problem.on_disk.averaged_fit import AVERAGED, fit_by_averaging
-
-        check_statistic(target, AVERAGED, fit_rows, sketch)
-        n_parts, bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
-        point_bias = carry_bias(target, bias)
-        notes.append(f"The estimate is the average of fits on {n_parts} disjoint random parts.")
-    if partitions.has_clusters and not first.counts_clusters_exactly:
-        notes.append("The number of clusters is estimated, to about 0.4%.")
-
-    if summarises:
-        model, before = linearise(on_sketch), clock()
-        rows, units = summarise_clusters(model, partitions, first, seed)
-        n_units, drawing = first.n_clusters, clock() - before
-        if units.count == n_units:
-            units = replace(units, names=first.names_of(first.cluster_hashes))
-        of_all_rows = model.of_working_rows(first.total_weight)
-    else:
-        rows, units, n_units = _pooled(passes.pool_of_units(), first, settings)
-        rows = with_container(names, rows) if needs_own_container(fitted, settings) else rows
-        drawing = passes.drawing_seconds
-    whole = wrap(fitted)
-    parts, width = unwrap(whole, settings.statistic is None), sketch.rows.X.shape[1]
-    problem = describe(whole, parts, rows, units, input_names, width, settings, of_all_rows)
-    findings = check_proportions(fitted, sketch.rows, settings)
-    return replace(
-        problem,
-        findings=(*findings, *(Finding(None, note) for note in notes if note)),
-        n_rows=first.n_rows,
-        on_disk=OnDisk(n_units, read_seconds, partitions.source.n_workers, point_bias),
-        timeline=Timeline(clock, clock() - drawing, clock() - drawing - timeline.started),
-    )
-
-
-def _pooled(pool: Pool, first: Scan, settings: Settings) -> tuple[Rows, Units, int]:
-    """The pool's rows and units, and the number of units on disk."""
-    rows, multiplicity = pool.rows, 1 / pool.chance
-    if (codes := pool.codes("clusters")) is not None:
-        units = grouped_units(codes, "cluster")
-        return (
-            rows,
-            replace(units, multiplicity=np.full(units.count, multiplicity[0])),
-            first.n_clusters,
-        )
-    if settings.weight_type == "frequency" and rows.weight is not None:
-        units = Units(
-            len(rows), multiplicity=multiplicity * rows.weight, strata=pool.codes("strata")
-        )
-        return replace(rows, weight=None), units, round(first.total_weight)
-    return (
-        rows,
-        Units(len(rows), multiplicity=multiplicity, strata=pool.codes("strata")),
-        first.n_rows,
-    )
+            raise unsupported(what, remedy)

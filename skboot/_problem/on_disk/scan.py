@@ -16,7 +16,7 @@ from skboot._data.coded import Coded
 from skboot._data.containers import InputError, check_frequencies
 from skboot._data.geometry import Geometry
 from skboot._data.matrices import as_float
-from skboot._data.partitions import MOST_NAMES, Partition, Partitions
+from skboot._data.partitions import MOST_CLUSTER_LABELS_KEPT, Partition, Partitions
 from skboot._data.rows import Rows, Sample, concatenate
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array, Matrix
@@ -68,7 +68,7 @@ class Scan:
         return sum(reservoir.weight for reservoir in self.reservoirs.values())
 
     @property
-    def counts_clusters_exactly(self) -> bool:
+    def counted_all_clusters(self) -> bool:
         return self.cluster_hashes is not None and self.cluster_hashes.size < _MOST_CLUSTERS_COUNTED
 
     @property
@@ -77,9 +77,7 @@ class Scan:
         count = self.cluster_hashes.size
         # Hashes are uniform below 2^64, so the k-th lowest of n is about 2^64 k / n.
         return (
-            count
-            if self.counts_clusters_exactly
-            else round(count * 2.0**64 / self.cluster_hashes[-1])
+            count if self.counted_all_clusters else round(count * 2.0**64 / self.cluster_hashes[-1])
         )
 
     def names_of(self, hashes: Array | None) -> Array | None:
@@ -105,7 +103,7 @@ class Scan:
             hashes = np.union1d(self.cluster_hashes, other.cluster_hashes)[:_MOST_CLUSTERS_COUNTED]
         geometry = self.geometry.merged(other.geometry)
         names = self.cluster_names | (
-            other.cluster_names if len(self.cluster_names) < MOST_NAMES else {}
+            other.cluster_names if len(self.cluster_names) < MOST_CLUSTER_LABELS_KEPT else {}
         )
         sizes = self.stratum_sizes
         if sizes is not None:

@@ -40,7 +40,7 @@ def check_statistic(
         )
 
 
-def carry_bias(target: Target, bias: Array) -> Array:
+def bias_of_statistic(target: Target, bias: Array) -> Array:
     """Convert the bias b of the parameters θ into that of the statistic f: f(θ) - f(θ - b)."""
     if target.statistic is None:
         return bias

@@ -146,7 +146,7 @@ def _walk(path: Path, step: Any, X: Any, done: dict[Path, Any], visit: Visit) ->
         for name, child in _children(step):
             if (*path, name) not in done:
                 for fitted in earlier:
-                    X = fitted.transform(fitting.spare(X, fitted))
+                    X = fitted.transform(fitting.copy_if_overwritten(X, fitted))
                 return _walk((*path, name), child, X, done, visit)
             earlier.append(done[*path, name])
     elif _is_container(step):
@@ -169,7 +169,7 @@ def _fit_around(path: Path, step: Any, X: Any, y: Any, done: dict[Path, Any], se
     for child, kind, fitted in pinned:
         child.__class__ = _pinned(kind, fitted)
     try:
-        copy.fit(fitting.spare(X, step), y)
+        copy.fit(fitting.copy_if_overwritten(X, step), y)
     finally:
         for child, kind, _ in pinned:
             child.__class__ = kind

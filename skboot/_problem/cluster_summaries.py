@@ -12,28 +12,31 @@ from scipy import sparse
 from skboot._data.geometry import augment, column_scales
 from skboot._data.matrices import chunks, unpack_pairs, weighted_gram
 from skboot._data.rows import Rows
-from skboot._engines.linearisation import Linearisation
-from skboot._problem.problem import Problem
-from skboot._sampling.units import grouped_units
+from skboot._engines.linearisation import HasWorkingRows
+from skboot._problem.problem import Problem, Term
+from skboot._sampling.units import Units, grouped_units
 from skboot._typing import Array
 
-_LEAST_SAVING, _FEWEST_ROWS = 10, 10_000  # for which stand-ins are worth making in memory
+# A judgement: making the summaries takes a pass, which pays only if they are far fewer than the
+# rows, and if the rows are enough for their time to show.
+_LEAST_SAVING_BY_SUMMARIES = 10
+_FEWEST_ROWS_TO_SUMMARISE = 10_000
 
 
-def with_stand_ins(problem: Problem) -> Problem:
-    """For least squares on large clusters, whose replicates this leaves as they are."""
-    model, rows, units = problem.linearisation, problem.rows, problem.units
-    is_fit = problem.is_batched and model.can_summarise and model.is_least_squares
-    n_stand_ins = 2 * units.count * (rows.X.shape[1] + 1)
+def summarised_term(problem: Problem, units: Units) -> Term:
+    """The term of these units. For least squares, large clusters are replaced by summaries."""
+    model, rows = problem.linearisation, problem.rows
+    n_summary_rows = 2 * units.count * (rows.X.shape[1] + 1)
     if (
-        not is_fit
+        not (problem.is_solved_in_batches and model.is_least_squares)
+        or not isinstance(model, HasWorkingRows)
         or units.bounds is None
         or units.row_order is None
         or units.strata is not None
         or sparse.issparse(rows.X)
-        or len(rows) < max(_LEAST_SAVING * n_stand_ins, _FEWEST_ROWS)
+        or len(rows) < max(_LEAST_SAVING_BY_SUMMARIES * n_summary_rows, _FEWEST_ROWS_TO_SUMMARISE)
     ):
-        return problem
+        return Term(rows, units, model, units.total)
     centre = model.working_rows(rows[units.row_order[:: len(rows) // 200]])[0].mean(axis=0)
     upper = np.triu_indices(centre.size + 1)
     sums = np.zeros((units.count, upper[0].size + 1))
@@ -42,19 +45,15 @@ def with_stand_ins(problem: Problem) -> Problem:
             columns, weights = model.working_rows(rows[members[chunk]])
             total[:-1] += weighted_gram(augment(columns, centre, True), weights)[upper]
     sums[:, -1] = sums[:, 0]
-    stand_ins, codes = stand_in_rows(model, sums, centre, rows.X.shape[1])
-    return replace(
-        problem,
-        rows=stand_ins,
-        units=replace(grouped_units(codes, units.kind), names=units.names),
-        linearisation=model.of_working_rows(sums[:, 0].sum()) or model,
-    )
+    summaries, codes = summary_rows(model, sums, centre, rows.X.shape[1])
+    clusters = replace(grouped_units(codes, units.kind), names=units.names)
+    return Term(summaries, clusters, model.of_working_rows(sums[:, 0].sum()) or model, units.total)
 
 
-def stand_in_rows(
-    model: Linearisation, sums: Array, centre: Array, width: int
+def summary_rows(
+    model: HasWorkingRows, sums: Array, centre: Array, width: int
 ) -> tuple[Rows, Array]:
-    """The rows and their clusters' codes.
+    """For each cluster, rows at its mean plus and minus each principal axis; and their codes.
 
     `sums` holds for each cluster the pair products of [1, X, response] about `centre`, and then
     its total sample weight.
@@ -71,6 +70,5 @@ def stand_in_rows(
     per_cluster = points.shape[1]
     points = points.reshape(-1, centre.size)
     rows = Rows(points[:, :width], points[:, width:], np.repeat(totals / per_cluster, per_cluster))
-    if model.penalty_per_weight:
-        rows = replace(rows, penalty_weight=np.repeat(sums[:, -1] / per_cluster, per_cluster))
+    rows = model.with_penalty_weights(rows, np.repeat(sums[:, -1] / per_cluster, per_cluster))
     return rows, np.repeat(np.arange(totals.size), per_cluster)

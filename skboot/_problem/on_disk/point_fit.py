@@ -1,0 +1,156 @@
+"""The point fit on data on disk, and the rows in memory that stand for each variance term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skboot._budget import Budget
+from skboot._data.partitions import Partitions
+from skboot._data.rows import Rows
+from skboot._engines.linearisation import FitsInPasses, Fitted, HasWorkingRows, Linearisation
+from skboot._engines.registry import linearise
+from skboot._problem.in_memory import fit_copy
+from skboot._problem.model_rows import needs_own_container
+from skboot._problem.on_disk.cluster_moments import has_room_for_summaries, summarise_clusters
+from skboot._problem.on_disk.passes import DiskPasses, with_container
+from skboot._problem.on_disk.pool import Pool
+from skboot._problem.on_disk.scan import Scan
+from skboot._problem.on_disk.statistic import bias_of_statistic, check_statistic
+from skboot._problem.problem import Term
+from skboot._problem.settings import Settings
+from skboot._recording import recorded_warnings
+from skboot._sampling.units import Units, check_several, grouped_units
+from skboot._typing import Array
+from skboot._wrapped import fitting
+from skboot._wrapped.target import Target
+
+
+@dataclass(frozen=True)
+class DiskFit:
+    model: Any  # fitted on the sketch, and then given the coefficients of all rows
+    wrapped: Any  # the same, behind the fitted transformers
+    on_sketch: Fitted
+    of_all_rows: Linearisation | None  # None if it can be read from any rows that stand for them
+    passes: DiskPasses  # with the clusters of the first term
+    point_bias: Array | None  # of an estimate that is averaged over parts
+    notes: list[str]
+
+
+def unsupported(what: str, remedy: str) -> ValueError:
+    return ValueError(
+        f"Data on disk don't support {what}. {remedy} Data that fit "
+        "in memory can be passed as X.compute(), X.collect() or np.asarray(X)."
+    )
+
+
+def open_passes(
+    partitions: Partitions, first: Scan, model: Linearisation, settings: Settings, budget: Budget
+) -> DiskPasses:
+    """Passes that will either summarise every cluster, or draw a pool of units."""
+    if partitions.has_clusters:
+        check_several(first.n_clusters, "cluster")
+    summarises = (
+        partitions.has_clusters
+        and settings.engine != "refit"
+        and settings.statistic is None
+        and isinstance(model, HasWorkingRows)
+        and has_room_for_summaries(first)
+    )
+    if settings.request.method == "tb" and not summarises:
+        raise unsupported("method='tb'", "It would read all rows for each replicate.")
+    return DiskPasses(partitions, first, model, not summarises, settings.seed, budget.clock)
+
+
+def fit_on_disk(
+    estimator: Any,
+    wrap: Callable[[Any], Any],
+    partitions: Partitions,
+    first: Scan,
+    settings: Settings,
+    budget: Budget,
+) -> DiskFit:
+    """Fit all rows, and start the budget. `wrap` puts the fitted transformers before a model."""
+    names, sketch = partitions.names, first.sketch()
+    fit_rows = partial(_fit_rows, estimator, names, settings.seed)
+    with recorded_warnings():  # they would be about the sketch
+        fitted = fit_rows(sketch.rows, sketch.base)
+    on_sketch = Fitted(
+        fitted, with_container(names, sketch.rows), sketch.base, settings.is_weighted(sketch.rows)
+    )
+    model = linearise(on_sketch)
+    passes = open_passes(partitions, first, model, settings, budget)
+
+    notes, point_bias, of_all_rows = [model.note_on_disk], None, None
+    target = Target(wrap(fitted), settings.statistic)
+    if isinstance(model, FitsInPasses):
+        before_passes = dict(vars(fitted))
+        of_all_rows = model.fit_in_passes(fitted, passes)
+        updated = [name for name, new in vars(fitted).items() if new is not before_passes.get(name)]
+        check_statistic(target, updated, fit_rows, sketch)
+        passes.model = of_all_rows or model  # the sketch's Jacobian may be far off
+    else:
+        # Dask is optional.
+        from skboot._problem.on_disk.averaged_fit import AVERAGED_ATTRIBUTES, fit_by_averaging
+
+        check_statistic(target, AVERAGED_ATTRIBUTES, fit_rows, sketch)
+        n_parts, bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
+        point_bias = bias_of_statistic(target, bias)
+        notes.append(f"The estimate is the average of fits on {n_parts} disjoint random parts.")
+    if partitions.has_clusters and not first.counted_all_clusters:
+        notes.append("The number of clusters is estimated, to about 0.4%.")
+    budget.start(already_spent=passes.drawing_seconds)
+    kept_notes = [note for note in notes if note]
+    return DiskFit(fitted, wrap(fitted), on_sketch, of_all_rows, passes, point_bias, kept_notes)
+
+
+def _fit_rows(estimator: Any, names: list[str] | None, seed: int, rows: Rows, counts: Any) -> Any:
+    """Weights that total the full data's keep a penalty as strong as it would be there."""
+    takes_weights = fitting.weight_keyword(estimator) is not None
+    weights = counts * rows.weight_or_ones if takes_weights else rows.weight
+    return fit_copy(estimator, with_container(names, rows).native, rows.y, weights, {}, seed)
+
+
+def term_on_disk(fit: DiskFit, passes: DiskPasses, settings: Settings) -> Term:
+    """The rows for the units that `passes` reads, which takes one pass unless the fit drew them."""
+    first, partitions = passes.scan, passes.partitions
+    if passes.is_pooled:
+        rows, units, n_units = _pooled(passes.pool_of_units(), first, settings)
+        if needs_own_container(fit.model, settings):
+            rows = with_container(partitions.names, rows)
+        model = fit.of_all_rows
+    else:
+        working = linearise(fit.on_sketch)
+        assert isinstance(working, HasWorkingRows)
+        rows, units = summarise_clusters(working, partitions, first, settings.seed)
+        n_units, model = first.n_clusters, working.of_working_rows(first.total_weight)
+        if units.count == n_units:
+            units = replace(units, names=first.names_of(first.cluster_hashes))
+    multiplicity, is_weighted = units.ungrouped().multiplicity, settings.is_weighted(rows)
+    return Term(
+        rows, units, model or linearise(Fitted(fit.model, rows, multiplicity, is_weighted)), n_units
+    )
+
+
+def _pooled(pool: Pool, first: Scan, settings: Settings) -> tuple[Rows, Units, int]:
+    """The pool's rows and units, and the number of units on disk."""
+    rows, multiplicity = pool.rows, 1 / pool.chance
+    if (codes := pool.codes("clusters")) is not None:
+        units = grouped_units(codes, "cluster")
+        return (
+            rows,
+            replace(units, multiplicity=np.full(units.count, multiplicity[0])),
+            first.n_clusters,
+        )
+    if settings.weight_type == "frequency" and rows.weight is not None:
+        units = Units(
+            len(rows), multiplicity=multiplicity * rows.weight, strata=pool.codes("strata")
+        )
+        return replace(rows, weight=None), units, round(first.total_weight)
+    return (
+        rows,
+        Units(len(rows), multiplicity=multiplicity, strata=pool.codes("strata")),
+        first.n_rows,
+    )

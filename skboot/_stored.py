@@ -1,0 +1,111 @@
+"""The plain dict `_stored_` of a fitted `BootstrapSE`, and how older formats of it are read."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from skboot._checks.clusters import degrees_of_freedom, design_freedom
+from skboot._checks.evidence import Evidence
+from skboot._inference.spread import Spread
+from skboot._own_estimator import described
+from skboot._resampling.quantiles import at_full_size, distribution_of
+from skboot._typing import Array
+
+_FORMAT = 2  # of `_stored_`; raise it, with a migration, whenever its meaning changes
+_MOST_TRACED_PARAMS = 20  # lines in the plot of convergence; more would not be told apart
+_TRACE_CHECKPOINTS = 16  # points on each line; a run that doubles between them has no more
+
+
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """The state of a pickled `BootstrapSE` of any format, in the present one."""
+    state, stored = {"correction": "auto", **state}, state.get("_stored_")
+    if stored is not None and stored.get("format") not in range(1, _FORMAT + 1):
+        raise ValueError(
+            f"This fit was stored in format {stored.get('format')} by a later version of skboot. "
+            f"This version reads formats 1 to {_FORMAT}; upgrade skboot to open it."
+        )
+    if stored is not None and stored["format"] == 1:
+        freedom = float(state["diagnostics_"].degrees_of_freedom or np.inf)
+        way = {"covariance": stored["covariance"], "most_freedom": freedom}
+        state["_stored_"] = {**stored, "format": _FORMAT, "ways": [way]}
+        state["params_df_"] = np.full(state["params_"].size, freedom)
+    return state
+
+
+def _way(run: Evidence) -> dict[str, Any]:
+    """The fields of a `Way`."""
+    problem, made, left_out = run.problem, run.replicates, run.replicates.jackknife
+    most_freedom = float(degrees_of_freedom(problem) or np.inf)
+    if run.route.correction != "none":
+        most_freedom = design_freedom(problem)
+    return {
+        "covariance": made.covariance,
+        "most_freedom": most_freedom,
+        "carriers": made.effective_units and _fields(made.effective_units),
+        "sums": left_out.sums and _fields(left_out.sums),
+        "is_jackknife": made.is_jackknifed,
+        "replicates_freedom": made.freedom,
+    }
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def stored_of(run: Evidence) -> tuple[dict[str, Any], Array]:
+    """What inference needs of a run, and the Monte Carlo error of all parameters' SEs."""
+    problem, replicates, runs = run.problem, run.replicates, (run, *run.others)
+    n_nuisance = len(problem.target.nuisance(problem.parts.model))
+    shown, ways = slice(problem.params.size - n_nuisance), [_way(each) for each in runs]
+    spread = Spread.of(ways)
+    covariance = spread.covariance()
+    errors = np.where(run.unknown, np.nan, replicates.estimate.standard_errors)
+    # The jackknife leaves the replicates their own spread; one of two ways has too little.
+    mc_error, widths = replicates.mc_error, errors
+    if len(runs) > 1:
+        pairs = zip(spread.ways, runs, strict=True)
+        noise = [way.variances(None) * each.replicates.mc_error for way, each in pairs]
+        with np.errstate(all="ignore"):
+            mc_error = np.linalg.norm(noise, axis=0) / np.diag(covariance)
+        widths = np.where(run.unknown, np.nan, np.sqrt(np.diag(covariance)))
+    scale = replicates.plan.subsample_scale
+    distribution = distribution_of(replicates.tally, widths[shown], scale)
+    if run.route.rescales_quantiles:
+        distribution = at_full_size(distribution, widths[shown], scale)
+    stored = {
+        "format": _FORMAT,
+        "labels": problem.labels[shown],
+        "columns": problem.column_names,
+        "covariance": covariance[shown, shown] if n_nuisance else covariance,
+        "ways": ways,
+        "seed": problem.settings.seed,
+        "blind": run.unidentified[:, shown],
+        "mc_error": np.where(run.unknown, np.nan, mc_error)[shown],
+        "distribution": distribution,
+        "trace": _trace(replicates.trace, problem.budget.started, errors),
+        "predicts": problem.settings.statistic is None and not problem.target.has_steps,
+    }
+    ranges = described(problem.parts.model)._ranges()
+    if problem.settings.statistic is None and ranges is not None:
+        stored["ranges"] = ranges
+    # Predictions need any nuisance parameters, and can use what only a penalty settles.
+    is_settled = (run.unidentified * run.pilot.identification.unmeasured).any(axis=1)
+    if n_nuisance or is_settled.any():
+        stored["with_nuisance"] = {
+            "values": problem.params,
+            "covariance": covariance,
+            "unidentified": run.unidentified[~is_settled],
+        }
+    return stored, mc_error
+
+
+def _trace(trace: list[tuple[float, Array]], started: float, final: Array) -> dict[str, Array]:
+    """Some SEs, over their final values, at a fixed number of checkpoints."""
+    shown = np.flatnonzero(np.isfinite(final))[:_MOST_TRACED_PARAMS]
+    picks = np.linspace(0, len(trace) - 1, _TRACE_CHECKPOINTS).round().astype(int)
+    return {
+        "seconds": np.array([trace[i][0] - started for i in picks]),
+        "ratios": np.array([trace[i][1][shown] for i in picks]) / final[shown],
+        "shown": shown,
+    }
