@@ -12,12 +12,14 @@ from functools import cached_property
 
 import numpy as np
 
+from skboot._workers import single_threaded_blas
+
 Clock = Callable[[], float]
 
 # Of a matrix product in double precision on one core of the benchmark's machine (50 GFLOP/s).
 # Prices from operation counts use it, and `Budget.price` converts them to this machine.
 SECONDS_PER_FLOP = 2e-11
-NEGLIGIBLE_SECONDS = 0.05  # shorter work always runs; timing the machine would add a tenth to it
+ALWAYS_ALLOWED_SECONDS = 0.05  # a judgement: timing the machine would add a tenth to shorter work
 _SPEED_TEST_SIDE = 320  # of two square matrices, whose product takes 1.3 ms at the speed above
 _RECOMMENDED_MARGIN = 1.3  # timings move by up to a third from run to run (docs/benchmarks.md)
 
@@ -137,16 +139,17 @@ class Budget:
 
     def price(self, nominal_seconds: float) -> float:
         """The time on this clock of work that was priced from its count of operations."""
-        is_unpriced = nominal_seconds < NEGLIGIBLE_SECONDS or math.isinf(self.seconds)
+        is_unpriced = nominal_seconds < ALWAYS_ALLOWED_SECONDS or math.isinf(self.seconds)
         return 0.0 if is_unpriced else nominal_seconds * self._slowness
 
     @cached_property
     def _slowness(self) -> float:
-        matrix, times = np.ones((_SPEED_TEST_SIDE, _SPEED_TEST_SIDE)), []
-        for _ in range(3):
-            before = self.clock()
-            matrix @ matrix.copy()
-            times.append(self.clock() - before)
+        (matrix, other), times = np.ones((2, _SPEED_TEST_SIDE, _SPEED_TEST_SIDE)), []
+        with single_threaded_blas():
+            for _ in range(5):
+                before = self.clock()
+                matrix @ other
+                times.append(self.clock() - before)
         return min(times) / (2 * _SPEED_TEST_SIDE**3 * SECONDS_PER_FLOP)
 
     def enough(self, resampling_factor: float = 1.0) -> float:

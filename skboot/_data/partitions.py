@@ -82,8 +82,8 @@ class _OnRows:
 def hash_labels(number: int, labels: Any, role: str) -> tuple[Any, dict[int, Any]]:
     """Return a 64-bit hash for each row's label, and a dict from the hashes back to the labels.
 
-    The dict is empty for pairs of labels, and for more than `MOST_CLUSTER_LABELS_KEPT` distinct ones. `number`
-    and `role` name the partition and the argument in an error message.
+    The dict is empty for pairs of labels, and for more than `MOST_CLUSTER_LABELS_KEPT` distinct
+    ones. `number` and `role` name the partition and the argument in an error message.
     """
     if labels is None:
         return None, {}

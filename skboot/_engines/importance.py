@@ -67,7 +67,8 @@ class ImportanceMeter:
         centre = np.r_[[0] * model.intercept, geometry.centre]
         rounding = (1e-20 * centre**2 + 1e-40) * weights.sum() * typical
         scale = np.sqrt(np.maximum(np.diag(gram), rounding))
-        unit_gram = gram / scale / scale[:, None]
+        unit_gram = gram / scale
+        unit_gram /= scale[:, None]
         unit_gram[np.diag_indices_from(gram)] += _IMPORTANCE_RIDGE
         root = linalg.cholesky(unit_gram.T, overwrite_a=True, check_finite=False)
         if len(root) > PROJECTED_WIDTH:

@@ -50,6 +50,14 @@ class RowInfluence:
         free = 1 - self.leverage
         return np.divide(1, free, out=np.zeros_like(free), where=free > self.rounding)
 
+    def power_sums(self, of_squares: Array, of_fourths: Array) -> tuple[Array, Array]:
+        """Sums over the rows of the sensitivity squared, and to the fourth power.
+
+        Each argument holds some sets of weights for the rows, in the shape (sets, rows).
+        """
+        powers = np.square(self.sensitivity, dtype=np.float64)
+        return of_squares @ powers, of_fourths @ np.square(powers, out=powers)
+
     def shifts(self) -> Array:
         """(rows, outputs, design columns)."""
         factors = self.residual * (self.weights * self.inflation)[:, None]

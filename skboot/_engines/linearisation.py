@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Behaviour, Engine
 from skboot._typing import Array, Matrix
+
+if TYPE_CHECKING:
+    from skboot._engines.influence import Influence
 
 _HEAD_ROWS = 200  # enough for a typical scale or a hint at the link; nothing is proved on them
 
@@ -66,6 +69,7 @@ class Optimum:
     is_held_by_penalty: bool = False  # whether only the penalty keeps those finite
     is_settled_by_penalty: bool = False  # whether the penalty decides all that the data leave open
     separating: Array | bool = True  # (design columns,): of collinear ones, those that cause it
+    influence: "Influence | None" = None  # against the Hessian, if a wide one has been inverted
 
 
 class Passes(Protocol):

@@ -80,9 +80,9 @@ class Reporting(MaketablesPlugin):
         if sums is None or sums["scores"] is None:
             raise ValueError(
                 "The wild bootstrap serves least squares and GLMs with one-way clusters or blocks "
-                f"(up to {MOST_CLUSTERS_WITH_SUMS:,}, fewer for very wide models), without strata or "
-                "statistic=. For any other fit use the jackknife: correction='jackknife', with "
-                "method='normal'."
+                f"(up to {MOST_CLUSTERS_WITH_SUMS:,}, fewer for very wide models), without strata "
+                "or statistic=, if the time budget allowed it. For any other fit use the "
+                "jackknife: correction='jackknife', with method='normal'."
             )
         return Wild(
             sums["hessians"],

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skboot._engines.linearisation import Optimum
 from skboot._data.matrices import chunks, dense, scale_rows
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import by_position
@@ -30,7 +31,7 @@ class UnitInfluence:
     """Arrays have an entry for each design column, unless they say otherwise.
 
     Unit g has the influence value v_g, the sum of w r G^-1 x over its rows, and the design share
-    u_g, the sum of w (G^-1 x)^2. G is the design's Gram matrix.
+    u_g, the sum of (w G^-1 x)^2. G is the design's Gram matrix.
     """
 
     sample: Sample  # of units
@@ -59,14 +60,15 @@ class UnitInfluence:
 
 
 def measure_influence(
-    problem: Problem, overview: Overview, same_rows: UnitInfluence | None
+    problem: Problem, overview: Overview, optimum: Optimum, same_rows: UnitInfluence | None
 ) -> UnitInfluence:
     """`same_rows` was measured for other units on these rows, and lends what they alone decide."""
     units, (sample, ids, influence) = problem.units, _sample_of_units(problem, overview)
     # A unit is drawn with chance n * importance, and then stands for its multiplicity over that.
     stands_for = units.multiplicity_of(ids) / overview.importance[ids]
     leverage, concentration = _concentrations(influence, sample, stands_for)
-    by_loss = same_rows.by_loss if same_rows else overview.by_design.of_loss(overview.sample)
+    known = same_rows.by_loss if same_rows else optimum.influence
+    by_loss = known or overview.by_design.of_loss(overview.sample)
     return UnitInfluence(
         sample,
         ids,
@@ -101,33 +103,45 @@ def _concentrations(influence: Influence, sample: Sample, stands_for: Array) -> 
     a is u, and then v^2 for each output. f is 1; `stands_for`; and its excess over the size of a
     typical subsample, since units that every subsample holds add no noise.
     """
-    width, n_outputs = len(influence.basis), influence.of_rows(sample.rows[:1]).residual.shape[1]
-    n_values = width * (1 + n_outputs)
-
-    def row_values(rows: Rows) -> Array:
-        found, values = influence.of_rows(rows), np.empty((len(rows), 1 + n_values))
-        weighted = scale_rows(found.sensitivity, found.weights)
-        values[:, 0] = found.norms * found.weights
-        np.square(weighted, out=values[:, 1 : 1 + width])
-        for k, residual in enumerate(found.residual.T, start=1):
-            np.multiply(weighted, residual[:, None], out=values[:, 1 + k * width :][:, :width])
-        return values
-
     excess = np.maximum(stands_for - TYPICAL_SUBSAMPLE, 0)
     factors = sample.base * np.array([np.ones(excess.size), stands_for, excess])
-    totals, squares, leverage = np.zeros(n_values), np.zeros((3, n_values)), []
-    for chunk in chunks(excess.size, 1 + n_values):
-        piece = sample.of_units(chunk)
-        is_rows = piece.unit_of_row is None
-        values = row_values(piece.rows) if is_rows else piece.unit_totals(row_values, 1 + n_values)
-        leverage.append(values[:, 0].copy())
-        values[:, 1 + width :] **= 2
-        totals += (piece.base @ values)[1:]
-        values **= 2
-        squares += (factors[:, chunk] @ values)[:, 1:]
+    n_values = len(influence.basis) * (1 + influence.of_rows(sample.rows[:1]).residual.shape[1])
+    add_up = _sums_of_rows if sample.unit_of_row is None else _sums_of_clusters
+    totals, squares, leverage = 0.0, 0.0, []
+    for chunk in chunks(excess.size, n_values):
+        found = add_up(influence, sample.of_units(chunk), factors[:, chunk])
+        totals, squares = totals + found[0], squares + found[1]
+        leverage.append(found[2])
     with np.errstate(all="ignore"):
-        concentration = np.nan_to_num(squares / totals**2)
-    return np.concatenate(leverage), concentration.reshape(3, 1 + n_outputs, width)
+        return np.concatenate(leverage), np.nan_to_num(squares / np.square(totals))
+
+
+def _sums_of_rows(
+    influence: Influence, piece: Sample, factors: Array
+) -> tuple[Array, Array, Array]:
+    """sum a, sum f a^2 and the leverages. For a row, a is a multiple of its squared sensitivity."""
+    rows = influence.of_rows(piece.rows)
+    multiples = np.vstack([np.ones(piece.base.size), rows.residual.T**2]) * rows.weights**2
+    of_fourths = (factors[:, None] * multiples**2).reshape(-1, piece.base.size)
+    totals, squares = rows.power_sums(piece.base * multiples, of_fourths)
+    return totals, squares.reshape(len(factors), *totals.shape), rows.norms * rows.weights
+
+
+def _sums_of_clusters(
+    influence: Influence, piece: Sample, factors: Array
+) -> tuple[Array, Array, Array]:
+    """The same for clusters, whose rows are added up before v is squared."""
+
+    def row_values(rows: Rows) -> Array:
+        found = influence.of_rows(rows)
+        weighted = scale_rows(found.sensitivity, found.weights)
+        scores = (scale_rows(weighted, residual) for residual in found.residual.T)
+        return np.column_stack([found.norms * found.weights, weighted**2, *scores])
+
+    values = piece.unit_totals(row_values, row_values(piece.rows[:1]).shape[1])
+    shares = values[:, 1:].reshape(len(values), -1, len(influence.basis))
+    shares[:, 1:] **= 2
+    return np.tensordot(piece.base, shares, 1), np.tensordot(factors, shares**2, 1), values[:, 0]
 
 
 def _lone_directions(influence: Influence, sample: Sample, leverage: Array) -> Array:

@@ -67,10 +67,9 @@ def leave_one_out(problem: Problem, overview: Overview, influence: Influence) ->
             added[is_high] = np.einsum("ij,ij->i", high @ own_error, high)
         plain = (rows.residual**2).sum(axis=1) * rows.weights**2
         inflated, share = plain * rows.inflation**2, shares[chunk]
-        squares = np.square(rows.sensitivity, dtype=np.float64)
-        factors = [base * plain, base * inflated, share, share * added * rows.curvature]
-        sums += np.array(factors) @ squares
-        fourths += (base * inflated**2) @ np.square(squares, out=squares)
+        factors = np.array([base * plain, base * inflated, share, share * added * rows.curvature])
+        of_squares, of_fourths = rows.power_sums(factors, base * inflated**2)
+        sums, fourths = sums + of_squares, fourths + of_fourths
     plain, inflated, share, excess = sums
     with np.errstate(all="ignore"):
         return LeaveOneOut(

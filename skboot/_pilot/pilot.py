@@ -71,10 +71,12 @@ def run_pilot(problem: Problem, blas_threads: int, first: Pilot | None = None) -
             overview = take_overview(problem, 1 if is_wide else threads.count)
         else:
             overview = replace(same_rows.overview, units=problem.units)
-        influence = measure_influence(problem, overview, same_rows.influence if same_rows else None)
         optimum = Optimum()
         if isinstance(model, HasKnownScores):
             optimum = model.examine(_pilot_sample(problem, overview))
+        influence = measure_influence(
+            problem, overview, optimum, same_rows.influence if same_rows else None
+        )
         identification = identify(problem, overview, influence, optimum)
     earlier = first.trials if first else None
     trials = EngineTrials(problem, overview, optimum, identification, influence.is_fragile, earlier)

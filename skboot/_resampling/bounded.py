@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from skboot._budget import NEGLIGIBLE_SECONDS, Budget, Stage
+from skboot._budget import ALWAYS_ALLOWED_SECONDS, Budget, Stage
 from skboot._workers import Result, Task, Workers
 
 # Of the stage's time. Until so much has passed, the first tasks may only be slow with start-up.
@@ -35,7 +35,7 @@ def run_within(
         elapsed = budget.clock() - started
         projected = elapsed * len(tasks) / len(results)
         is_abandoned |= (
-            elapsed > max(_SHARE_BEFORE_JUDGING * allowed, NEGLIGIBLE_SECONDS)
+            elapsed > max(_SHARE_BEFORE_JUDGING * allowed, ALWAYS_ALLOWED_SECONDS)
             and projected > allowed
         )
     if len(results) == len(tasks):
