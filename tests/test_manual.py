@@ -38,6 +38,7 @@ def test_snippets(page, tmp_path, monkeypatch, capsys):
         ] == []
 
 
+@pytest.mark.scripts
 @pytest.mark.parametrize("module", SCRIPTS)
 def test_scripts(module, tmp_path):
     command = [sys.executable, "-m", module, "--quick"]

@@ -176,7 +176,7 @@ def numbers(*steps):
     )
 
 
-CALLBACK_TASKS_PER_RUN = {
+STEPS = {
     "rare levels": texts(pre.OneHotEncoder(drop="first", min_frequency=0.03, max_categories=6)),
     "the mode": texts(
         SimpleImputer(strategy="most_frequent"), pre.OrdinalEncoder(), pre.MinMaxScaler()
@@ -201,14 +201,11 @@ CALLBACK_TASKS_PER_RUN = {
 }
 
 
-@pytest.mark.parametrize("name", CALLBACK_TASKS_PER_RUN)
+@pytest.mark.parametrize("name", STEPS)
 def test_steps_learn_from_all_rows(small, name):
     table = small[0].assign(gappy=lambda t: t["origin"].where(t.index % 7 > 0))
     table = table[["carrier", "gappy", "distance", "hour", "air_time"]]
-    steps, before = (
-        make_pipeline(CALLBACK_TASKS_PER_RUN[name], EXACT),
-        pickle.dumps(CALLBACK_TASKS_PER_RUN[name]),
-    )
+    steps, before = make_pipeline(STEPS[name], EXACT), pickle.dumps(STEPS[name])
     model = fit(steps, dd.from_pandas(table, npartitions=5), "air_time", rtol=0.1)
     X = table.drop(columns="air_time")
     expected = clone(steps).fit(X, table["air_time"])
@@ -216,7 +213,7 @@ def test_steps_learn_from_all_rows(small, name):
     assert list(model.param_names_[1:]) == list(expected[:-1].get_feature_names_out())
     assert_allclose(model.predict(X), expected.predict(X), atol=1e-5)
     assert "random sample" not in str(model.summary())
-    assert pickle.dumps(CALLBACK_TASKS_PER_RUN[name]) == before
+    assert pickle.dumps(STEPS[name]) == before
     assert pickle.loads(pickle.dumps(model)).n_features_in_ == model.n_features_in_
 
 
