@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
-from examples.benchmarks import cases, references
+from examples.benchmarks import cases, overruns, references
 from examples.benchmarks.measure import errors_of, median_times, peak_megabytes
 from examples.flights import air_time_model, load_flights
 from examples.tables import is_quick, print_table
@@ -134,3 +134,4 @@ if __name__ == "__main__":
     quick = is_quick(__doc__)
     warnings.simplefilter("ignore")
     print_table(HEADER, (measure(name, quick)[0] for name in CASES))
+    print_table(overruns.HEADER, (overruns.measure(name, quick) for name in overruns.CASES))
