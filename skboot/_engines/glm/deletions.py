@@ -45,7 +45,7 @@ class UnitSums:
         if self._shares is not None:
             hessians += np.multiply.outer(self._shares[units], (basis.T * fit.penalty) @ basis)
             scores -= np.outer(self._shares[units], (fit.penalty * point.theta.ravel()) @ basis)
-        return hessians, scores - hessians @ fit.minimum.slope
+        return hessians, scores - hessians @ fit.minimum.remaining_step
 
 
 def newton_deleter(fit: SampleFit) -> Deleter:
@@ -54,6 +54,6 @@ def newton_deleter(fit: SampleFit) -> Deleter:
 
     def delete(units: slice) -> Array:
         steps = (deletion_steps(inverses_without(h), s) for h, s in sums.of(units))
-        return np.concatenate([step @ fit.moves for step in steps])
+        return np.concatenate([step @ fit.basis_in_params for step in steps])
 
     return delete

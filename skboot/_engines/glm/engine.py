@@ -19,11 +19,21 @@ from skboot._engines.glm.resampler import GLMResampler
 from skboot._engines.glm.sample_fit import SampleFit
 from skboot._typing import Array
 
-_TIGHT, _LOOSE = 1e-7, 5e-2
+# A sample's own fit stops when a step changes no predictor by more than these. Both are judgements:
+# the first is far below any SE. The second saves steps where replicates are linearised, and the
+# step that remains is still allowed for, which leaves an error of the order of its square.
+_EXACT_FIT_TOLERANCE = 1e-7
+_LINEARISED_FIT_TOLERANCE = 5e-2
+# A direction involves a parameter if it changes it by this share of its typical spread. A
+# judgement: a lower value would count rounding error, and a higher one miss lost parameters.
+_LEAST_SHARE_OF_A_LOST_PARAM = 1e-3
 
 
 def loss_of(model: GLM, geometry: Geometry, sample: Sample) -> tuple[Loss, Array]:
-    """The loss at the base weights, and each row's weight for a count of one."""
+    """Return the sample's loss at its base counts, and each row's weight for a count of one.
+
+    That weight is the user's sample weight times the row's class weight.
+    """
     rows = sample.rows
     factors = model.class_weights(rows)
     if model.balanced and model.classes is not None:
@@ -37,15 +47,21 @@ def loss_of(model: GLM, geometry: Geometry, sample: Sample) -> tuple[Loss, Array
 
 @dataclass(frozen=True)
 class GLMEngine(Engine):
+    """The engine that solves a GLM's resamples by Newton's method, from the sample's own fit.
+
+    Its coefficients are centred as in `Geometry`, and have shape (outputs, design columns).
+    """
+
     model: GLM
     geometry: Geometry
     start: Array  # centred coefficients near the full data's optimum
-    typical: Array  # whitens a typical Hessian; spans the directions that can be estimated
+    typical_basis: Array  # whitens a typical Hessian; spans the directions that can be estimated
     optimum: Array | None = None  # the full data's, in centred coefficients, if it is known
     centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
 
     @classmethod
     def build(cls, model: GLM, geometry: Geometry, pilot: Sample) -> "GLMEngine":
+        """Build the engine, whose typical Hessian is mean curvature * Gram matrix + penalty."""
         weights = pilot.row_weights
         rows = pilot.rows
         if model.classes is None:
@@ -67,33 +83,36 @@ class GLMEngine(Engine):
     def minimum(self, loss: Loss, exact: bool = True) -> Minimum:
         penalty = self.model.penalties(loss.weights.sum())
         with np.errstate(all="ignore"):
-            tolerance = _TIGHT if exact else _LOOSE
-            return minimise(loss, penalty, self.start, self.typical, tolerance)
+            tolerance = _EXACT_FIT_TOLERANCE if exact else _LINEARISED_FIT_TOLERANCE
+            return minimise(loss, penalty, self.start, self.typical_basis, tolerance)
 
     def params(self, theta: Array) -> Array:
-        """Centred coefficients (..., outputs, design columns) as the estimator's parameters."""
+        """Convert centred coefficients (..., outputs, design columns) to (..., params)."""
         return self.model.params(self.geometry.to_raw(theta))
 
     def touched_by(self, directions: Array) -> Array:
-        """Which parameters move along any of the directions (columns)."""
+        """Return a mask of the parameters that change along any of the directions (columns)."""
         if not directions.shape[1]:
             return np.zeros(self.model.positions.size, dtype=bool)
         moved = np.abs(self.params(directions.T.reshape(-1, *self.start.shape)))
-        spread = np.linalg.norm(self.params(self.typical.T.reshape(-1, *self.start.shape)), axis=0)
-        return (moved > 1e-3 * spread).any(axis=0)
+        spread = np.linalg.norm(
+            self.params(self.typical_basis.T.reshape(-1, *self.start.shape)), axis=0
+        )
+        return (moved > _LEAST_SHARE_OF_A_LOST_PARAM * spread).any(axis=0)
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         minimum = self.minimum(self.loss(sample)[0])
         return np.where(self.touched_by(minimum.flat), np.nan, self.params(minimum.theta))
 
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
+        """Fit the sample or, if recentred, tilt its loss to have its minimum at `centre`."""
         loss, weights = self.loss(sample)
         penalty = self.model.penalties(loss.weights.sum())
         if self.centre is None:
             minimum = self.minimum(loss, exact)
         else:
-            minimum = tilted_to(self.centre, loss, penalty, self.typical)
-        moves = self.params(minimum.basis.T.reshape(-1, *self.start.shape))
+            minimum = tilted_to(self.centre, loss, penalty, self.typical_basis)
+        basis_in_params = self.params(minimum.basis.T.reshape(-1, *self.start.shape))
         lost = self.touched_by(minimum.flat)
         return SampleFit(
             self.model,
@@ -102,7 +121,7 @@ class GLMEngine(Engine):
             weights,
             penalty,
             minimum,
-            moves,
+            basis_in_params,
             lost,
             self.geometry.is_well_conditioned,
         )
@@ -116,7 +135,7 @@ class GLMEngine(Engine):
 
     @property
     def has_cheap_deletions(self) -> bool:
-        return not self.model.balanced  # whose class weights change with each deletion
+        return not self.model.balanced  # balanced class weights change with each deletion
 
     def deleter(self, sample: Sample, log: FitLog) -> Deleter:
         if self.model.balanced:
@@ -128,4 +147,4 @@ class GLMEngine(Engine):
             return None
         fit = self.sample_fit(sample, exact=True)
         hessians, scores = map(np.concatenate, zip(*UnitSums(fit).of(slice(None)), strict=True))
-        return ClusterSums(hessians, fit.moves[None], scores)
+        return ClusterSums(hessians, fit.basis_in_params[None], scores)

@@ -91,7 +91,7 @@ class _LossOnDisk(Problems):
     def newton_step(self, descent: Array) -> tuple[Array, Array]:
         gram, n_outputs = self.passes.geometry.gram, len(self.engine.start)
         hessian = np.kron(np.eye(n_outputs), gram) if self.is_quadratic else self._sums[1:]
-        basis, _ = refine_basis(self.engine.typical, hessian + np.diag(self.penalty))
+        basis, _ = refine_basis(self.engine.typical_basis, hessian + np.diag(self.penalty))
         step = basis @ (basis.T @ descent)
         if self.is_quadratic:
             return step, np.zeros(1)

@@ -25,12 +25,12 @@ class Minimum:
     point: Point
     basis: Array  # (params, k), with basis' H basis = I; spans the directions that have curvature
     flat: Array  # the other directions, as columns
-    slope: Array  # (k,): basis' times the descent at the point, which is the Newton step left
+    remaining_step: Array  # (k,): the Newton step from the point, which is basis' times the descent
 
     @property
     def theta(self) -> Array:
         """The point's coefficients after the Newton step that is left."""
-        return self.point.theta + (self.basis @ self.slope).reshape(self.point.theta.shape)
+        return self.point.theta + (self.basis @ self.remaining_step).reshape(self.point.theta.shape)
 
 
 def refine_basis(typical: Array, hessian: Array) -> tuple[Array, Array]:
@@ -60,8 +60,8 @@ def minimise(loss: Loss, penalty: Array, start: Array, typical: Array, tolerance
         problem.move_to(theta, 1.0)
         if not problem.is_quadratic:
             problem.refresh_hessian()
-    slope = problem.basis.T @ problem.descent()[:, 0]
-    return Minimum(problem.point, problem.basis, problem.flat, slope)
+    remaining_step = problem.basis.T @ problem.descent()[:, 0]
+    return Minimum(problem.point, problem.basis, problem.flat, remaining_step)
 
 
 def tilted_to(theta: Array, loss: Loss, penalty: Array, typical: Array) -> Minimum:

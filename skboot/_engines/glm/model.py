@@ -20,15 +20,15 @@ from skboot._wrapped.penalties import logistic_penalty
 
 @dataclass
 class GLM(Linearisation):
-    """Minimises the weighted sum of losses plus half of penalty * |slopes|^2."""
+    """A fit that minimises the weighted sum of the rows' losses + penalty * |slopes|^2 / 2."""
 
     family: families.Family
-    theta: Array  # (outputs, design columns)
+    theta: Array  # (outputs, design columns): the point fit's coefficients, any intercept first
     penalty: Array  # for each output
     intercept: bool = True
-    penalty_per_weight: bool = False  # whether the penalty is set against the mean loss
+    penalty_per_weight: bool = False  # whether the penalty is multiplied by the total weight
     classes: Array | None = None
-    class_factors: Array | None = None
+    class_factors: Array | None = None  # (classes,): the class weights
     balanced: bool = False  # whether each resample sets its own class factors
 
     def __post_init__(self) -> None:
@@ -39,16 +39,20 @@ class GLM(Linearisation):
         self.index = self.positions
 
     def published(self, blocks: Array) -> Array:
-        """Coefficients (..., outputs, design columns) as the estimator shows them."""
+        """Convert coefficients (..., outputs, design columns) to those that the estimator shows.
+
+        A multinomial model is solved in contrasts between its classes, but shows a row for each.
+        """
         if isinstance(self.family, families.Multinomial):
             return self.family.contrasts.T @ blocks
         return blocks
 
     def params(self, blocks: Array) -> Array:
+        """Convert coefficients (..., outputs, design columns) to (..., params)."""
         return by_position(self.published(blocks), self.positions)
 
     def penalties(self, total_weight: float) -> Array:
-        """For each coefficient, flat."""
+        """Return each coefficient's L2 penalty as a flat vector, with 0 for the intercepts."""
         diagonal = np.outer(self.penalty, np.ones(self.theta.shape[1]))
         diagonal[:, : int(self.intercept)] = 0
         return diagonal.ravel() * (total_weight if self.penalty_per_weight else 1)
@@ -79,13 +83,19 @@ class GLM(Linearisation):
 
 
 def balanced_factors(class_totals: Array) -> Array:
-    """Along the first axis; a class without weight gets 0."""
+    """Return the class weights that give all classes the same total; 0 for an absent class.
+
+    The classes lie along the first axis of `class_totals`.
+    """
     share = class_totals.sum(axis=0) / len(class_totals)
     return np.divide(share, class_totals, out=np.zeros_like(class_totals), where=class_totals > 0)
 
 
 def read_glm(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | None:
-    """None for any class or setting that isn't modelled; a subclass may do anything."""
+    """Return the estimator as a `GLM`, or None if its class or a setting isn't modelled.
+
+    Subclasses of scikit-learn's models aren't read, since they may fit something else.
+    """
     kind = type(estimator)
     if kind in (linear_model.LinearRegression, linear_model.Ridge) and not estimator.positive:
         return glm_of(estimator, families.Gaussian(), getattr(estimator, "alpha", 0.0))
@@ -130,6 +140,7 @@ def _tweedie(estimator: Any, power: float, link: str) -> GLM:
 
 
 def glm_of(estimator: Any, family: families.Family, penalty: Any, **settings: Any) -> GLM:
+    """Return the `GLM` with this family and penalty, and the estimator's fitted coefficients."""
     theta = np.atleast_2d(dense(estimator.coef_)).astype(np.float64)
     if estimator.fit_intercept:
         theta = np.column_stack([np.ravel(estimator.intercept_), theta])

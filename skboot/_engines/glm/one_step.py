@@ -18,18 +18,29 @@ from skboot._engines.linearisation import Fitted, Optimum, PilotSample
 from skboot._estimators.one_step import OneStepLogisticRegression, pilot_counts, pilot_order
 from skboot._typing import Array
 
+# A resample's pilot fit stops at a step of this size, relative to a typical move. A judgement, the
+# same as for any exact replicate: that step is still taken, and leaves about its square.
+_ONE_STEP_PILOT_TOLERANCE = 3e-3
+# For conjugate gradients in the single Newton step. A judgement: no later step corrects its error,
+# so it is solved far more precisely than an SE needs.
+_ONE_STEP_RELATIVE_RESIDUAL = 1e-6
+
 
 class OneStep(ConvexGLM):
-    most_units_for_tb = 20_000  # beyond, the pilot's noise is negligible beside the SE
+    """The linearisation of `OneStepLogisticRegression`: an unpenalised logistic regression's."""
+
+    # A judgement: with more units, the error that the pilot fit leaves is negligible beside the SE.
+    most_units_for_tb = 20_000
     note_on_disk = "On data on disk, Newton's steps run on to the optimum."
 
     def examine(self, pilot: PilotSample) -> Optimum:
         found = examine_optimum(self, pilot)
         assert isinstance(found.engine, GLMEngine)
-        return replace(found, engine=OneStepEngine(found.engine), gap=None)  # short by design
+        # The estimator stops short of the optimum by design, so that gap isn't reported.
+        return replace(found, engine=OneStepEngine(found.engine), gap=None)
 
     def behaviour_of_refits(self, probed: Behaviour) -> Behaviour:
-        """A probe may find small steps, from the choice of the pilot, which don't matter."""
+        """Call the fit smooth: it jumps when other rows enter its pilot, but only slightly."""
         return probed.of_solver_alone(is_smooth=True)
 
 
@@ -43,7 +54,11 @@ def read_one_step(fitted: Fitted) -> ConvexGLM | None:
 
 @dataclass(frozen=True)
 class OneStepEngine(Engine):
-    """On small data each resample draws its own pilot; otherwise the step reaches the optimum."""
+    """The engine for an estimator that makes a pilot fit and then one Newton step on all rows.
+
+    Under TB on small, unclustered data, each resample repeats both. Otherwise the step is taken to
+    end at the optimum, and replicates are those of an ordinary logistic regression.
+    """
 
     optimum: GLMEngine
 
@@ -70,9 +85,11 @@ class OneStepEngine(Engine):
 
 @dataclass(frozen=True)
 class _PilotResampler:
+    """For each resample, it fits that resample's own pilot rows, then takes one Newton step."""
+
     solver: GLMResampler
-    order: Array
-    offset: Array
+    order: Array  # the order of the rows in which the pilot's are evenly spaced
+    offset: Array  # (params,): the optimum, from which `solver` measures, less the point fit
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
         fit = self.solver.fit
@@ -84,11 +101,13 @@ class _PilotResampler:
         pilots[self.order] = pilot_counts(weights[self.order])
         pilots *= weights.sum(axis=0) / pilots.sum(axis=0) / row_weights
         with np.errstate(all="ignore"):
-            start, drift = self.solver.equations(Noise(pilots - base)).solve(3e-3)
+            start, drift = self.solver.equations(Noise(pilots - base)).solve(
+                _ONE_STEP_PILOT_TOLERANCE
+            )
             start[:, drift.any(axis=0)] = 0
             equations = self.solver.equations(noise)
-            moves = start + equations.newton_step(*equations.at(start), 1e-6)
-        deviations = moves.T @ fit.moves + self.offset
+            moves = start + equations.newton_step(*equations.at(start), _ONE_STEP_RELATIVE_RESIDUAL)
+        deviations = moves.T @ fit.basis_in_params + self.offset
         deviations[:, fit.lost] = np.nan
         if drift.any():
             deviations[drift.any(axis=0)] = np.nan

@@ -134,7 +134,7 @@ class GLMResampler:
         self.rows = IteratedRows(
             part.family, part.design, part.response, fit.weights[chosen], start, basis, is_few
         )
-        self._base_offset = fit.minimum.slope - basis.T @ part.descent(start)
+        self._base_offset = fit.minimum.remaining_step - basis.T @ part.descent(start)
         self._is_linear = not is_iterated.any() and not by_unit
         if not self._is_linear:
             self._penalty = (basis.T * fit.penalty) @ basis
@@ -169,7 +169,7 @@ class GLMResampler:
         if self._correction is not None:
             with np.errstate(all="ignore"):
                 moves = self._correction.corrected(moves)
-        return (moves.T - self.fit.minimum.slope) @ self.fit.moves
+        return (moves.T - self.fit.minimum.remaining_step) @ self.fit.basis_in_params
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
         fit = self.fit
@@ -198,7 +198,7 @@ class GLMResampler:
         return deviations
 
     def _iterate(self, equations: ResampleEquations, log: FitLog) -> Array:
-        to_params = self.fit.moves
+        to_params = self.fit.basis_in_params
         moves, drift = equations.solve(self._tolerance, self._min_curvature)
         deviations = self._as_deviations(moves)
         if drift.any():

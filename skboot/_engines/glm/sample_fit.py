@@ -27,7 +27,7 @@ class SampleFit:
     weights: Array  # of each row, for a count of one
     penalty: Array
     minimum: Minimum
-    moves: Array  # (k, params): the change in the parameters along each basis vector
+    basis_in_params: Array  # (k, params): the change in the parameters along each basis vector
     lost: Array  # parameters that this sample can't estimate
     is_well_conditioned: bool
 

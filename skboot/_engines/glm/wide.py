@@ -1,7 +1,7 @@
 """The batched engine for GLMs of hundreds or thousands of parameters.
 
-No Hessian is formed but the pilot sample's. Its inverse preconditions nonlinear conjugate
-gradients, which run on many replicates at once, at two matrix products for each step.
+Only the pilot sample's Hessian is formed. Its inverse preconditions nonlinear conjugate gradients,
+which run on many replicates at once and take two matrix products a step.
 """
 
 from dataclasses import dataclass, replace
@@ -22,8 +22,16 @@ from skboot._engines.linearisation import Optimum, PilotSample
 from skboot._typing import Array
 from skboot.tuning._costs import Costs
 
-_COLUMNS_AT_ONCE = 64  # replicates times outputs, for a product to run at full speed
-_USUAL_STEPS, _SECONDS_A_FLOP, _SECONDS_A_CELL = 7, 1.3e-11, 1e-8
+# Replicates times outputs in one block. A judgement: matrix products are slow on fewer columns, and
+# with more a run overshoots its goal by more.
+_WIDE_PREDICTORS_AT_ONCE = 64
+# The rest are rough figures for `nominal_costs`, which the planner uses to compare plans without
+# the clock. They are judgements, and an error in them costs time but not validity.
+_USUAL_WIDE_STEPS = 7  # of conjugate gradients, for one replicate
+_WIDE_SECONDS_PER_FLOP = 1.3e-11  # a dense matrix product at about 75 GFLOP/s
+_WIDE_SECONDS_PER_PREDICTOR = 1e-8  # to turn one row's predictor into its residual
+_SPARSE_PRODUCT_SLOWDOWN = 10  # a stored entry's cost, relative to that in a dense product
+_WIDE_SETUP_IN_REPLICATES = 5  # the cost of preparing a subsample
 
 
 @dataclass(frozen=True)
@@ -32,8 +40,8 @@ class WideEngine(Engine):
     geometry: Geometry
     centre: Array  # centred coefficients, a Newton step from the point fit
     inverse: Array  # of the pilot's Hessian, in the precision of the iterations
-    lost: Array  # (params,): those that have no finite value
-    is_centre_optimal: bool
+    lost: Array  # (params,): a mask of those that separation sends to infinity
+    is_centre_optimal: bool  # whether that step can be trusted to end at the optimum
     is_recentred: bool = False
 
     needs_recentring = True  # a subsample's own fit would cost as much as a block of replicates
@@ -42,16 +50,26 @@ class WideEngine(Engine):
         return replace(self, is_recentred=True) if self.is_centre_optimal else None
 
     def block_size(self, n_units: int) -> int:
-        return int(np.clip(_COLUMNS_AT_ONCE // len(self.centre), 1, max(NOISE_CELLS // n_units, 1)))
+        return int(
+            np.clip(_WIDE_PREDICTORS_AT_ONCE // len(self.centre), 1, max(NOISE_CELLS // n_units, 1))
+        )
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
-        flops = 4 * stored_width(rows.X) * (10 if sparse.issparse(rows.X) else 1)
-        per_row = _USUAL_STEPS * len(self.centre) * (flops * _SECONDS_A_FLOP + _SECONDS_A_CELL)
+        # Each step makes two products with the design, at two operations for each entry.
+        flops = (
+            4 * stored_width(rows.X) * (_SPARSE_PRODUCT_SLOWDOWN if sparse.issparse(rows.X) else 1)
+        )
+        per_row = (
+            _USUAL_WIDE_STEPS
+            * len(self.centre)
+            * (flops * _WIDE_SECONDS_PER_FLOP + _WIDE_SECONDS_PER_PREDICTOR)
+        )
         per_unit, overhead = (
             per_row * len(rows) / n_units,
-            _USUAL_STEPS * 2 * n_params**2 * _SECONDS_A_FLOP,
+            _USUAL_WIDE_STEPS * 2 * n_params**2 * _WIDE_SECONDS_PER_FLOP,
         )
-        return Costs(overhead, per_unit, overhead, 5 * per_unit, 1.0, overhead + per_unit * n_units)
+        setup = _WIDE_SETUP_IN_REPLICATES * per_unit
+        return Costs(overhead, per_unit, overhead, setup, 1.0, overhead + per_unit * n_units)
 
     def params(self, theta: Array) -> Array:
         return self.model.params(self.geometry.to_raw(theta))
@@ -69,6 +87,10 @@ class WideEngine(Engine):
 
 
 def examine_wide(model: GLM, pilot: PilotSample) -> Optimum:
+    """Do what `examine_optimum` does, but with one factorisation and one Newton step.
+
+    The pilot sample is never fitted, so separation is looked for one column at a time.
+    """
     geometry, start = pilot.geometry, pilot.geometry.to_centred(model.theta)
     loss, _ = loss_of(model, geometry, pilot.sample)
     point, penalty = loss.at(start), model.penalties(pilot.total_weight)
@@ -91,7 +113,11 @@ def examine_wide(model: GLM, pilot: PilotSample) -> Optimum:
 
 
 def _separated(model: GLM, rows: Rows) -> Array:
-    """(params,): those of a column that rises above its least value only without some outcome."""
+    """Return a mask (params,) of the coefficients whose column alone separates the outcomes.
+
+    That is so if the rows in which the column exceeds its minimum (for sparse X, is nonzero) lack
+    some class or, for a Tweedie model, have no positive y.
+    """
     separated = np.zeros(model.positions.size, dtype=bool)
     if rows.y is None or (model.classes is None and not isinstance(model.family, Tweedie)):
         return separated
