@@ -22,30 +22,41 @@ from skboot._wrapped.cluster_ids import IdSource, repeat_clusters
 from skboot._wrapped.target import Target
 from skboot.tuning._costs import Costs, nominal_refit_costs
 
-_ABSENT = 1e-9  # of a direction's weight in the full data
-_ZERO_COUNT = 1e-4  # base + noise, in single precision
+# A direction is absent from rows that hold less than this share of its sum of squares in the full
+# data. A judgement: far above rounding error, and far below the share of one row in a million.
+_WEIGHT_SHARE_OF_AN_ABSENT_DIRECTION = 1e-9
+# A count is base + noise with the noise in float32, so a zero count comes out as about 1e-7 of the
+# base. A judgement: above that error for bases up to 1,000, and far below a count of 1.
+_COUNT_OF_AN_ABSENT_ROW = 1e-4
 
 
 @dataclass(frozen=True)
 class Directions:
-    """Keeps arbitrary values, in directions that a fit's rows don't span, out of deviations."""
+    """The directions of the coefficients that a fit's rows leave undetermined.
+
+    A solver returns arbitrary values along them, as for the dummy of a level that a resample lacks.
+    Those values must not count as variation between replicates.
+    """
 
     linearisation: Linearisation
     geometry: Geometry
-    index: Array
-    are_fragile: bool  # whether a resample can lose one
+    index: Array  # (outputs, design columns): the position of each coefficient
+    are_fragile: bool  # whether a resample can lack a direction that the data span
 
     def absent(self, rows: Rows, weights: Array) -> Array:
+        """Return the centred directions (columns) that the full data span but these rows don't."""
         basis = self.geometry.whitener
         gram = weighted_gram(self.geometry.augment(self.linearisation.design(rows)), weights)
         values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
-        return basis @ vectors[:, values < _ABSENT]
+        return basis @ vectors[:, values < _WEIGHT_SHARE_OF_AN_ABSENT_DIRECTION]
 
     def mask(self, params: Array, rows: Rows, weights: Array) -> None:
+        """Set to NaN, in place, the parameters that change along an absent direction."""
         touched = self.geometry.raw_directions(self.absent(rows, weights)).any(axis=0)
         params[self.index[:, touched]] = np.nan
 
     def clean(self, deviation: Array, rows: Rows, weights: Array) -> None:
+        """Remove from a deviation, in place, its parts along null and absent directions."""
         geometry = self.geometry
         if not np.isfinite(deviation).all() or not (self.are_fragile or geometry.null.size):
             return
@@ -71,10 +82,11 @@ class RefitEngine(Engine):
     whitening: Whitening | None = None
     cluster_ids: tuple[IdSource, ...] = ()  # renumbered in each copy of a cluster
     components: tuple[Components, ...] = ()
-    iteration_limits: dict[str, int] = field(default_factory=dict)  # ours, not the user's
+    iteration_limits: dict[str, int] = field(default_factory=dict)  # for solvers that have none
     config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
 
     def behaving(self, **traits: Any) -> "RefitEngine":
+        """Return a copy in whose `behaviour` these fields are replaced."""
         return replace(self, behaviour=replace(self.behaviour, **traits))
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
@@ -83,7 +95,10 @@ class RefitEngine(Engine):
     def fit_counts(
         self, rows: Rows, counts: Array, log: FitLog, unit_of_row: Array | None = None
     ) -> Array:
-        """The parameters when each row counts so many times; all NaN if the fit fails."""
+        """Return the parameters of a fit in which row i counts `counts[i]` times.
+
+        If the fit fails they are all NaN. Its errors and warnings go to `log`.
+        """
         rows, weights = self._expand(rows, counts, unit_of_row)
         with recorded_warnings() as caught:
             try:
@@ -91,8 +106,8 @@ class RefitEngine(Engine):
             except Exception as error:
                 log.messages[_first_line(error)] += 1
                 params = np.full(self.n_params, np.nan)
-        noted = [w for w in caught if not isinstance(w, _SAID_BY_THE_FULL_FIT)]
-        is_unconverged = any(type(w).__name__ in _UNCONVERGED for w in noted)
+        noted = [w for w in caught if not isinstance(w, _WARNINGS_GIVEN_BY_THE_FULL_FIT)]
+        is_unconverged = any(type(w).__name__ in _CONVERGENCE_WARNING_NAMES for w in noted)
         if is_unconverged and self.iteration_limits:  # the user asked for a finished fit
             limit = max(self.iteration_limits.values())
             log.messages[f"the solver was still going after {limit:,} iterations"] += 1
@@ -104,11 +119,15 @@ class RefitEngine(Engine):
     def _expand(
         self, rows: Rows, counts: Array, unit_of_row: Array | None
     ) -> tuple[Rows, Array | None]:
-        """A copy of the rows, which the estimator is free to overwrite, and their weights."""
-        if rows.weight is not None and not self.is_pipeline:  # these only hold a place in a stratum
+        """Return the rows and weights that stand for the counts, by repeating or by weighting.
+
+        The rows are a copy, which the estimator is free to overwrite.
+        """
+        if rows.weight is not None and not self.is_pipeline:
+            # Rows of zero weight were kept only to count as members of their stratum.
             counts = counts * (rows.weight > 0)
         if not self.repeats_rows:
-            kept = np.flatnonzero(counts > _ZERO_COUNT)
+            kept = np.flatnonzero(counts > _COUNT_OF_AN_ABSENT_ROW)
             rows = rows[kept]
             return rows, counts[kept] * rows.weight_or_ones
         counts = np.rint(counts).astype(np.intp)
@@ -119,7 +138,7 @@ class RefitEngine(Engine):
         return rows, rows.weight
 
     def fitted(self, rows: Rows, weights: Array | None, log: FitLog) -> Any:
-        """A fresh copy, fitted to rows that it may overwrite."""
+        """Return a clone with new random seeds, fitted to rows that it may overwrite."""
         model = fitting.fresh_copy(self.template)
         seeds = fitting.settings_named(model, "random_state")
         fitting.apply_settings(model, {name: int(log.rng.integers(2**31)) for name in seeds})
@@ -154,7 +173,8 @@ class RefitEngine(Engine):
         return self.fit_counts(sample.rows, sample.per_row(sample.base), log, sample.unit_of_row)
 
     def deleter(self, sample: Sample, log: FitLog) -> Deleter:
-        # About its own fit, since any gap to the user's fit would count once for each unit.
+        # Shifts are taken from a refit of all units. Taken from the user's fit, any gap between
+        # those two would enter the jackknife once for each unit.
         seed, own_fit = int(log.rng.integers(2**63)), self.own_fit(sample, log)
         return _RefitDeleter(self.resampler(sample, log, True, own_fit), sample.base.size, seed)
 
@@ -165,7 +185,7 @@ class RefitEngine(Engine):
         return round(counts.sum()) if self.repeats_rows else counts.size
 
     def _lost(self, sample: Sample) -> Array:
-        """NaN for the parameters that the sample can't estimate, else zero."""
+        """Return NaN for each parameter that the sample can't estimate, and 0 for the others."""
         lost = np.zeros(self.n_params)
         if self.directions is not None:
             self.directions.mask(lost, sample.rows, sample.row_weights)
@@ -210,9 +230,9 @@ class _RefitDeleter:
         return self.resampler.deviations(without_each(self.n_units, units), log)
 
 
-_SAID_BY_THE_FULL_FIT = (FutureWarning, DeprecationWarning, PendingDeprecationWarning)
+_WARNINGS_GIVEN_BY_THE_FULL_FIT = (FutureWarning, DeprecationWarning, PendingDeprecationWarning)
 # By name, since statsmodels has its own and needn't be imported for this.
-_UNCONVERGED = (ConvergenceWarning.__name__, "IterationLimitWarning")
+_CONVERGENCE_WARNING_NAMES = (ConvergenceWarning.__name__, "IterationLimitWarning")
 
 
 def _first_line(problem: BaseException | str) -> str:

@@ -15,19 +15,37 @@ from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._wrapped.cluster_ids import IdSource, as_codes
 
-_CLUSTERS_TRIED, _ROWS_TRIED = 60, 5000
-_MOST_CANDIDATES = 6
-_SAME = 0.02  # of the move that a resample causes
+# The test fits whole clusters with about so many rows in all, within these limits on their number.
+# All three are judgements: a model of groups may fail to fit on fewer, and more cost time.
+_ROWS_IN_ID_TEST = 5000
+_FEWEST_CLUSTERS_IN_ID_TEST = 10
+_MOST_CLUSTERS_IN_ID_TEST = 60
+_MOST_ID_CANDIDATES = 6  # a judgement: each costs a fit, and few models have more levels of nesting
+# Two fits count as equal if under 30% of their parameters differ by over 2% of the change that
+# repeating clusters causes. Both are judgements: lower values would take a solver's error for a
+# difference, and higher ones would miss a weak effect of the grouping.
+_LARGEST_GAP_OF_EQUAL_FITS = 0.02
+_SHARE_OF_PARAMS_FREE_TO_DIFFER = 0.3
 
 
 def find_cluster_ids(
     engine: RefitEngine, rows: Rows, units: Units, seed: int, pace: Pace
 ) -> tuple[IdSource, ...]:
-    """Inputs whose values can be swapped for others at no change, unless that parts two copies."""
+    """Return the columns and fit parameters that the estimator uses as ids of groups.
+
+    An input is a mere label if permuting its values leaves the fit unchanged. Such labels are
+    returned if it matters to the fit whether the copies of a repeated cluster share their ids.
+    """
     rng = generator(seed, Stream.PROBE, 4)
     if units.kind != "cluster" or not (rows.fit_params or rows.native is not None):
         return ()
-    size = int(np.clip(_ROWS_TRIED * units.count // len(rows), 10, _CLUSTERS_TRIED))
+    size = int(
+        np.clip(
+            _ROWS_IN_ID_TEST * units.count // len(rows),
+            _FEWEST_CLUSTERS_IN_ID_TEST,
+            _MOST_CLUSTERS_IN_ID_TEST,
+        )
+    )
     ids = rng.permutation(units.count)[:size]
     sample = units.sample(rows, ids, np.ones(ids.size))
     if not (candidates := _nested_inputs(sample)):
@@ -42,10 +60,13 @@ def find_cluster_ids(
 
     once = np.ones_like(counts)
     plain, merged = fit(sample.rows, (), once), fit(sample.rows, (), counts)
-    tolerance = _SAME * np.nan_to_num(np.abs(merged - plain)) + 1e-9 * np.abs(plain)
+    tolerance = _LARGEST_GAP_OF_EQUAL_FITS * np.nan_to_num(np.abs(merged - plain)) + 1e-9 * np.abs(
+        plain
+    )
 
     def is_same(first: Array, second: Array) -> bool:
-        return bool(np.isfinite(first).any() and np.mean(np.abs(first - second) > tolerance) < 0.3)
+        differs = np.abs(first - second) > tolerance
+        return bool(np.isfinite(first).any() and differs.mean() < _SHARE_OF_PARAMS_FREE_TO_DIFFER)
 
     sources = []
     for source in candidates:
@@ -59,7 +80,10 @@ def find_cluster_ids(
 
 
 def _nested_inputs(sample: Sample) -> list[IdSource]:
-    """Those with labels that recur, each in one cluster only. The coarsest come first."""
+    """Return the inputs that could be ids, starting with those of the fewest distinct values.
+
+    Such an input has no fractions, some of its values recur, and each lies in only one cluster.
+    """
     rows, found = sample.rows, []
     assert sample.unit_of_row is not None
     keys: list[str | int] = [name for name, v in rows.fit_params.items() if np.ndim(v) == 1]
@@ -73,4 +97,4 @@ def _nested_inputs(sample: Sample) -> list[IdSource]:
         n_pairs = np.unique(codes * sample.base.size + sample.unit_of_row).size
         if n_pairs == codes.max() + 1 < len(rows):
             found.append((n_pairs, source))
-    return [source for _, source in sorted(found, key=lambda pair: pair[0])[:_MOST_CANDIDATES]]
+    return [source for _, source in sorted(found, key=lambda pair: pair[0])[:_MOST_ID_CANDIDATES]]

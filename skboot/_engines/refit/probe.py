@@ -1,4 +1,10 @@
-"""Learn from a few little fits which schemes are valid for an estimator."""
+"""Learn from a few fits to a small sample which schemes are valid for an estimator.
+
+A nudge is a small random change of the rows' weights. A parameter's movement is the root mean
+square change that nudges or random counts cause in it, and is the scale on which gaps between fits
+are judged. The asymmetry of fits f at opposite nudges is |f(+) + f(-) - 2 f(0)| over |f(+) - f(-)|,
+which is near zero if the fit is a smooth function of the weights.
+"""
 
 from dataclasses import replace
 
@@ -15,24 +21,46 @@ from skboot._typing import Array
 from skboot._wrapped import fitting
 from skboot._wrapped.solvers import tightened
 
-_PAIRS = 3
-_LARGEST_NUDGE = 0.05  # of a weight: enough to see steps, too little to see curvature
-_MOST_LOPSIDED = 0.15  # the mean of two opposite moves, over their size
-_COPIES = 4
-# Limits on a gap between two fits, as shares of the move that a change of the counts causes.
-_LOOSE_SOLVER = 0.1  # the tight fit and the user's; it adds half a percent to an SE
-_UNLIKE_ROWS = 0.05  # weights and repeated rows
-_OWN_RANDOMNESS = 0.01  # two seeds
-_SHIFT_BY_DOUBLING = 0.5  # each row once and twice
-_NEGLIGIBLE_PENALTY = 0.003  # fits with two strengths of it
-_FADING = 0.7  # between 1/2 for an effect of order 1/n and 1 for one that lasts
-_MOST_COMPOUNDED = 0.1  # the change in an SE, between the probe's size and the data's
-_TIGHTENINGS = (1e-6, 1e-2)  # of tol; the second for solvers that can't reach the first
-_COUNTS_VARIANCE = 1 / 6  # of counts from 1 to 3, over their squared mean
-_LARGEST_SOLVER_ERROR = 0.25  # in SEs; it then adds 3% to one
+# A judgement: each pair costs two fits, and with fewer a parameter may barely move by chance.
+_NUDGE_PAIRS = 3
+# As a share of the weight. A judgement: a smaller nudge may cross no kink of a non-smooth fit, and
+# a larger one makes a smooth fit's curvature look like a kink.
+_LARGEST_RELATIVE_NUDGE = 0.05
+# A judgement: three times the nudge, which is the order of the asymmetry that curvature causes. A
+# lower limit rejects smooth fits, and a higher one passes non-smooth ones.
+_LARGEST_SMOOTH_ASYMMETRY = 0.15
+# Curvature gives a nudge and its half the same asymmetry for their size, to within this share. A
+# judgement: a lower limit trips on the solver's error, and a higher one passes kinks.
+_LARGEST_CHANGE_IN_SCALED_ASYMMETRY = 0.1
+# Without weights, a nudge adds or removes one of so many copies of a row. A judgement: more copies
+# make the nudge finer, but every fit larger.
+_ROW_COPIES_FOR_NUDGES = 4
+
+# The next five limit the gap between two fits that should agree, as a share of the movement.
+_LARGEST_GAP_TO_TIGHT_FIT = 0.1  # an independent error of this size adds 0.1^2 / 2 = 0.5% to an SE
+# These four are judgements. Lower limits would take a solver's error for a fault, which costs time;
+# higher ones would allow a scheme or a shortcut that biases the SEs.
+_LARGEST_GAP_TO_REPEATED_ROWS = 0.05
+_LARGEST_GAP_BETWEEN_SEEDS = 0.01
+_LARGEST_GAP_TO_DOUBLED_ROWS = 0.5
+_LARGEST_GAP_TO_STRONGER_PENALTY = 0.003
+
+# The relative change in an SE over all doublings from the probe's size to the data's. A judgement:
+# a lower limit sends more estimators to TB, and a higher one lets SB be that far off.
+_LARGEST_COMPOUNDED_SE_CHANGE = 0.1
+# The second doubling's effect over the first's is 1/2 for an effect of order 1/n, and 1 for one
+# that lasts. This is about their geometric mean.
+_LARGEST_RATIO_OF_A_FADING_EFFECT = 0.7
+# A judgement: the first takes a usual tol of 1e-4 to 1e-10, which leaves no error that matters. The
+# second is for solvers that can't finish at the first.
+_TOL_FACTORS_TRIED = (1e-6, 1e-2)
+_PROBE_COUNTS_RELATIVE_VARIANCE = 1 / 6  # counts of 1, 2 or 3 have variance 2/3 and mean 2
+_LARGEST_SOLVER_ERROR_IN_SES = 0.25  # an independent error of this size adds 3% to an SE
 
 
 class _Prober:
+    """One small sample with fixed nudges and random counts, on which engines are tested."""
+
     def __init__(
         self, sample: Sample, identified: Array, seed: int, n_rows: int, pace: Pace
     ) -> None:
@@ -42,16 +70,19 @@ class _Prober:
         self.base = sample.per_row(sample.base)
         self.n_unconverged = 0
         rng = generator(seed, Stream.PROBE, 1)
-        size = np.minimum(np.sqrt(self.base), _LARGEST_NUDGE * self.base)
-        self.nudges = size * rng.choice([-1, 1], (_PAIRS, self.base.size))
-        # As in a resample, the total stays: a fit that scales with it would look smooth otherwise.
+        size = np.minimum(np.sqrt(self.base), _LARGEST_RELATIVE_NUDGE * self.base)
+        self.nudges = size * rng.choice([-1, 1], (_NUDGE_PAIRS, self.base.size))
+        # The total weight stays fixed, as in a resample. Otherwise a non-smooth fit that also
+        # scales with the total would look smooth.
         self.nudges -= np.outer(self.nudges.sum(axis=1), self.base / self.base.sum())
         self.counts = rng.integers(1, 4, (2, self.base.size)).astype(np.float64)
         y = sample.rows.y
-        if y is not None and y.size == len(y):  # tilts the classes, for "balanced" weights
+        # One class is made more frequent, which shows if "balanced" class weights ignore counts.
+        if y is not None and y.size == len(y):
             self.counts[0, y.ravel() == y.ravel()[0]] += 1
 
     def fit(self, engine: RefitEngine, counts: Array, seed: int = 0) -> Array:
+        """Return the identified parameters at these counts. Equal seeds give equal randomness."""
         log = FitLog(generator(self.seed, Stream.PROBE, 2, seed))
         with self.pace.timing(Stage.TESTS, engine.n_rows_fitted(counts), FITS_TO_TEST):
             params = engine.fit_counts(self.sample.rows, counts, log)
@@ -61,47 +92,62 @@ class _Prober:
         return params[self.identified]
 
     def smoothness(self, engine: RefitEngine) -> tuple[bool, Array, Array]:
-        """A smooth fit answers opposite nudges with opposite moves."""
+        """Return whether the fit is smooth, the fit at the base weights, and its movement.
+
+        A smooth fit changes by opposite amounts under opposite nudges. A nonzero parameter that
+        doesn't change at all, as a median may not, shows that the fit is non-smooth.
+        """
         centre = self.fit(engine, self.base)
         up = np.array([self.fit(engine, self.base + n, 1 + i) for i, n in enumerate(self.nudges)])
         down = np.array([self.fit(engine, self.base - n, 9 + i) for i, n in enumerate(self.nudges)])
         movement = _rms((up - down) / 2)
-        lopsidedness = _ratios((up + down) / 2 - centre, movement)
+        asymmetry = _ratios((up + down) / 2 - centre, movement)
         is_stuck = (movement == 0) & (centre != 0)
         is_smooth = not is_stuck.any() and (
-            _is_below(lopsidedness, _MOST_LOPSIDED) or self._is_curved(engine, centre)
+            _is_below(asymmetry, _LARGEST_SMOOTH_ASYMMETRY) or self._is_curved(engine, centre)
         )
         return is_smooth, centre, movement
 
     def _is_curved(self, engine: RefitEngine, centre: Array) -> bool:
-        """A lopsidedness that comes from curvature is in proportion to the nudge."""
+        """Return whether the asymmetry is in proportion to the nudge, as curvature makes it.
 
-        def lopsidedness(shrinkage: int) -> Array:
+        It is measured at 1/16 and at 1/32 of a nudge, and scaled back to a whole one.
+        """
+
+        def asymmetry(shrinkage: int) -> Array:
             nudge = self.nudges[0] / shrinkage
             up, down = self.fit(engine, self.base + nudge), self.fit(engine, self.base - nudge)
             return shrinkage * _ratios(up + down - 2 * centre, np.abs(up - down))
 
-        small = lopsidedness(16)
-        if not _MOST_LOPSIDED / 10 < np.median(small) < np.inf:  # it is straight between corners
+        small = asymmetry(16)
+        # If the asymmetry vanishes for a small nudge, the fit is linear between kinks.
+        if not _LARGEST_SMOOTH_ASYMMETRY / 10 < np.median(small) < np.inf:
             return False
-        return _is_below(_ratios(lopsidedness(32) - small, small), 0.1)
+        return _is_below(_ratios(asymmetry(32) - small, small), _LARGEST_CHANGE_IN_SCALED_ASYMMETRY)
 
     def is_smooth_in_rows(self, engine: RefitEngine) -> bool:
-        """Without weights, the smallest nudge is one of several copies of a row."""
-        copies = np.full(self.base.size, _COPIES)
+        """Return whether a fit that takes no weights is smooth in the counts of repeated rows.
+
+        Each nudge adds a copy of one row and removes a copy of another. That is coarser than a
+        nudge of the weights, so twice the asymmetry is allowed.
+        """
+        copies = np.full(self.base.size, _ROW_COPIES_FOR_NUDGES)
         centre = self.fit(engine, copies)
         nudges = [np.roll(np.r_[1, -1, np.zeros(copies.size - 2)], 2 * i) for i in range(2)]
         up, down = ([self.fit(engine, copies + s * nudge) for nudge in nudges] for s in (1, -1))
         movement = _rms(np.subtract(up, down) / 2)
-        lopsidedness = _ratios(np.add(up, down) / 2 - centre, movement)
-        return bool(movement.all()) and _is_below(lopsidedness, 2 * _MOST_LOPSIDED)
+        asymmetry = _ratios(np.add(up, down) / 2 - centre, movement)
+        return bool(movement.all()) and _is_below(asymmetry, 2 * _LARGEST_SMOOTH_ASYMMETRY)
 
     def tighten(self, engine: RefitEngine) -> tuple[RefitEngine, Array] | None:
-        """The most precise solver that finishes, and its fit, which is NaN if none does."""
+        """Return the engine with the smallest `tol` tried at which it finishes, and its fit.
+
+        The fit is NaN if it finishes at none. The result is None if there is no `tol` to tighten.
+        """
         # Without `coef_`, as in boosting, `tol` and `max_iter` are part of the model.
         if not hasattr(engine.target.parts_of(engine.target.wrapped).model, "coef_"):
             return None
-        for factor in _TIGHTENINGS:
+        for factor in _TOL_FACTORS_TRIED:
             if (template := tightened(engine.template, factor)) is None:
                 return None
             tight = replace(engine, template=template)
@@ -110,52 +156,71 @@ class _Prober:
         return tight, optimum
 
     def rough_errors(self, engine: RefitEngine) -> Array:
-        """About the full data's SEs, from moves that are large enough for a fit with steps."""
+        """Return rough SEs for the full data, from the gap between fits at two sets of counts.
+
+        The counts vary far more than the nudges do, so that even a fit that jumps will change.
+        """
         first, second = (self.fit(engine, counts * self.base / 2) for counts in self.counts)
-        return np.abs(first - second) / np.sqrt(2 * _COUNTS_VARIANCE * self.base.mean())
+        return np.abs(first - second) / np.sqrt(
+            2 * _PROBE_COUNTS_RELATIVE_VARIANCE * self.base.mean()
+        )
 
     def weights_fault(self, engine: RefitEngine) -> str | None:
+        """Return how the estimator's weights differ from repeated rows, or None if they don't."""
         plain = self.fit(engine, np.ones(self.base.size))
         weighted = np.array([self.fit(engine, counts) for counts in self.counts])
         repeating = replace(engine, repeats_rows=True)
         repeated = np.array([self.fit(repeating, counts) for counts in self.counts])
-        if _is_below(_ratios(weighted - repeated, _rms(repeated - plain)), _UNLIKE_ROWS):
+        if _is_below(
+            _ratios(weighted - repeated, _rms(repeated - plain)), _LARGEST_GAP_TO_REPEATED_ROWS
+        ):
             return None
         if (weighted == plain).all():
             return "accepts sample_weight but ignores it"
         return "treats sample_weight unlike repeated rows"
 
     def needs_all_rows(self, engine: RefitEngine) -> str | None:
-        """SB compares fits of different sizes, so neither size nor chance may matter."""
+        """Return why a subsample can't stand for the data, or None if it can.
+
+        SB compares fits of different sizes, so a fit must depend neither on the number of rows as
+        such nor on its seed.
+        """
         ones = np.ones(self.base.size)
         plain = self.fit(engine, ones)
         movement = self._movement(engine, plain, 1)
         is_random = bool(fitting.settings_named(engine.template, "random_state"))
-        # Such noise shrinks more slowly than sampling error, so even a little of it here counts.
+        # A fit's own randomness shrinks more slowly than sampling error, so even a little counts.
         if is_random and not _is_below(
-            _ratios(self.fit(engine, ones, 1) - plain, movement), _OWN_RANDOMNESS
+            _ratios(self.fit(engine, ones, 1) - plain, movement), _LARGEST_GAP_BETWEEN_SEEDS
         ):
             return "has randomness of its own, which doesn't shrink as sampling error does"
         if not engine.repeats_rows:
             return None
         doubled = self.fit(engine, 2 * ones)
-        is_in_place = _is_below(_ratios(doubled - plain, movement), _SHIFT_BY_DOUBLING)
+        is_in_place = _is_below(_ratios(doubled - plain, movement), _LARGEST_GAP_TO_DOUBLED_ROWS)
         if not is_in_place or self._compounds(engine, movement, self._movement(engine, doubled, 2)):
             return "gives another answer when every row is doubled, as a penalty on the sum does"
         return None
 
     def _compounds(self, engine: RefitEngine, single: Array, double: Array) -> bool:
-        """Whether the spread changes with every doubling up to N, as with a shrinking bandwidth."""
-        if _is_below(_ratios(double - single, single) * self.n_doublings, _MOST_COMPOUNDED):
+        """Return whether the movement would keep changing as the rows are doubled up to N.
+
+        A bandwidth that shrinks with the number of rows does that. `single` and `double` are the
+        movements with one and with two copies of each row.
+        """
+        if _is_below(
+            _ratios(double - single, single) * self.n_doublings, _LARGEST_COMPOUNDED_SE_CHANGE
+        ):
             return False
         fourfold = self._movement(engine, self.fit(engine, np.full(self.base.size, 4)), 4)
         # An effect of order 1/n halves each time, and so fades as subsamples grow.
         first, second = (
             _rms(_ratios(step, single)[:, None]) for step in (double - single, fourfold - double)
         )
-        return not second < _FADING * first
+        return not second < _LARGEST_RATIO_OF_A_FADING_EFFECT * first
 
     def _movement(self, engine: RefitEngine, centre: Array, copies: int) -> Array:
+        """Return the root mean square change from `centre` at `copies` times the random counts."""
         return _rms(
             np.array([self.fit(engine, copies * counts) for counts in self.counts]) - centre
         )
@@ -171,7 +236,11 @@ def probe(
     pace: Pace,
     whitening: Whitening | None,
 ) -> RefitEngine:
-    """The engine with its behaviour. The fits depend on the data and the seed alone."""
+    """Return the engine with the behaviour that the tests found, and the settings that it needs.
+
+    It may get a smaller `tol`, whitened columns, or repeated rows in place of weights. The tests'
+    fits depend only on the data and the seed. `point` holds the full fit's parameters.
+    """
     prober = _Prober(sample, identified, seed, n_rows, pace)
     if engine.repeats_rows:
         centre = prober.fit(engine, np.ones(len(sample.rows)))
@@ -190,7 +259,11 @@ def probe(
 def _whitened(
     prober: _Prober, engine: RefitEngine, whitening: Whitening | None
 ) -> tuple[RefitEngine, Array] | None:
-    """If it is smooth on whitened columns, and neither its penalty nor its fit depends on them."""
+    """Return the engine on whitened columns, and the user's own fit to the probe's sample.
+
+    The result is None unless whitening is safe: a stronger penalty must hardly matter, the whitened
+    fit must have no fault, and it must lie within about an SE of the user's own.
+    """
     if whitening is None:
         return None
     plain, strong = (
@@ -202,11 +275,11 @@ def _whitened(
         for each in (plain, strong)
     )
     move = np.abs(fits[0] - fits[1])
-    if not _is_below(_ratios(penalised - fits, move), _NEGLIGIBLE_PENALTY):
+    if not _is_below(_ratios(penalised - fits, move), _LARGEST_GAP_TO_STRONGER_PENALTY):
         return None
     found, optimum = _probe_weighted(prober, plain)
     centre, gap = prober.fit(engine, prober.base), np.zeros(prober.identified.size)
-    errors = move / np.sqrt(2 * _COUNTS_VARIANCE * prober.base.mean())
+    errors = move / np.sqrt(2 * _PROBE_COUNTS_RELATIVE_VARIANCE * prober.base.mean())
     if found.behaviour.fault or not np.median(_ratios(centre - optimum, errors)) < 1:
         return None
     gap[prober.identified] = np.nan_to_num(optimum - centre)
@@ -214,7 +287,12 @@ def _whitened(
 
 
 def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[RefitEngine, Array]:
-    """For an estimator that takes weights. Also returns its fit on the probe's sample."""
+    """Test an estimator that takes weights; return its engine, and its fit to the probe's sample.
+
+    A loose solver can make a sound estimator look non-smooth, or its weights look faulty. So the
+    engine gets a smaller `tol` if that cures either, or if the user's solver stops far from the
+    optimum.
+    """
     is_smooth, centre, movement = prober.smoothness(engine)
     loose = engine.behaving(is_smooth=is_smooth)
     tight, optimum = prober.tighten(engine) or (None, centre)
@@ -225,13 +303,15 @@ def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[RefitEngine, 
     gap = np.zeros(prober.identified.size)
     gap[prober.identified] = np.nan_to_num(optimum - centre)
     tight = tight.behaving(is_tightened=True, solver_gap=gap, is_smooth=is_smooth)
-    if not (is_smooth and _is_below(_ratios(optimum - centre, movement), _LOOSE_SOLVER)):
+    if not (
+        is_smooth and _is_below(_ratios(optimum - centre, movement), _LARGEST_GAP_TO_TIGHT_FIT)
+    ):
         n_unconverged = prober.n_unconverged
         if prober.smoothness(tight)[0]:
             return _with_weights_checked(prober, tight.behaving(is_smooth=True)), centre
         if prober.n_unconverged > n_unconverged:  # no better a guide than the user's solver
             return _with_weights_checked(prober, loose), centre
-        # A tighter tol doesn't end SGD's noise, which TB measures as part of the estimator.
+        # A tighter tol doesn't end SGD's randomness, which TB measures as part of the estimator.
         is_near = _is_near(centre, optimum, prober.rough_errors(tight))
         if not is_near and not prober.needs_all_rows(tight):
             return _with_weights_checked(prober, tight.behaving(is_smooth=False)), centre
@@ -241,14 +321,18 @@ def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[RefitEngine, 
 
 
 def _with_weights_checked(prober: _Prober, engine: RefitEngine) -> RefitEngine:
+    """Return the engine, switched to repeated rows if its weights don't act like them."""
     fault = prober.weights_fault(engine)
     return replace(engine.behaving(weights_fault=fault), repeats_rows=True) if fault else engine
 
 
 def _is_near(params: Array, optimum: Array, errors: Array) -> bool:
-    """By the median, since a piecewise-linear loss can leave one parameter's optimum open."""
+    """Return whether the median parameter is near the optimum, in terms of the SEs `errors`.
+
+    The median is used because a piecewise-linear loss can leave some parameters undetermined.
+    """
     ratios = _ratios(params - optimum, errors)
-    return not ratios.size or bool(np.median(ratios) < _LARGEST_SOLVER_ERROR)
+    return not ratios.size or bool(np.median(ratios) < _LARGEST_SOLVER_ERROR_IN_SES)
 
 
 def _has_failed(params: Array) -> bool:
@@ -260,13 +344,18 @@ def _rms(values: Array) -> Array:
 
 
 def _ratios(errors: Array, movement: Array) -> Array:
+    """Return each parameter's root mean square error over its movement, taking 0 / 0 as 0."""
     size = _rms(errors)
     with np.errstate(all="ignore"):
         return np.where(size == 0, 0, size / movement)
 
 
 def _is_below(ratios: Array, limit: float) -> bool:
-    """A few parameters may have moved little by chance. A failed fit (NaN) is not below."""
+    """Return whether the median ratio is below the limit, and 90% are below three times it.
+
+    A few ratios may be large only because their parameters barely moved. A failed fit gives NaN,
+    which is not below.
+    """
     if not ratios.size:
         return True
     return bool(np.median(ratios) < limit and np.quantile(np.minimum(ratios, 1e9), 0.9) < 3 * limit)
