@@ -11,40 +11,66 @@ from skboot._data.coded import Coded
 from skboot._data.matrices import as_float, chunks, join_columns, stored_width, weighted_gram
 from skboot._typing import Array, Matrix
 
-# Of a Gram matrix with unit diagonal: rounding leaves about 1e-15 in a null direction.
-_NULL_EIGENVALUE = 1e-12
-# 1 - R^2 of a column on the others. Rounding leaves 1e-16 times the ratio of two levels' counts.
-_NULL_PIVOT = 1e-9
+# Relative to the largest eigenvalue of a Gram matrix with a unit diagonal. Rounding leaves about
+# 1e-15 in a null direction, and this allows a thousand times that.
+_EIGENVALUE_OF_A_NULL_DIRECTION = 1e-12
+# A Cholesky pivot is 1 - R^2 of a column on those before it. Among collinear dummies, rounding
+# leaves 1e-16 times the ratio of two levels' counts, so this allows ratios up to 1e7.
+_PIVOT_OF_A_COLLINEAR_COLUMN = 1e-9
+# An entry of a direction is taken for rounding error below this share of the largest. Its square is
+# the limit on a null eigenvalue, so dropping such an entry leaves a null direction about null.
 _NEGLIGIBLE_LOADING = 1e-6
-WIDE = 600  # columns or parameters, beyond which each product with a square matrix counts
-_WIDEST_THINNED, _LEAST_SHARE = 500, 1e-3  # for `fewest_columns`, which only serves messages
+# The intercept's entry of a raw direction is a sum, which counts as zero below this share of its
+# terms. A judgement: a lower value keeps rounding error, and a higher one drops true entries.
+_CANCELLED_SHARE_OF_INTERCEPT = 1e-9
+# Models with more columns or parameters avoid work that grows with the cube of their number, such
+# as eigendecompositions. A judgement: below it, the simpler methods cost little.
+WIDE = 600
+# A judgement: the mean of any few rows is near enough to the true one to prevent cancellation.
+_ROWS_GIVING_THE_CENTRE = 256
+# A column's inflation is the square root of its variance inflation factor. It multiplies float32's
+# rounding error of about 1e-7, so this limit leaves 1e-5 before the sums add errors of their own.
+_LARGEST_INFLATION_IN_FLOAT32 = 100
+_LARGEST_SCALE_IN_FLOAT32 = 1e15  # its square is well below float32's largest number, 3e38
+_SMALLEST_SCALE_IN_FLOAT32 = 1e-15  # its square is well above float32's smallest, 1e-38
+# These two are judgements, which affect only the columns that a message names. Wider designs would
+# spend long on the linear program, and lower loadings may be its solver's error.
+_MOST_COLUMNS_FOR_LINEAR_PROGRAM = 500
+_LEAST_LOADING_OF_A_NAMED_COLUMN = 1e-3
 
 
 def whiten(gram: Array) -> tuple[Array, Array]:
-    """A basis T with T' gram T = I, and a basis of the null space. Column scales don't matter."""
+    """Return a basis T with T' gram T = I, and a basis of the null space, both as columns.
+
+    The rank is judged after scaling to a unit diagonal, so the columns' scales don't matter.
+    """
     scale = column_scales(gram)
-    unit = gram / scale / scale[:, None] if len(gram) > WIDE else gram / np.outer(scale, scale)
+    scaled = gram / scale / scale[:, None] if len(gram) > WIDE else gram / np.outer(scale, scale)
     if len(gram) > WIDE:
-        basis, null = _whiten_by_cholesky(unit)
+        basis, null = _whiten_by_cholesky(scaled)
         basis /= scale[:, None]
         return basis, null / scale[:, None]
-    values, vectors = np.linalg.eigh(unit)
-    kept = values > _NULL_EIGENVALUE * values.max(initial=1.0)
+    values, vectors = np.linalg.eigh(scaled)
+    kept = values > _EIGENVALUE_OF_A_NULL_DIRECTION * values.max(initial=1.0)
     vectors /= scale[:, None]
     return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
 
 
-def _whiten_by_cholesky(unit: Array) -> tuple[Array, Array]:
-    """The same for a matrix with a unit diagonal, in a tenth of an eigendecomposition's time.
+def _whiten_by_cholesky(scaled: Array) -> tuple[Array, Array]:
+    """Whiten a matrix with a unit diagonal, in a tenth of an eigendecomposition's time.
 
-    With pivoting, the factor is [U, V] for a triangular U of full rank. Then [U^-1; 0] whitens
-    the matrix, and [-U^-1 V; I] spans its null space. `unit` is overwritten.
+    With pivoting, the factor is [U, V] for a triangular U of full rank. Then [U^-1; 0] whitens the
+    matrix, and [-U^-1 V; I] spans its null space. `scaled` is overwritten.
     """
-    factor, pivots, rank, _ = lapack.dpstrf(unit.T, tol=_NULL_PIVOT, overwrite_a=True)
-    inverse = (
-        np.triu(lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0]) if rank else unit[:0, :0]
+    factor, pivots, rank, _ = lapack.dpstrf(
+        scaled.T, tol=_PIVOT_OF_A_COLLINEAR_COLUMN, overwrite_a=True
     )
-    basis, null = np.zeros((len(unit), rank)), np.empty((len(unit), len(unit) - rank))
+    inverse = (
+        np.triu(lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0])
+        if rank
+        else scaled[:0, :0]
+    )
+    basis, null = np.zeros((len(scaled), rank)), np.empty((len(scaled), len(scaled) - rank))
     basis[pivots[:rank] - 1] = inverse
     if null.size:
         null[pivots - 1] = np.vstack([-inverse @ factor[:rank, rank:], np.eye(null.shape[1])])
@@ -54,12 +80,16 @@ def _whiten_by_cholesky(unit: Array) -> tuple[Array, Array]:
 
 
 def column_scales(gram: Array) -> Array:
+    """Return each column's root sum of squares, or 1 for a column of zeros."""
     squares = np.diag(gram)
     return np.sqrt(np.where(squares > 0, squares, 1.0))
 
 
 def augment(X: Matrix, centre: Array, intercept: bool) -> Matrix:
-    """[1, X - centre] if there is an intercept. A sparse or coded X needs a centre of 0."""
+    """Return the design: [1, X - centre] if there is an intercept, and otherwise X.
+
+    A sparse or coded X is never centred, so its `centre` must be 0.
+    """
     if isinstance(X, Coded):
         return X.with_constant() if intercept else X
     if not intercept:
@@ -77,11 +107,15 @@ def augment(X: Matrix, centre: Array, intercept: bool) -> Matrix:
 
 @dataclass(frozen=True)
 class Geometry:
-    """All sums are taken about `centre`, so that a column of timestamps loses no digits."""
+    """The weighted Gram matrix of a design, and the directions that the design spans.
+
+    All sums are taken about `centre`, so that a column of timestamps loses no digits. "Centred"
+    coefficients and directions belong to [1, X - centre], and "raw" ones to [1, X].
+    """
 
     centre: Array
     intercept: bool
-    gram: Array
+    gram: Array  # D' diag(weights) D, for the design D = `augment(X)`
 
     @classmethod
     def of(cls, X: Matrix, weights: Array, intercept: bool) -> "Geometry":
@@ -92,9 +126,10 @@ class Geometry:
 
     @classmethod
     def in_chunks(cls, X: Matrix, weights: Array, intercept: bool) -> "Geometry":
-        """About the centre of the first rows, which spares a pass and a copy."""
+        """Like `of`, but centre on the first rows' mean, which spares a pass and a copy of X."""
+        head = slice(_ROWS_GIVING_THE_CENTRE)
         first = cls.of(
-            X[:256] if isinstance(X, Coded) else as_float(X[:256]), weights[:256], intercept
+            X[head] if isinstance(X, Coded) else as_float(X[head]), weights[head], intercept
         )
         return cls(first.centre, intercept, first.gram_of(X, weights))
 
@@ -102,14 +137,14 @@ class Geometry:
         return augment(X, self.centre, self.intercept)
 
     def gram_of(self, X: Matrix, weights: Array) -> Array:
-        """The Gram matrix of other rows about this centre, without a copy of them."""
+        """Return the Gram matrix of other rows about this centre, without copying them all."""
         gram = np.zeros_like(self.gram)
         for chunk in chunks(X.shape[0], stored_width(X)):
             gram += weighted_gram(self.augment(X[chunk]), weights[chunk])
         return gram
 
     def covariance_sums(self) -> Array:
-        """The Gram matrix of X about its means, if there is an intercept."""
+        """Return the Gram matrix of X alone: about its means if there is an intercept, else 0."""
         if not self.intercept:
             return self.gram
         return self.gram[1:, 1:] - np.outer(self.gram[0, 1:], self.gram[0, 1:]) / self.gram[0, 0]
@@ -120,23 +155,29 @@ class Geometry:
 
     @property
     def whitener(self) -> Array:
+        """The basis T with T' gram T = I, of shape (design columns, rank)."""
         return self._bases[0]
 
     @cached_property
     def is_well_conditioned(self) -> bool:
         """Whether sums over the rows keep about 4 digits in single precision."""
         scales = column_scales(self.gram)
-        amplification = np.linalg.norm(self.whitener, axis=1) * scales
+        inflation = np.linalg.norm(self.whitener, axis=1) * scales
         return bool(
-            amplification.max(initial=0) < 100 and 1e-15 < scales.min() <= scales.max() < 1e15
+            inflation.max(initial=0) < _LARGEST_INFLATION_IN_FLOAT32
+            and _SMALLEST_SCALE_IN_FLOAT32
+            < scales.min()
+            <= scales.max()
+            < _LARGEST_SCALE_IN_FLOAT32
         )
 
     @property
     def null(self) -> Array:
+        """The centred directions that change no row's predictor, as columns."""
         return self._bases[1]
 
     def to_raw(self, coefficients: Array) -> Array:
-        """Coefficients (along the last axis) of the centred design, as those of X itself."""
+        """Convert centred coefficients, along the last axis, to raw ones."""
         return self._shift(coefficients, -self.centre)
 
     def to_centred(self, coefficients: Array) -> Array:
@@ -149,32 +190,36 @@ class Geometry:
         return shifted
 
     def raw_directions(self, directions: Array) -> Array:
-        """Centred directions (columns) as raw ones (rows), with rounding dust set to zero."""
+        """Convert centred directions (columns) to raw ones (rows), with rounding errors zeroed."""
         size = np.abs(directions.T) * column_scales(self.gram)
         cutoff = _NEGLIGIBLE_LOADING * size.max(axis=1, keepdims=True, initial=0)
         cleaned = np.where(size > cutoff, directions.T, 0.0)
         raw = self.to_raw(cleaned)
         if self.intercept:
             terms = np.abs(cleaned[:, 0]) + np.abs(cleaned[:, 1:]) @ np.abs(self.centre)
-            dust = cutoff[:, 0] / column_scales(self.gram)[0]
-            raw[np.abs(raw[:, 0]) <= np.maximum(1e-9 * terms, dust), 0] = 0
+            negligible = cutoff[:, 0] / column_scales(self.gram)[0]
+            raw[
+                np.abs(raw[:, 0]) <= np.maximum(_CANCELLED_SHARE_OF_INTERCEPT * terms, negligible),
+                0,
+            ] = 0
         return raw
 
     def fewest_columns(self, directions: Array) -> Array:
-        """(design columns,): those that raw directions (rows) can't do without.
+        """Return a mask of the design columns that some raw directions (rows) can't do without.
 
-        Any multiple of a null direction may be added, which spreads one level's direction over
-        a full set of dummies. So that of least absolute size is taken.
+        Adding a null direction changes no predictor, but can spread one level's direction over a
+        full set of dummies. A linear program finds the equivalent direction of least L1 norm.
         """
         null, scales = self.raw_directions(self.null), column_scales(self.gram)
-        if not (directions.size and null.size) or len(scales) > _WIDEST_THINNED:
+        if not (directions.size and null.size) or len(scales) > _MOST_COLUMNS_FOR_LINEAR_PROGRAM:
             return np.asarray(directions.any(axis=0))
         from scipy.optimize import linprog
 
-        # In a column's own units, under which a rare level's is the cheapest to keep.
+        # Entries are multiplied by their columns' scales, so a rare level is the cheapest to keep.
         null, directions = (
             v * scales / np.abs(v * scales).max(axis=1)[:, None] for v in (null, directions)
         )
+        # Irregular coefficients combine the directions into one, without cancelling any.
         mix, identity = np.cos(1 + np.arange(len(directions))) @ directions, np.eye(len(scales))
         found = linprog(
             np.r_[np.zeros(len(null)), np.ones(2 * len(scales))],
@@ -183,10 +228,10 @@ class Geometry:
             bounds=[(None, None)] * len(null) + [(0, None)] * (2 * len(scales)),
         )
         sizes = np.abs(mix - found.x[: len(null)] @ null if found.success else mix)
-        return np.asarray(sizes > _LEAST_SHARE * sizes.max())
+        return np.asarray(sizes > _LEAST_LOADING_OF_A_NAMED_COLUMN * sizes.max())
 
     def merged(self, other: "Geometry") -> "Geometry":
-        """The geometry of both sets of rows, about this one's centre."""
+        """Return the geometry of both sets of rows, about this one's centre."""
         gram = other.gram
         if self.intercept:
             move = np.eye(len(gram))

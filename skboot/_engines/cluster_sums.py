@@ -1,8 +1,10 @@
 """Each cluster's Hessian and score, and Hansen's adjustment of the jackknife from them.
 
-With H_g the Hessian of cluster g, H their sum and c a contrast: u_g = (H - H_g)^+ c, z_g = H_g u_g
-and L = diag(u_g'z_g) - Z H^-1 Z'. Under independent errors of one variance, the jackknife's
-variance is a^2 = tr L / c'H^-1 c times the true one, with (tr L)^2 / tr L^2 degrees of freedom.
+Let H_g be the Hessian of cluster g, H the sum of all H_g, and c a contrast. Put u_g = (H - H_g)^+
+c, let Z have the rows z_g = H_g u_g, and put L = diag(u_g'z_g) - Z H^-1 Z'.
+
+Under independent errors of one variance, the jackknife's variance of c is on average a^2 = tr L /
+c'H^-1 c times the true one. It has (tr L)^2 / tr L^2 degrees of freedom.
 """
 
 from dataclasses import dataclass
@@ -17,14 +19,18 @@ from skboot._engines.influence import deletion_steps, inverses_without
 from skboot._engines.linearisation import Linearisation
 from skboot._typing import Array
 
-# Clusters' sums are kept with the fit. A judgement: beyond, the plain bootstrap seldom needs help.
+# Up to this many clusters, their sums are stored with the fit. A judgement: with more, the ordinary
+# bootstrap seldom needs the jackknife or the wild bootstrap, and pickles would grow.
 MOST_CLUSTERS_WITH_SUMS = 2000
 _MOST_STORED_HESSIAN_CELLS = 10_000_000  # 80 MB in the pickle
 
 
 @dataclass(frozen=True)
 class ClusterSums:
-    """In k coordinates in which the Hessians add up to the identity."""
+    """The clusters' Hessians and scores, in k coordinates in which H is the identity.
+
+    A fit stores these fields in a dict, so their names must not change.
+    """
 
     hessians: Array  # (clusters, k, k)
     to_params: Array  # (outputs, k, params); all outputs share the Hessians
@@ -36,25 +42,25 @@ class ClusterSums:
 
     @cached_property
     def _trace_form(self) -> Array:
-        """tr L as a quadratic form in c."""
+        """The (k, k) matrix Q = sum (H - H_g)^+ H_g, with which tr L = c'Qc."""
         return (self._inverses @ self.hessians).sum(axis=0)
 
     def deletions(self) -> Array:
-        """(clusters, params): the fit without each cluster, less the full fit."""
+        """Return the fit without each cluster less the full fit, of shape (clusters, params)."""
         assert self.scores is not None
         return deletion_steps(self._inverses, self.scores) @ self.to_params[0]
 
     def inflation(self, contrasts: Array) -> Array:
-        """a^2 for each row of (contrasts, params)."""
+        """Return a^2, but at least 1, for each row of `contrasts` (contrasts, params)."""
         c = contrasts @ self.to_params.transpose(0, 2, 1)  # (outputs, contrasts, k)
         with np.errstate(all="ignore"):
             ratios = ((c @ self._trace_form) * c).sum(axis=(0, 2)) / (c * c).sum(axis=(0, 2))
         return np.where(ratios > 1, ratios, 1.0)
 
     def independent(self, contrasts: Array) -> Array:
-        """Contrasts with the same span, which under H^-1 are uncorrelated and have variance 1.
+        """Return contrasts with the same span, whose covariance under H^-1 is the identity.
 
-        They are the principal axes of the inflation, so that only the span decides them.
+        They are the principal axes of the inflation a^2, so they depend only on that span.
         """
         c = contrasts @ self.to_params.transpose(0, 2, 1)
         basis = whiten(np.einsum("oik,ojk->ij", c, c))[0]
@@ -62,7 +68,7 @@ class ClusterSums:
         return (basis @ np.linalg.eigh(inflated)[1]).T @ contrasts
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """(tr L)^2 / tr L^2 for each row of (contrasts, params)."""
+        """Return (tr L)^2 / tr L^2 for each row of `contrasts` (contrasts, params)."""
         parts = chunks(len(contrasts), len(self.to_params) * self.hessians[:, 0].size // 16)
         return np.concatenate([np.empty(0), *(self._freedom(contrasts[part]) for part in parts)])
 
@@ -85,6 +91,7 @@ class ClusterSums:
 
 
 def can_keep(n_clusters: int, width: int) -> bool:
+    """Return whether a fit may store so many clusters' Hessians, each of `width` columns."""
     return (
         n_clusters <= MOST_CLUSTERS_WITH_SUMS
         and n_clusters * width**2 <= _MOST_STORED_HESSIAN_CELLS
@@ -94,7 +101,10 @@ def can_keep(n_clusters: int, width: int) -> bool:
 def design_sums(
     model: Linearisation, geometry: Geometry, sample: Sample, n_params: int
 ) -> ClusterSums:
-    """For any model whose coefficients are tracked, from the design and the curvature."""
+    """Return the Hessians H_g = X_g' diag(weight * curvature) X_g, without any scores.
+
+    This serves any model whose coefficients are tracked, even if its loss is unknown.
+    """
     assert model.index is not None
     X = model.design(sample.rows)
     weights = sample.rows.weight_or_ones * model.terms(sample.rows, X)[1]
@@ -107,6 +117,9 @@ def design_sums(
 
 
 def size_sums(sample: Sample, n_params: int) -> ClusterSums:
-    """Where no design is known, each parameter is taken for a mean."""
+    """Treat each parameter as a mean, so that H_g is the cluster's share of the total weight.
+
+    This serves estimators whose design is unknown.
+    """
     sizes = sample.per_unit(sample.rows.weight_or_ones)
     return ClusterSums((sizes / sizes.sum())[:, None, None], np.eye(n_params)[:, None, :])

@@ -1,7 +1,7 @@
 """The batched engine for lassos and elastic nets, and for linear models after a refitted scaler.
 
-Both are functions of the second moments of [1, X, y]. About the full data's moments, a
-subsample's noise selects columns as a resample of all rows would.
+Both are functions of the second moments of [1, X, y]. A subsample's noise is added to the full
+data's moments, so a replicate selects columns as a resample of all rows would.
 """
 
 from dataclasses import replace
@@ -28,13 +28,22 @@ from skboot._recording import recorded_warnings
 from skboot._typing import Array, Matrix
 from skboot._wrapped.target import Target, set_coefficients
 
-_WIDEST = 60  # a row has half its square in moments
-_MOST_SWAPS = 12  # of the active columns, before coordinate descent takes over
-_RIDGE = 1e-11  # a replicate that lacks a level leaves that direction at zero
+# A row of p columns has (p + 2)(p + 3) / 2 moments, or 1,953 at this limit. A judgement: wider
+# models are left to the refit engine, whose cost for a row grows more slowly with p.
+_MOST_COLUMNS_FOR_GRAM_ENGINE = 60
+# After so many changes of its nonzero columns, a replicate goes to coordinate descent. A judgement,
+# which affects only speed: that solver is slower, but the changes can cycle.
+_MOST_ACTIVE_SET_ROUNDS = 12
+# This share of the diagonal is added to it, so that a replicate that lacks a level leaves that
+# direction at zero. A judgement: well above rounding error, and far too small to change an SE.
+_RELATIVE_GRAM_RIDGE = 1e-11
+# The full data's scaled columns have variance 1. A replicate's column with less than this is
+# constant but for rounding, and isn't scaled. The value is a judgement, like the ridge's.
+_VARIANCE_OF_A_CONSTANT_COLUMN = 1e-11
 
 
 class GramModel(MomentModel):
-    """Minimises half the mean squared error, plus l1 |b|_1 + l2 |b|^2 / 2."""
+    """A fit that minimises mean((y - a - Xb)^2) / 2 + l1 |b|_1 + l2 |b|^2 / 2."""
 
     is_linear = is_least_squares = True
 
@@ -61,6 +70,7 @@ class GramModel(MomentModel):
         return np.concatenate([self._fits(means[part]) for part in chunks(len(means), width**2)])
 
     def _fits(self, means: Array) -> Array:
+        """Return the parameters (resamples, params) for the moments (resamples, moments)."""
         moments = unpack_pairs(means, self._centre.size + 1)
         shift = moments[:, 0, 1:]
         levels, products = (
@@ -77,28 +87,37 @@ class GramModel(MomentModel):
         return np.column_stack([levels[:, -1] - (levels[:, :-1] * coef).sum(axis=1), coef])
 
     def _minimise(self, gram: Array, cross: Array, squares: Array) -> Array:
-        """Solve on the full fit's columns and signs, and swap those that break the conditions."""
+        """Return each replicate's b, from its X'X, X'y and y'y divided by the total weight.
+
+        Given the signs s of b, the nonzero coefficients solve (X'X + l2 I) b = X'y - l1 s. Each
+        replicate starts from the full fit's signs. A column leaves if its sign comes out wrong, and
+        enters if the size of its gradient exceeds l1, until neither happens.
+        """
         identity, l1 = np.eye(cross.shape[1]), self._l1
-        gram = gram + identity * (self._l2 + _RIDGE * np.abs(np.einsum("bii->i", gram)) / len(gram))
+        gram = gram + identity * (
+            self._l2 + _RELATIVE_GRAM_RIDGE * np.abs(np.einsum("bii->i", gram)) / len(gram)
+        )
         coef, open_ = np.zeros_like(cross), np.arange(len(cross))
         if not l1:
             return np.linalg.solve(gram, cross[:, :, None])[:, :, 0]
         signs = np.tile(np.sign(self._coef), (len(cross), 1))
-        for _ in range(_MOST_SWAPS):
+        for _ in range(_MOST_ACTIVE_SET_ROUNDS):
             active = signs != 0
             system = np.where(active[:, :, None] & active[:, None], gram[open_], identity)
             found = np.linalg.solve(system, ((cross[open_] - l1 * signs) * active)[:, :, None])
-            pull = cross[open_] - (gram[open_] @ found)[:, :, 0]
+            descent = cross[open_] - (gram[open_] @ found)[:, :, 0]
             coef[open_] = found[:, :, 0]
             wanted = np.where(
-                active, signs * (coef[open_] * signs > 0), np.sign(pull) * (np.abs(pull) > l1)
+                active, signs * (coef[open_] * signs > 0), np.sign(descent) * (np.abs(descent) > l1)
             )
             is_wrong = (wanted != signs).any(axis=1)
             open_, signs = open_[is_wrong], wanted[is_wrong]
             if not open_.size:
                 break
         for replicate in open_:
-            coef[replicate] = _descend(gram[replicate], cross[replicate], squares[replicate], l1)
+            coef[replicate] = _coordinate_descent(
+                gram[replicate], cross[replicate], squares[replicate], l1
+            )
         return coef
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
@@ -110,7 +129,7 @@ class GramModel(MomentModel):
         return replace(super().examine(pilot), gap=self._fits(self.means[None])[0] - self._params)
 
     def behaviour_of_refits(self, probed: Behaviour) -> None:
-        """A refit may select other columns, which only the probe can tell."""
+        """Keep what the probe found, since only it can tell if refits select other columns."""
 
     def fit_in_passes(self, estimator: Any, passes: Passes) -> "GramModel":
         joint = passes.reduce(_joint_geometry, Geometry.merged)
@@ -120,17 +139,17 @@ class GramModel(MomentModel):
 
 
 class StandardisedGramModel(GramModel):
-    """The same after a `StandardScaler` that each replicate refits."""
+    """A `GramModel` after a `StandardScaler`, which each replicate fits again."""
 
     def refit_steps(self, means: Array, covariances: Array) -> None:
         variances = np.einsum("bii->bi", covariances)
-        scale = np.sqrt(np.where(variances > _RIDGE, variances, 1))
+        scale = np.sqrt(np.where(variances > _VARIANCE_OF_A_CONSTANT_COLUMN, variances, 1))
         scale[:, -1], means[:, :-1] = 1, 0
         covariances /= scale[:, :, None] * scale[:, None]
 
 
-def _descend(gram: Array, cross: Array, squares: float, l1: float) -> Array:
-    """scikit-learn's solver, on one row for each column that has these moments."""
+def _coordinate_descent(gram: Array, cross: Array, squares: float, l1: float) -> Array:
+    """Solve one replicate by scikit-learn's lasso, on p + 1 made-up rows with its moments."""
     values, vectors = np.linalg.eigh(np.block([[gram, cross[:, None]], [cross, squares]]))
     rows = (vectors * np.sqrt(np.maximum(values, 0) * len(values))).T
     with recorded_warnings():
@@ -141,6 +160,7 @@ def _descend(gram: Array, cross: Array, squares: float, l1: float) -> Array:
 
 
 def _joint_geometry(rows: Rows, weights: Array | None = None) -> Geometry:
+    """Return the geometry of [X, y] with a constant, summed over chunks of the rows."""
     assert rows.y is not None
     weights, total = rows.weight_or_ones if weights is None else weights, None
     for chunk in chunks(*rows.X.shape):
@@ -152,16 +172,17 @@ def _joint_geometry(rows: Rows, weights: Array | None = None) -> Geometry:
 
 
 def read_gram(fitted: Fitted) -> GramModel | None:
+    """Return the estimator as a `GramModel`, or None if this engine can't reproduce its fit."""
     estimator, rows, steps = fitted.estimator, fitted.rows, fitted.steps
     kinds = [linear_model.Lasso, linear_model.ElasticNet]
-    # A pipeline's weights needn't reach its scaler.
+    # With weights, the scaler isn't modelled: the pipeline may or may not pass them to it.
     scales = len(steps) == 1 and _is_plain_scaler(steps[0]) and not fitted.is_weighted
     if scales:
         kinds += [linear_model.LinearRegression, linear_model.Ridge]
     if type(estimator) not in kinds or (steps and not scales) or estimator.positive:
         return None
     is_single = rows.y is not None and rows.y.size == len(rows) and rows.y.dtype.kind in "fiub"
-    if not 0 < rows.X.shape[1] <= _WIDEST or not is_single:
+    if not 0 < rows.X.shape[1] <= _MOST_COLUMNS_FOR_GRAM_ENGINE or not is_single:
         return None
     if np.ndim(getattr(estimator, "alpha", 0)):
         return None

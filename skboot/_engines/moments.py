@@ -15,6 +15,10 @@ from skboot._engines.linearisation import Fitted, Linearisation, Optimum, Passes
 from skboot._estimators.moment import MomentEstimator, combined, row_moments
 from skboot._typing import Array, Matrix
 
+# The step of a central difference, as a share of the moment's mean absolute deviation. Its error
+# is of order step^2 from curvature and 1e-16 / step from rounding, so about 1e-10 in all.
+_MOMENT_DIFFERENCE_STEP = 1e-6
+
 
 class MomentModel(Linearisation):
     """An estimate that is `combine` of the weighted means of `moments`."""
@@ -24,20 +28,21 @@ class MomentModel(Linearisation):
     total_weight: float
 
     def moments(self, rows: Rows) -> Matrix:
+        """Return the values whose means the estimate needs, of shape (rows, moments)."""
         raise NotImplementedError
 
     def combine(self, means: Array, log: FitLog) -> Array:
-        """(resamples, params) from (resamples, moments)."""
+        """Return the parameters (resamples, params) for the means (resamples, moments)."""
         raise NotImplementedError
 
     def weighted_moments(self, rows: Rows) -> Array:
-        """The weight, then the moments times the weight."""
+        """Return w * [1, moments] for each row of weight w, of shape (rows, 1 + moments)."""
         return scale_rows(
             np.column_stack([np.ones(len(rows)), self.moments(rows)]), rows.weight_or_ones
         )
 
     def unit_sums(self, sample: Sample) -> Matrix:
-        """Each unit's total of `weighted_moments`."""
+        """Return each unit's total of `weighted_moments`, of shape (units, 1 + moments)."""
         return sample.unit_totals(self.weighted_moments, self.n_moments + 1)
 
     def examine(self, pilot: PilotSample) -> Optimum:
@@ -47,6 +52,7 @@ class MomentModel(Linearisation):
         return probed.of_solver_alone(probed.is_smooth)
 
     def sums_in_passes(self, passes: Passes) -> Array:
+        """Return the total of `weighted_moments` over data on disk, from one pass."""
         sums = passes.reduce(self._sums)
         if not np.isfinite(sums).all():
             raise ValueError("moments gave NaN or infinity for some rows.")
@@ -59,9 +65,10 @@ class MomentModel(Linearisation):
 
 @dataclass(frozen=True)
 class MomentEngine(Engine):
-    """Once recentred, a subsample gives only noise, which is added to the full data's sums.
+    """The engine that gets a resample's sums as base sums + noise' (each unit's sums).
 
-    A denominator that is clear of zero in the data may not be so in a subsample's own sums.
+    The base sums are the subsample's own or, once recentred, the full data's. Recentring matters
+    for ratios: a denominator that is far from zero in the data may be near it in a subsample.
     """
 
     model: MomentModel
@@ -99,7 +106,8 @@ class MomentEngine(Engine):
         means = sums[1:] / sums[0]
         if not self.is_recentred:
             return model.combine(means[None], log)[0]
-        # The subsample's error is shrunk to the full data's size, and its effect grown back.
+        # The error of the subsample's means is multiplied by sqrt(n / N), so that `combine` sees
+        # an error of the full data's size. The change that it causes is divided by that again.
         scale = np.sqrt(sample.base.size / sample.base.sum())
         near = model.means + scale * (means - model.means)
         full_fit, moved = model.combine(np.array([model.means, near]), log)
@@ -160,10 +168,10 @@ class UserMoments(MomentModel):
 
     @cached_property
     def _jacobian(self) -> Array:
-        """(moments, params): the derivatives of `combine`, by central differences."""
+        """The derivatives of `combine` by central differences, of shape (moments, params)."""
         means, log = self.estimator.means_, FitLog(np.random.default_rng(0))
         spread = np.abs(self.moments(self._head) - means).mean(axis=0)
-        steps = 1e-6 * np.where(spread > 0, spread, 1)
+        steps = _MOMENT_DIFFERENCE_STEP * np.where(spread > 0, spread, 1)
         with np.errstate(all="ignore"):
             change = self.combine(means + np.diag(steps), log) - self.combine(
                 means - np.diag(steps), log
@@ -174,6 +182,7 @@ class UserMoments(MomentModel):
         return np.empty((len(rows), 0))
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
+        """Use each row's influence value, (moments - means) @ Jacobian, as its residual."""
         return (self.moments(rows) - self.estimator.means_) @ self._jacobian, np.ones(len(rows))
 
     def fit_in_passes(self, estimator: Any, passes: Passes) -> "UserMoments":

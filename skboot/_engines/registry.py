@@ -1,4 +1,4 @@
-"""Which linearisation, and so which batched engine, an estimator gets."""
+"""The choice of an estimator's linearisation, which decides whether it has a batched engine."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from skboot._engines.refit.black_box import read_black_box
 from skboot._engines.scores.model import read_scores
 from skboot._engines.two_stage import read_two_stage
 
-# Each returns None for an estimator, or a setting, that it doesn't model.
+# They are tried in order. Each returns None for an estimator, or a setting, that it doesn't model.
 READERS: list[Callable[[Fitted], Linearisation | None]] = [
     read_moments,
     read_scores,
@@ -23,7 +23,10 @@ READERS: list[Callable[[Fitted], Linearisation | None]] = [
 
 
 def linearise(fitted: Fitted, is_opaque: bool = False) -> Linearisation:
-    """`is_opaque` says that the model saw other rows than these, so that no reader applies."""
+    """Return the first reader's linearisation that applies, or else a guess for a black box.
+
+    `is_opaque` skips the readers, as when the model was fitted to other rows than these.
+    """
     found = (read(fitted) for read in READERS if not is_opaque)
     return next(filter(None, found), None) or read_black_box(
         fitted.estimator, fitted.rows, fitted.head

@@ -17,24 +17,30 @@ from skboot._typing import Array
 from skboot._wrapped.target import Target, set_coefficients
 from skboot.tuning._costs import Costs
 
-# The tangent is tested on this many replicates, stretched by this factor. 99.7% of normal
-# deviations lie within 3 SDs, and all 24 stretched ones stay within them with chance 1e-4.
+# The statistic's tangent is tested on so many replicates, whose deviations are multiplied by the
+# stretch. 99.7% of normal deviations lie within 3 SDs, and the test goes beyond that range unless
+# all 24 lie within 1 SD, which has chance 0.68^24 = 1e-4.
 _TANGENT_REPLICATES = 24
 _TANGENT_STRETCH = 3
-# Of their spread. A quadratic term that stays below this at a stretch of 3 is under 1% unstretched.
+# The gap between the statistic and its tangent, as a share of the stretched replicates' SD. A
+# quadratic term that stays below this at a stretch of 3 is under 1% without the stretch.
 _LARGEST_TANGENT_GAP = 0.03
-_MOST_PARAMS_FOR_TANGENT = 500  # it takes two calls for each, a fifth of a run's 5,000
+# The tangent takes two calls a parameter: here 1,000, a fifth of the 5,000 that rtol=0.01 needs.
+_MOST_PARAMS_FOR_TANGENT = 500
 _NOMINAL_CALL_SECONDS = 1e-4  # about one `predict` of scikit-learn's on a few rows
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _Evaluator:
+    """The user's statistic as a function of the model's intercepts and coefficients."""
+
     target: Target
     centre: Array  # the full fit's intercepts and coefficients
-    value: Array  # its statistic
-    slopes: Array | None = None  # (coefficients, values), if it is linear over the replicates
+    value: Array  # the full fit's statistic
+    slopes: Array | None = None  # (coefficients, values): the tangent, if that is close enough
 
     def at(self, params: Array) -> Array:
+        """Return the statistic of a copy of the model that is given these coefficients."""
         model = copy.copy(self.target.parts_of(self.target.wrapped).model)
         set_coefficients(model, params)
         values = self.target.read(model)
@@ -42,15 +48,21 @@ class _Reading:
             raise ValueError(f"it gave {values.size} parameters, not {self.value.size}")
         return np.where(np.isfinite(values), values, np.nan)
 
-    def changes(self, moves: Array, log: FitLog) -> Array:
+    def changes(self, deviations: Array, log: FitLog) -> Array:
+        """Return at(centre + d) - value for each row d of `deviations`, or NaN where that fails.
+
+        If there are `slopes`, d @ slopes is used instead, and the statistic isn't called.
+        """
         if self.slopes is not None:
-            is_lost = np.isnan(moves) @ (self.slopes != 0) if np.isnan(moves).any() else False
-            return np.where(is_lost, np.nan, np.nan_to_num(moves) @ self.slopes)
-        changes = np.full((len(moves), self.value.size), np.nan)
+            is_lost = (
+                np.isnan(deviations) @ (self.slopes != 0) if np.isnan(deviations).any() else False
+            )
+            return np.where(is_lost, np.nan, np.nan_to_num(deviations) @ self.slopes)
+        changes = np.full((len(deviations), self.value.size), np.nan)
         with recorded_warnings() as caught:
-            for change, move in zip(changes, moves, strict=True):
+            for change, deviation in zip(changes, deviations, strict=True):
                 try:
-                    change[:] = self.at(self.centre + move) - self.value
+                    change[:] = self.at(self.centre + deviation) - self.value
                 except Exception as error:
                     log.messages[f"{type(error).__name__}: {error}"] += 1
         log.messages.update(f"{type(warning).__name__}: {warning}" for warning in caught)
@@ -59,8 +71,10 @@ class _Reading:
 
 @dataclass(frozen=True)
 class StatisticEngine(Engine):
+    """A batched engine whose deviations of the coefficients become those of the statistic."""
+
     inner: Engine
-    reading: _Reading
+    evaluator: _Evaluator
 
     @property
     def needs_recentring(self) -> bool:  # type: ignore[override]
@@ -78,27 +92,31 @@ class StatisticEngine(Engine):
         return self.inner.block_size(n_units)
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
-        costs = self.inner.nominal_costs(rows, n_units, self.reading.centre.size, paper_draws)
-        call = _NOMINAL_CALL_SECONDS * (self.reading.slopes is None)
+        costs = self.inner.nominal_costs(rows, n_units, self.evaluator.centre.size, paper_draws)
+        call = _NOMINAL_CALL_SECONDS * (self.evaluator.slopes is None)
         return replace(
             costs, fit_overhead=costs.fit_overhead + call, full_resample=costs.full_resample + call
         )
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
-        """The subsample's error is shrunk to the full data's size, and its effect grown back."""
-        scale, reading = np.sqrt(sample.base.size / sample.base.sum()), self.reading
-        move = scale * (self.inner.fit(sample, log) - reading.centre)
-        return reading.value + reading.changes(move[None], log)[0] / scale
+        """Return the statistic for a subsample of n of the N units.
+
+        The coefficients' error is multiplied by sqrt(n / N), so that the statistic sees an error of
+        the full data's size. The change that it causes is divided by that factor again.
+        """
+        scale, evaluator = np.sqrt(sample.base.size / sample.base.sum()), self.evaluator
+        deviation = scale * (self.inner.fit(sample, log) - evaluator.centre)
+        return evaluator.value + evaluator.changes(deviation[None], log)[0] / scale
 
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
-        centre = None if own_fit is None else self.reading.centre
-        return _StatisticResampler(self.inner.resampler(sample, log, exact, centre), self.reading)
+        centre = None if own_fit is None else self.evaluator.centre
+        return _StatisticResampler(self.inner.resampler(sample, log, exact, centre), self.evaluator)
 
     def deleter(self, sample: Sample, log: FitLog) -> Deleter:
         delete = self.inner.deleter(sample, log)
-        return lambda units: self.reading.changes(delete(units), log)
+        return lambda units: self.evaluator.changes(delete(units), log)
 
     def deletions_at_once(self, n_units: int) -> int:
         return self.inner.deletions_at_once(n_units)
@@ -107,10 +125,10 @@ class StatisticEngine(Engine):
 @dataclass(frozen=True)
 class _StatisticResampler:
     inner: Resampler
-    reading: _Reading
+    evaluator: _Evaluator
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
-        return self.reading.changes(self.inner.deviations(noise, log), log)
+        return self.evaluator.changes(self.inner.deviations(noise, log), log)
 
 
 def statistic_engine(
@@ -121,13 +139,15 @@ def statistic_engine(
     rng: np.random.Generator,
     pace: Pace,
 ) -> StatisticEngine | None:
-    """None unless real refits of `samples` show that it depends on the coefficients alone.
+    """Return the engine, or None if the statistic depends on more than the coefficients.
 
-    With a `pilot` sample, the statistic's tangent replaces it if the two agree there.
+    Each of `samples` is refitted, and must give the same statistic as a copy of the full fit with
+    the refit's coefficients. With a `pilot` sample, the statistic's tangent replaces it if the two
+    agree on that sample's replicates.
     """
     target, clock = refit.target, pace.budget.clock
     model = target.parts_of(target.wrapped).model
-    reading = _Reading(target, Target(model, None).read(model), target.read(target.wrapped))
+    evaluator = _Evaluator(target, Target(model, None).read(model), target.read(target.wrapped))
     with recorded_warnings():
         try:
             for sample in samples:
@@ -136,7 +156,7 @@ def statistic_engine(
                 with pace.timing(Stage.TESTS, len(rows), len(samples)):
                     real = refit.fitted(rows, counts * rows.weight_or_ones, FitLog(rng))
                     expected, before = target.read(real), clock()
-                    copied = reading.at(Target(real, None).read(real))
+                    copied = evaluator.at(Target(real, None).read(real))
                     call_seconds = clock() - before
                 if not np.allclose(copied, expected, rtol=1e-9, atol=0):
                     return None
@@ -144,30 +164,30 @@ def statistic_engine(
             raise
         except Exception:  # real replicates will show what is wrong
             return None
-    n_calls = 2 * reading.centre.size + _TANGENT_REPLICATES
+    n_calls = 2 * evaluator.centre.size + _TANGENT_REPLICATES
     if (
         pilot is not None
-        and reading.centre.size <= _MOST_PARAMS_FOR_TANGENT
+        and evaluator.centre.size <= _MOST_PARAMS_FOR_TANGENT
         and pace.budget.allows(Stage.TANGENT, n_calls * call_seconds)
     ):
-        reading = _with_tangent(reading, inner, pilot, rng)
-    return StatisticEngine(inner, reading)
+        evaluator = _with_tangent(evaluator, inner, pilot, rng)
+    return StatisticEngine(inner, evaluator)
 
 
 def _with_tangent(
-    reading: _Reading, inner: Engine, pilot: Sample, rng: np.random.Generator
-) -> _Reading:
-    """Add the slopes, by central differences, if they reproduce the statistic on replicates."""
+    evaluator: _Evaluator, inner: Engine, pilot: Sample, rng: np.random.Generator
+) -> _Evaluator:
+    """Add slopes from central differences of one SE, if they reproduce stretched replicates."""
     log, ids = FitLog(rng), np.arange(pilot.base.size)
     every_unit = np.ones(ids.size, dtype=bool)
     noise = uncorrelated_noise(rng, ids, pilot.base, _TANGENT_REPLICATES, False, every_unit)
-    moves = inner.resampler(pilot, log, exact=False).deviations(noise, log)
-    steps = moves.std(axis=0)
+    deviations = inner.resampler(pilot, log, exact=False).deviations(noise, log)
+    steps = deviations.std(axis=0)
     if not (steps > 0).all():
-        return reading
-    slopes = (reading.changes(np.diag(steps), log) - reading.changes(-np.diag(steps), log)) / 2
+        return evaluator
+    slopes = (evaluator.changes(np.diag(steps), log) - evaluator.changes(-np.diag(steps), log)) / 2
     slopes /= steps[:, None]
-    on_tangent = _TANGENT_STRETCH * moves @ slopes
-    gaps = np.abs(reading.changes(_TANGENT_STRETCH * moves, log) - on_tangent)
+    on_tangent = _TANGENT_STRETCH * deviations @ slopes
+    gaps = np.abs(evaluator.changes(_TANGENT_STRETCH * deviations, log) - on_tangent)
     is_linear = (gaps <= _LARGEST_TANGENT_GAP * on_tangent.std(axis=0)).all()
-    return replace(reading, slopes=slopes) if is_linear else reading
+    return replace(evaluator, slopes=slopes) if is_linear else evaluator

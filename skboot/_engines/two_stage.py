@@ -13,11 +13,16 @@ from skboot._engines.moments import MomentModel
 from skboot._estimators.two_stage import TwoStageLeastSquares, fit_from_moments, roles_of
 from skboot._typing import Array, Matrix
 
-_RIDGE = 1e-11  # a replicate that lacks a level leaves that direction where it was
+# This is added to whitened matrices, so that a replicate that lacks a level leaves that direction
+# where it was. A judgement: well above rounding error, and far too small to change an SE.
+_TWO_STAGE_RIDGE = 1e-11
 
 
 class TwoStageMoments(MomentModel):
-    """Moments of [1, X, residual], so that solving them gives the change from the full fit."""
+    """2SLS as a function of the second moments of [1, X, e], for the full fit's residual e.
+
+    With e in place of y, a replicate's 2SLS coefficients are its change from the full fit.
+    """
 
     is_linear = is_least_squares = True
 
@@ -61,6 +66,11 @@ class TwoStageMoments(MomentModel):
         return pair_products(self._centred(rows))
 
     def combine(self, means: Array, log: FitLog) -> Array:
+        """Return the full fit plus (R'PR)^-1 R'Pe for each resample.
+
+        R holds the regressors, and P projects on the exogenous columns, instruments included. Both
+        stages are solved in bases that whiten the full data's matrices.
+        """
         roles, inner, outer = self._roles, self._exogenous_basis, self._basis
         exogenous = inner.T @ unpack_pairs(means, self._width)[:, roles.exogenous]
         cross = exogenous[:, :, roles.regressors] @ outer
@@ -71,7 +81,7 @@ class TwoStageMoments(MomentModel):
         return self._params + change
 
     def design(self, rows: Rows) -> Matrix:
-        """The regressors, with the endogenous ones replaced by their fitted values."""
+        """Return the regressors, with the endogenous ones replaced by their first-stage fits."""
         roles, shift = self._roles, int(self.intercept)
         X = as_float(rows.X)
         centred = augment(X, self._centre, self.intercept)
@@ -88,7 +98,7 @@ class TwoStageMoments(MomentModel):
         return columns_and_target(rows), rows.weight_or_ones
 
     def of_working_rows(self, total_weight: float) -> None:
-        """They are the estimator's own rows."""
+        """Return None, since the working rows are the estimator's own rows."""
 
     def with_penalty_weights(self, rows: Rows, sample_weights: Array) -> Rows:
         return rows
@@ -112,4 +122,4 @@ def read_two_stage(fitted: Fitted) -> TwoStageMoments | None:
 
 
 def _solve(matrices: Array, right: Array) -> Array:
-    return np.linalg.solve(matrices + _RIDGE * np.eye(matrices.shape[-1]), right)
+    return np.linalg.solve(matrices + _TWO_STAGE_RIDGE * np.eye(matrices.shape[-1]), right)

@@ -14,14 +14,20 @@ from skboot._typing import Array
 
 @dataclass(frozen=True)
 class Way:
-    """What one way of clustering gave. It is stored as a dict of these fields."""
+    """The covariance from one way of clustering, and what its degrees of freedom rest on.
 
-    covariance: Array  # (params, params), before any adjustment
-    most_freedom: float = np.inf
-    carriers: dict[str, Any] | None = None  # the fields of `EffectiveUnits`
+    A fit stores these fields in a dict, so their names must not change. In the methods, `contrasts`
+    has shape (contrasts, params), and None stands for each parameter in turn.
+    """
+
+    covariance: Array  # (params, params), before Hansen's adjustment
+    most_freedom: float = np.inf  # the limit that the number of units sets
+    # "Carriers" are the influential units, which make up most of a variance. This holds the fields
+    # of `EffectiveUnits`, from which their effective number is found for any contrast.
+    carriers: dict[str, Any] | None = None
     sums: dict[str, Any] | None = None  # the fields of `ClusterSums`
     is_jackknife: bool = False
-    replicates_freedom: float = np.inf
+    replicates_freedom: float = np.inf  # of the Monte Carlo error, when replicates are few
 
     @cached_property
     def cluster_sums(self) -> ClusterSums | None:
@@ -29,20 +35,26 @@ class Way:
 
     @property
     def adjustment(self) -> ClusterSums | None:
+        """The sums for Hansen's adjustment, which applies only to the jackknife."""
         return self.cluster_sums if self.is_jackknife else None
 
     def padded(self, contrasts: Array) -> Array:
-        """With zeros for any nuisance parameters."""
+        """Return the contrasts with a column of zeros for each nuisance parameter."""
         return np.pad(contrasts, ((0, 0), (0, len(self.covariance) - contrasts.shape[1])))
 
     def variances(self, contrasts: Array | None) -> Array:
-        """None stands for each parameter in turn, here and below."""
+        """Return c'Vc for each contrast c, divided by Hansen's a^2 if that applies."""
         variances = _quadratic(self.covariance, contrasts)
         if self.adjustment is None:
             return variances
         return variances / self.adjustment.inflation(self._matrix(contrasts))
 
     def freedom(self, contrasts: Array | None) -> Array:
+        """Return each contrast's degrees of freedom, which are infinite where the normal serves.
+
+        The data allow the least of `most_freedom`, Hansen's figure, and twice the effective number
+        of units. Few replicates lower that d to 1 / (1 / d + 1 / `replicates_freedom`).
+        """
         freedom = np.full(
             len(self.covariance if contrasts is None else contrasts), self.most_freedom
         )
@@ -51,18 +63,23 @@ class Way:
                 freedom, self.adjustment.degrees_of_freedom(self._matrix(contrasts))
             )
         if self.carriers is not None:
-            freedom = np.minimum(freedom, 2 * self._carriers(contrasts, **self.carriers))
+            freedom = np.minimum(freedom, 2 * self._effective_units(contrasts, **self.carriers))
         freedom = np.where(freedom > AS_GOOD_AS_NORMAL, np.inf, freedom)
         if (own := self.replicates_freedom) > AS_GOOD_AS_NORMAL:
             return freedom
-        return own / (1 + own / freedom)  # the two noises in a variance add up
+        return own / (1 + own / freedom)  # 1 / df adds up over a variance's independent errors
 
     def _matrix(self, contrasts: Array | None) -> Array:
         return np.eye(len(self.covariance)) if contrasts is None else contrasts
 
-    def _carriers(
+    def _effective_units(
         self, contrasts: Array | None, largest: Array, gram: Array | None, rest: Array
     ) -> Array:
+        """Return K = (sum d^2)^2 / sum d^4 for each contrast, over the units' shifts d of it.
+
+        Only the `largest` shifts are stored. The other units' part of 1 / K is known for each
+        parameter as `rest`, and a contrast averages those with the weights c_j^2 gram_jj.
+        """
         gram = self.covariance if gram is None else gram
         with np.errstate(all="ignore"):
             if contrasts is not None:
@@ -77,7 +94,10 @@ class Way:
 
 @dataclass(frozen=True)
 class Spread:
-    """One way, or for two-way clusters three: A, B and their intersections."""
+    """The variances of contrasts, from one `Way` or from the three of two-way clusters.
+
+    Those three are A, B and their intersections AB, in that order.
+    """
 
     ways: tuple[Way, ...]
 
@@ -86,17 +106,21 @@ class Spread:
         return cls(tuple(Way(**way) for way in stored))
 
     def variances(self, contrasts: Array | None = None) -> Array:
-        """V_A + V_B - V_AB may be too small or negative, so V_A and V_B bound it from below."""
+        """Return each contrast's variance: for two ways, max(V_A + V_B - V_AB, V_A, V_B).
+
+        The first of these alone may be too small, or even negative.
+        """
         each = [way.variances(self._padded(contrasts)) for way in self.ways]
         return (
             each[0] if len(each) == 1 else np.max([each[0] + each[1] - each[2], *each[:2]], axis=0)
         )
 
     def freedom(self, contrasts: Array | None = None) -> Array:
+        """Return each contrast's degrees of freedom: for two ways, the fewer of A's and B's."""
         return np.min([way.freedom(self._padded(contrasts)) for way in self.ways[:2]], axis=0)
 
     def covariance(self, contrasts: Array | None = None) -> Array:
-        """Positive semi-definite, with `variances` on its diagonal."""
+        """Return a positive semi-definite covariance that has `variances` on its diagonal."""
         padded = self._padded(contrasts)
         each = [
             way.covariance if padded is None else padded @ np.nan_to_num(way.covariance) @ padded.T
@@ -113,6 +137,7 @@ class Spread:
 
 
 def _quadratic(matrix: Array, contrasts: Array | None) -> Array:
+    """Return c' matrix c for each row c of `contrasts`, or the diagonal for None."""
     if contrasts is None:
         return np.diag(matrix)
     return np.einsum("ij,ij->i", contrasts @ np.nan_to_num(matrix), contrasts)
@@ -124,7 +149,10 @@ def _correlation(covariance: Array) -> Array:
 
 
 def _two_way(first: Array, second: Array, both: Array) -> Array:
-    """first + second - both, raised along each principal axis to the larger of the first two."""
+    """Return V_A + V_B - V_AB, raised along each principal axis to at least V_A and V_B.
+
+    The axes are found in coordinates in which V_A + V_B is the identity.
+    """
     basis, total = whiten(first + second)[0], first + second
     values, vectors = np.linalg.eigh(basis.T @ (total - both) @ basis)
     share = _quadratic(first, (basis @ vectors).T)

@@ -1,8 +1,9 @@
-"""The wild cluster bootstrap with the null imposed, in the form WCR-S.
+"""The wild cluster bootstrap with the null imposed: WCR-S of MacKinnon, Nielsen and Webb.
 
-It is due to MacKinnon, Nielsen and Webb. The restricted scores s_g are transformed, as the
-jackknife would, to q_g. A draw v moves the estimate by d = H^-1 sum v_g q_g, and leaves the scores
-v_g q_g - H_g d.
+Cluster g has the Hessian H_g and, at the fit under the null, the score s_g. That score is
+transformed to q_g, which undoes the cluster's own effect on that fit, as the jackknife does. A draw
+gives each cluster a random weight v_g. It changes the estimate by d = H^-1 sum v_g q_g, and leaves
+the residual scores v_g q_g - H_g d, from which its own SE is computed.
 """
 
 from dataclasses import dataclass
@@ -18,17 +19,26 @@ from skboot._inference.estimates import check_alpha
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 
-_DRAWS = 9999
-_FEWEST_FOR_SIGNS = 8  # clusters; fewer have too few patterns of signs, and get Webb's six weights
-_WEBB = np.sqrt([0.5, 1, 1.5])
-_TIE = 1e-9
-_BISECTIONS = 22
-_STEPS_OUT = np.r_[0, 1.25 ** np.arange(36)]  # in SEs; an end beyond the last is infinite
+# The customary number B, for which alpha (B + 1) is whole at the usual levels. A p-value of 0.05
+# then has a Monte Carlo error of 0.002.
+_WILD_DRAWS = 9999
+# G clusters' signs give only 2^(G - 1) distinct statistics, so with 7 the p-values move in steps of
+# 1/64. A judgement: from there down that is too coarse, and Webb's weights replace the signs.
+_FEWEST_CLUSTERS_FOR_SIGNS = 8
+_WEBB_WEIGHTS = np.sqrt([0.5, 1, 1.5])  # with either sign, these are Webb's six-point distribution
+# A draw's statistic must exceed the observed one by this share, so that rounding breaks no ties. A
+# judgement: far above rounding error, and far below the gap between distinct draws.
+_RELATIVE_GAP_OF_TIED_STATISTICS = 1e-9
+# The distances from the estimate, in SEs, at which an interval's end is first sought. An end beyond
+# the last, 2,465, is infinite. A judgement: wider steps could skip a rejected stretch.
+_INTERVAL_END_BRACKETS = np.r_[0, 1.25 ** np.arange(36)]
+_INTERVAL_END_BISECTIONS = 22  # they narrow a bracket of one SE to 2^-22 = 2e-7 of it
+_WILD_CELLS_AT_ONCE = 2**16  # draws times clusters: 0.5 MB an array, which stays in the cache
 
 
 @dataclass(frozen=True)
 class Wild:
-    """In coordinates in which H is the identity."""
+    """Tests and intervals from the clusters' sums, in k coordinates in which H is the identity."""
 
     hessians: Array  # (clusters, k, k)
     scores: Array  # (clusters, k)
@@ -38,21 +48,28 @@ class Wild:
 
     @cached_property
     def _draws(self) -> Array:
+        """The weights v, of shape (draws, clusters): all patterns of signs, if those are few."""
         count, rng = len(self.scores), generator(self.seed, Stream.WILD)
-        if count < _FEWEST_FOR_SIGNS:
-            return rng.choice(np.r_[_WEBB, -_WEBB], (_DRAWS, count))
-        if count < np.log2(_DRAWS):
+        if count < _FEWEST_CLUSTERS_FOR_SIGNS:
+            return rng.choice(np.r_[_WEBB_WEIGHTS, -_WEBB_WEIGHTS], (_WILD_DRAWS, count))
+        if count < np.log2(_WILD_DRAWS):
             return np.array(list(product((-1.0, 1.0), repeat=count)))
-        return rng.choice([-1.0, 1.0], (_DRAWS, count))
+        return rng.choice([-1.0, 1.0], (_WILD_DRAWS, count))
 
     def covariance(self, contrasts: Array) -> Array:
-        """CV1, by which the statistic is studentised."""
-        (count, k), pulls = self.scores.shape, self.scores @ self.to_params @ contrasts.T
+        """Return the contrasts' cluster-robust covariance CV1, which studentises the statistic.
+
+        For G clusters and N rows, it is G (N - 1) / ((G - 1)(N - k)) times the sandwich formula.
+        """
+        (count, k), contributions = self.scores.shape, self.scores @ self.to_params @ contrasts.T
         factor = count * (self.n_rows - 1) / ((count - 1) * max(self.n_rows - k, 1))
-        return factor * pulls.T @ pulls
+        return factor * contributions.T @ contributions
 
     def p_value(self, contrasts: Array, gaps: Array) -> float:
-        """Of the hypothesis that the contrasts are `gaps` below their estimates."""
+        """Return the p-value of the null that the contrasts equal their estimates less `gaps`.
+
+        It is the share of draws whose Wald statistic exceeds the observed one.
+        """
         axes = contrasts @ self.to_params.T
         basis = whiten(axes @ axes.T)[0]
         axes, gaps = basis.T @ axes, basis.T @ gaps
@@ -61,16 +78,22 @@ class Wild:
                 f"{len(self.scores)} clusters can't test {len(axes)} restrictions at once."
             )
         (transformed,) = self._transformed(axes, [self.scores + self.hessians @ (gaps @ axes)])
-        moves, products = self._resample([(axis, transformed) for axis in axes])
-        pulls = self.scores @ axes.T
-        observed = gaps @ np.linalg.pinv(pulls.T @ pulls, hermitian=True) @ gaps
+        deviations, products = self._resample([(axis, transformed) for axis in axes])
+        contributions = self.scores @ axes.T
+        observed = gaps @ np.linalg.pinv(contributions.T @ contributions, hermitian=True) @ gaps
         inverses = np.linalg.pinv(products, hermitian=True)
         return float(
-            np.mean(np.einsum("bi,bij,bj->b", moves, inverses, moves) > observed * (1 + _TIE))
+            np.mean(
+                np.einsum("bi,bij,bj->b", deviations, inverses, deviations)
+                > observed * (1 + _RELATIVE_GAP_OF_TIED_STATISTICS)
+            )
         )
 
     def intervals(self, contrasts: Array, effects: Array, alpha: float = 0.05) -> Array:
-        """(contrasts, 2): the values that the test doesn't reject. NaN where `effects` is."""
+        """Return the ends (contrasts, 2) of the range of values that the test doesn't reject.
+
+        `effects` holds the contrasts' estimates. Where one is NaN, so are its ends.
+        """
         check_alpha(alpha)
         ends = np.full((len(effects), 2), np.nan)
         for i in np.flatnonzero(np.isfinite(effects)):
@@ -78,50 +101,66 @@ class Wild:
         return ends
 
     def _gaps_not_rejected(self, direction: Array, alpha: float) -> Array:
-        """With the draws fixed, a move is linear in the gap and its variance quadratic."""
+        """Return the largest and the smallest gap, estimate less null value, that the test keeps.
+
+        For a gap of t SEs, a draw's deviation is linear in t and its variance is quadratic in t. So
+        the draws are evaluated once, and the search over t only combines their coefficients.
+        """
         length = np.linalg.norm(direction)
         axis = direction / length
         error = np.linalg.norm(self.scores @ axis)
         parts = self._transformed(axis[None], [self.scores, error * self.hessians @ axis])
-        moves, products = self._resample([(axis, part) for part in parts])
+        deviations, products = self._resample([(axis, part) for part in parts])
         (level, slope), (constant, linear, _, square) = (
-            moves.T.copy(),
+            deviations.T.copy(),
             products.reshape(-1, 4).T.copy(),
         )
 
         def is_kept(t: float) -> bool:
             variances = constant + t * (2 * linear + t * square)
-            return bool(np.mean((level + t * slope) ** 2 > t**2 * variances * (1 + _TIE)) > alpha)
+            return bool(
+                np.mean(
+                    (level + t * slope) ** 2
+                    > t**2 * variances * (1 + _RELATIVE_GAP_OF_TIED_STATISTICS)
+                )
+                > alpha
+            )
 
         ends = []
-        for steps in (_STEPS_OUT, -_STEPS_OUT):
+        for steps in (_INTERVAL_END_BRACKETS, -_INTERVAL_END_BRACKETS):
             first = next((i for i in range(1, steps.size) if not is_kept(steps[i])), None)
             inside, outside = (
                 (steps[1] * np.inf,) * 2 if first is None else steps[first - 1 : first + 1]
             )
-            for _ in range(_BISECTIONS * (first is not None)):
+            for _ in range(_INTERVAL_END_BISECTIONS * (first is not None)):
                 middle = (inside + outside) / 2
                 inside, outside = (middle, outside) if is_kept(middle) else (inside, middle)
             ends.append(inside)
         return np.array(ends) * error * length
 
     def _transformed(self, axes: Array, restricted: list[Array]) -> list[Array]:
-        """q_g = s_g + H_g F (I - F'H_g F)^+ F's_g, where F spans what the null leaves free."""
+        """Return q_g = s_g + H_g F (I - F'H_g F)^+ F's_g for each array of restricted scores s.
+
+        The columns of F span the directions that the null leaves free.
+        """
         free = null_space(axes)
-        reach = self.hessians @ free
-        lift = reach @ inverses_without(free.T @ reach)
-        return [s + (lift @ (s @ free)[:, :, None])[:, :, 0] for s in restricted]
+        hessians_free = self.hessians @ free
+        correction = hessians_free @ inverses_without(free.T @ hessians_free)
+        return [s + (correction @ (s @ free)[:, :, None])[:, :, 0] for s in restricted]
 
     def _resample(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        """For pairs of an axis c and scores q: each draw's c'd, of shape (draws, parts), and the
-        products of its residual scores c'(v_g q_g - H_g d), of shape (draws, parts, parts)."""
+        """Return each draw's deviations c'd, and the sums of products of its residual scores.
+
+        Each part is an axis c (k,) and transformed scores q (clusters, k). Its residual scores are
+        c'(v_g q_g - H_g d). The results have shapes (draws, parts) and (draws, parts, parts).
+        """
         draws, count = self._draws, len(parts)
-        moves, products = np.empty((len(draws), count)), np.empty((len(draws), count, count))
+        deviations, products = np.empty((len(draws), count)), np.empty((len(draws), count, count))
         maps = [(q @ axis, q, self.hessians @ axis) for axis, q in parts]
-        step = max(2**16 // len(self.scores), 1)
+        step = max(_WILD_CELLS_AT_ONCE // len(self.scores), 1)
         for start in range(0, len(draws), step):
             v, rows = draws[start : start + step], slice(start, start + step)
-            residuals = np.array([v * own - (v @ q) @ reach.T for own, q, reach in maps])
-            moves[rows] = v @ np.column_stack([own for own, _, _ in maps])
+            residuals = np.array([v * own - (v @ q) @ h_axis.T for own, q, h_axis in maps])
+            deviations[rows] = v @ np.column_stack([own for own, _, _ in maps])
             products[rows] = np.einsum("ibg,jbg->bij", residuals, residuals)
-        return moves, products
+        return deviations, products

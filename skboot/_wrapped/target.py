@@ -15,17 +15,22 @@ from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
 
 @dataclass(frozen=True)
 class Target:
-    """Reads a vector: the intercepts, the tracked values, and then any nuisance parameters."""
+    """The tracked parameters, and how to read them from the full fit or from a refit.
+
+    They form one vector: the intercepts, the tracked values, and then any nuisance parameters.
+    """
 
     wrapped: Any  # the full fit, with its wrappers
     statistic: str | Callable[[Any], Any] | None
     has_steps: bool = False  # whether replicates refit the transformers too
     input_names: list[str] | None = None
-    features: list[str] | None = None  # of the full fit, where a refit's may differ
+    features: list[str] | None = (
+        None  # the full fit's names for its values, if a refit's may differ
+    )
     full_value: Any = None  # kept by `evaluated`, since a user's statistic may be slow
 
     def evaluated(self) -> "Target":
-        """With the full fit's value, and the names by which the values of refits are ordered."""
+        """Return a copy that keeps the full fit's value, and the names that order its entries."""
         value = self.value(self.wrapped)
         return replace(self, features=self.features_of(self.wrapped, value), full_value=value)
 
@@ -33,7 +38,7 @@ class Target:
         return unwrap(fitted, self.statistic is None)
 
     def value(self, fitted: Any) -> Any:
-        """The tracked attribute or statistic of `wrapped`, or of a refit."""
+        """Return the tracked attribute or statistic of the full fit, or of a refit."""
         is_full_fit = fitted is self.wrapped
         if is_full_fit and self.full_value is not None:
             return self.full_value
@@ -55,11 +60,11 @@ class Target:
         return np.empty(0)
 
     def nuisance(self, model: Any) -> dict[str, float]:
-        """Parameters that aren't reported, but on which predictions depend."""
+        """Return the parameters that aren't reported, but on which predictions depend."""
         return described(model)._nuisance() if self.statistic is None else {}
 
     def features_of(self, fitted: Any, value: Any) -> list[str] | None:
-        """The names along the last axis of a fit's `value`, where they may differ between fits."""
+        """Return the names along the last axis of `value`, or None if they can't vary by fit."""
         if callable(self.statistic):
             return keys_of(value)
         parts = self.parts_of(fitted)
@@ -67,7 +72,10 @@ class Target:
         return own or (parts.feature_names(self.input_names) if self.has_steps else None)
 
     def read(self, fitted: Any) -> Array:
-        """Values go by name where they have names; one that this fit lacks is NaN."""
+        """Return a fit's vector of parameters.
+
+        Values that have names are put in the full fit's order, with NaN for any that are absent.
+        """
         value = self.value(fitted)
         found = self.features and self.features_of(fitted, value)
         values = by_name(as_numbers(value), found, self.features)
@@ -78,7 +86,10 @@ class Target:
         return np.concatenate([self.intercepts(model), values.ravel(), nuisance])
 
     def labels(self, model: Any, columns: list[str] | None) -> list[names.Label]:
-        """For the full fit. `columns` is None if `coef_` is known not to follow them."""
+        """Return a label for each parameter of the full fit.
+
+        `columns` is None if the entries of `coef_` are known not to follow the columns of X.
+        """
         value = self.value(self.wrapped)
         shape = as_numbers(value).shape
         if self.statistic is None:
@@ -97,7 +108,7 @@ def has_intercept(estimator: Any) -> bool:
 
 
 def set_coefficients(model: Any, params: Array) -> None:
-    """From a vector that lists the intercepts first."""
+    """Set `intercept_` and `coef_` from a vector that lists the intercepts first."""
     n_intercepts = params.size - np.size(model.coef_)
     model.coef_ = params[n_intercepts:].reshape(np.shape(model.coef_))
     if n_intercepts:
