@@ -1,4 +1,4 @@
-"""Which parameters the data identify, and which rest on a handful of units."""
+"""Find the parameters that the data don't identify, and those that rest on very few units."""
 
 from dataclasses import dataclass
 
@@ -12,17 +12,24 @@ from skboot._problem.problem import Problem
 from skboot._typing import Array
 
 FEW_UNITS = 6  # an SE that rests on fewer has an error above 1 / sqrt(2 x 6) = 29%
-_SPANNED_REST = 1e-9  # of a column's sum of squares: what rounding leaves of one that is spanned
+# A column lies in a span if its projection leaves less than this share of its sum of squares. That
+# is far above rounding, and is the tolerance with which `whiten` finds a wide design's rank.
+_RESIDUAL_SHARE_OF_SPANNED_COLUMN = 1e-9
+# A fit is perfect if its root mean square residual is below these shares of y's SD.
+_PERFECT_FIT_RESIDUAL_IN_FLOAT32 = 1e-6  # about 8 times the rounding unit of 1.2e-7
+_PERFECT_FIT_RESIDUAL_IN_FLOAT64 = 1e-10  # rounding of 2e-16, times a condition number up to 5e5
 
 
 @dataclass(frozen=True)
 class Identification:
+    """What the data leave undetermined. All arrays but `unidentified` are boolean masks."""
+
     collinear: Array  # (design columns,): those in a direction that the data don't span
     lone: Array  # (design columns,): those in a direction that one unit decides
-    few: Array  # (design columns,): those that fewer than `FEW_UNITS` carry
+    few: Array  # (design columns,): those that effectively rest on under `FEW_UNITS` units
     perfect: Array  # (params,): those of an output without residuals
-    drops_directions: bool  # whether the first two lose their SEs
-    # (directions, params), in which the data say nothing. Contrasts that avoid them are sound.
+    drops_directions: bool  # whether the `collinear` and `lone` directions lose their SEs
+    # (directions, params): those without an SE. A contrast orthogonal to all of them has one.
     unidentified: Array
     doubted: Array  # (params,): those that a warning will name
     # (params,): those of a column that only one unit has, where a penalty keeps them finite.
@@ -30,11 +37,12 @@ class Identification:
 
     @property
     def unknown(self) -> Array:
+        """The mask (params,) of the parameters that have no SE."""
         return np.asarray(self.unidentified.any(axis=0))
 
 
 def axes_of(selected: Array) -> Array:
-    """(selected, params): the direction of each selected parameter."""
+    """Return a unit vector for each parameter in the mask, in the shape (selected, params)."""
     return 1.0 * (np.flatnonzero(selected)[:, None] == np.arange(selected.size))
 
 
@@ -44,6 +52,7 @@ def identify(
     influence: UnitInfluence,
     optimum: Optimum,
 ) -> Identification:
+    """Find collinear columns, columns that rest on few units, perfect fits and separation."""
     model, geometry, n_params = problem.linearisation, overview.geometry, problem.params.size
     if model.index is None:
         none, perfect = np.zeros(len(geometry.gram), dtype=bool), np.zeros(n_params, dtype=bool)
@@ -83,7 +92,11 @@ def identify(
 
 
 def _within_one_unit(problem: Problem, geometry: Geometry, lone: Array) -> Array:
-    """(design columns,): those that, less a constant, lie in the span of the lone directions."""
+    """Return the mask (design columns,) of the columns that vary only within single units.
+
+    Such a column is a constant plus a combination of the `lone` directions (design columns,
+    directions), each of which one unit decides. Constant columns don't count.
+    """
     width, shift = len(geometry.gram), int(geometry.intercept)
     if not lone.size or width > len(problem.rows):
         return np.zeros(width, dtype=bool)
@@ -94,23 +107,28 @@ def _within_one_unit(problem: Problem, geometry: Geometry, lone: Array) -> Array
     )
 
     def share_outside(span: Array) -> Array:
+        """Return 1 - R^2, uncentred, of each candidate column's regression on `span`."""
         basis = span @ whiten(span.T @ span)[0]
         rest = columns - basis @ (basis.T @ columns)
         return (rest**2).sum(axis=0) / column_scales(geometry.gram)[candidates] ** 2
 
-    is_inside = share_outside(np.hstack([constant, spanned])) < _SPANNED_REST
+    is_inside = share_outside(np.hstack([constant, spanned])) < _RESIDUAL_SHARE_OF_SPANNED_COLUMN
     return np.isin(
-        np.arange(width), candidates[is_inside & (share_outside(constant) > _SPANNED_REST)]
+        np.arange(width),
+        candidates[is_inside & (share_outside(constant) > _RESIDUAL_SHARE_OF_SPANNED_COLUMN)],
     )
 
 
 def _perfect_fits(problem: Problem, overview: Overview) -> Array:
+    """Return the mask (params,) of least-squares outputs whose residuals are only rounding."""
     model, rows = problem.linearisation, overview.sample.rows
     if not model.is_least_squares or rows.y is None:
         return np.zeros(problem.params.size, dtype=bool)
     y = rows.y.reshape(len(rows), -1).astype(np.float64)
     residual = model.terms(rows, model.design(rows))[0]
-    precision = 1e-6 if np.float32 in (rows.X.dtype, rows.y.dtype) else 1e-10
+    is_float32 = np.float32 in (rows.X.dtype, rows.y.dtype)
+    precision = _PERFECT_FIT_RESIDUAL_IN_FLOAT32 if is_float32 else _PERFECT_FIT_RESIDUAL_IN_FLOAT64
+    # The second term is the rounding of y itself, which matters if y is far from zero.
     rounding = precision * y.std(axis=0) + 1e-14 * np.abs(y).max(axis=0)
     is_perfect = np.sqrt((residual**2).mean(axis=0)) <= rounding
     selected = np.full(problem.params.size, is_perfect.any())

@@ -1,4 +1,4 @@
-"""One look at all rows: each row's importance, and a sample that holds every rare direction."""
+"""Measure each row's importance, and draw a pilot sample that holds every rare direction."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,41 +23,47 @@ from skboot._workers import on_threads
 # Importance is a third of the sum of three shares. Times the number of parameters, it exceeds this
 # for a unit that can move some coefficient by sqrt(3 x 0.002), about a thirteenth of its SE.
 _INFLUENTIAL_IMPORTANCE = 2e-3
-# Rows of every direction that a uniform sample must expect: it then misses one with chance e^-5.
+# A uniform sample must expect this many rows of each rare level. It misses one with chance e^-5.
 _ROWS_SEEN_OF_A_DIRECTION = 5
-_LEVERAGE_NEEDING_SECOND_PASS = 5e-3  # that of a level with 200 rows; rarer ones are measured again
-_UNSPANNED_SHARE = 1e-10  # of a sum of squares, whose rounding is about 1e-16 times the width
+# This is the leverage in a level of 200 rows. It is a judgement: a uniform sample measures rarer
+# levels too roughly, and a lower limit would cost ordinary data a second pass.
+_LEVERAGE_NEEDING_SECOND_PASS = 5e-3
+# A direction is in the data if its relative sum of squares exceeds this. Rounding alone leaves
+# about 1e-16 times the number of columns.
+_SQUARES_SHOWING_MISSED_LEVEL = 1e-10
 
 
 @dataclass(frozen=True)
 class RowImportance:
     importance: Array  # (rows,), adding up to 1
     highest_leverage: float
-    descent: Array  # (outputs, 1 + columns): the weighted sum of residual times [1, x]
+    descent: Array  # (outputs, 1 + columns): the sum of the rows' scores, residual times [1, x]
 
 
 @dataclass(frozen=True)
 class Overview:
+    """The pilot sample, the geometry of its design, and the importance of all rows."""
+
     units: Units
     sample: Sample  # of rows
     sample_ids: Array
     geometry: Geometry
-    by_design: Influence  # against the sample's Gram matrix
-    influential_above: float
+    by_design: Influence  # with the sample's Gram matrix in place of the Hessian
+    influential_above: float  # a unit of greater importance counts as influential
     descent: Array | None  # as in `RowImportance`; None when the sample holds all rows
-    row_importance: Callable[[], RowImportance]  # small data may never need them
+    row_importance: Callable[[], RowImportance]  # computed on first use: it takes a pass
 
     @cached_property
     def importance(self) -> Array:
-        """(units,): shares that add up to 1, by which leverage sampling draws."""
+        """Each unit's share of the draws under leverage sampling, (units,). They add up to 1."""
         return unit_importance(self.units, self.row_importance().importance)
 
     def draw_rows(self, size: int, rng: np.random.Generator) -> Draw:
-        """All rows, or about `size` that stand for them."""
+        """Draw a leverage sample of about `size` rows, or take all if there are no more."""
         return _draw(self.units.ungrouped(), lambda: self.row_importance().importance, size, rng)
 
     def draw_units(self, size: int, rng: np.random.Generator) -> Draw:
-        """All units, or about `size` that stand for them; strata are ignored."""
+        """Draw a leverage sample of about `size` units, or take all. Strata are ignored."""
         units = Units(self.units.count, multiplicity=self.units.multiplicity)
         return _draw(units, lambda: self.importance, size, rng)
 
@@ -71,6 +77,7 @@ def _draw(
 
 
 def take_overview(problem: Problem, n_threads: int) -> Overview:
+    """Draw the pilot sample. A wide design gets a small one, unless that misses a level."""
     width = problem.rows.X.shape[1]
     overview = _from_sample(problem, n_threads, pilot_size(width))
     if pilot_size(width) < ROWS_PER_COLUMN * width and _misses_a_level(problem, overview):
@@ -79,9 +86,10 @@ def take_overview(problem: Problem, n_threads: int) -> Overview:
 
 
 def _misses_a_level(problem: Problem, overview: Overview) -> bool:
-    """Whether other rows span a direction that the sample doesn't.
+    """Whether the data span a direction that the pilot sample doesn't.
 
-    One irregular mix of the sample's null directions tests them all in one pass.
+    One pass tests all of the sample's null directions, through one linear combination of them. Its
+    coefficients cos(0), cos(1), ... are irregular, so that the directions don't cancel.
     """
     geometry, rows = overview.geometry, problem.rows
     if overview.descent is None or not geometry.null.size:
@@ -92,14 +100,16 @@ def _misses_a_level(problem: Problem, overview: Overview) -> bool:
     )
     squares = sum(np.square(geometry.augment(X) @ direction).sum() for X in designs)
     return bool(
-        squares > _UNSPANNED_SHARE * np.square(direction * column_scales(geometry.gram)).sum()
+        squares
+        > _SQUARES_SHOWING_MISSED_LEVEL * np.square(direction * column_scales(geometry.gram)).sum()
     )
 
 
 def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
-    """Measure all rows against a uniform sample, and draw the pilot sample by their importance.
+    """Draw a pilot sample of about `size` rows by importance, or take all if there are no more.
 
-    If some rows have a high leverage, the uniform sample was too rough, and the step is repeated.
+    The importance is first measured with the Hessian of a uniform sample. If some row has a high
+    leverage, that Hessian is unreliable, so the step is repeated with the sample just drawn.
     """
     rows, units, seed = problem.rows, problem.units.ungrouped(), problem.settings.seed
 
@@ -153,6 +163,7 @@ def _measure_rows(
     n_threads: int,
     known: Geometry | None,
 ) -> RowImportance:
+    """Compute every row's importance in one pass, with the Hessian estimated from `sample`."""
     rows = problem.rows
     meter = ImportanceMeter.build(
         problem.linearisation, sample, problem.settings.seed, is_rough, known
