@@ -1,4 +1,4 @@
-"""What the data say, whatever the replicates, about which SEs can be trusted."""
+"""Warn of faults in the data that make SEs unreliable, whatever the replicates show."""
 
 from collections.abc import Iterator
 
@@ -11,6 +11,7 @@ from skboot._warnings import Finding
 
 
 def check_strata(run: Evidence) -> Iterator[Finding]:
+    """Warn of strata that hold a single unit."""
     units = run.problem.units
     if units.strata is not None and (
         n_lonely := (np.bincount(units.strata, units.multiplicity) == 1).sum()
@@ -24,6 +25,7 @@ def check_strata(run: Evidence) -> Iterator[Finding]:
 
 
 def check_design(run: Evidence) -> Iterator[Finding]:
+    """Warn of collinear columns, columns that rest on one or few units, and perfect fits."""
     found, kind = run.pilot.identification, run.problem.units.kind
     params_of = run.problem.params_of
     outcome = "are NaN" if found.drops_directions else "don't measure the data's evidence"
@@ -69,14 +71,19 @@ def check_design(run: Evidence) -> Iterator[Finding]:
 
 
 def check_outliers(run: Evidence) -> Iterator[Finding]:
+    """Warn if a few residuals r of least squares make up most of the squared error.
+
+    Their effective number is (sum r^2)^2 / sum r^4. It must also be under 1% of the rows, since it
+    is small in any small data set.
+    """
     model, sample = run.problem.linearisation, run.pilot.overview.sample
     if not (isinstance(model, HasKnownScores) and model.is_least_squares) or run.unknown.all():
         return
     residual = model.terms(sample.rows, model.design(sample.rows))[0]
     shares = (residual / (np.abs(residual).max(axis=0) + 1e-300)) ** 2
     with np.errstate(all="ignore"):
-        carriers = (sample.base @ shares) ** 2 / (sample.base @ shares**2)
-    if (carriers < min(FEW_UNITS, sample.base.sum() / 100)).any():
+        effective_rows = (sample.base @ shares) ** 2 / (sample.base @ shares**2)
+    if (effective_rows < min(FEW_UNITS, sample.base.sum() / 100)).any():
         yield Finding(
             "outliers",
             f"Fewer than {FEW_UNITS} outliers in y carry most of the squared error, so they "
@@ -86,6 +93,7 @@ def check_outliers(run: Evidence) -> Iterator[Finding]:
 
 
 def check_separation(run: Evidence) -> Iterator[Finding]:
+    """Warn of separation, unless the same coefficients were reported as resting on few units."""
     optimum, problem = run.pilot.optimum, run.problem
     if optimum.separated is None or not optimum.separated.any():
         return

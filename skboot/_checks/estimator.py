@@ -1,4 +1,4 @@
-"""What the estimator and its point fit say about the SEs."""
+"""Report what the estimator's settings and its point fit mean for the SEs."""
 
 from collections.abc import Iterator
 
@@ -12,11 +12,14 @@ from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.penalties import has_l1_penalty, has_penalty
 
-_LARGEST_GAP = 0.5  # in SEs
-_EXPLAIN_A_GAP = {"lost_rank", "refit_differs", "target_encoding"}
+# An estimate may be this many SEs off centre without a warning. A 95% interval then covers 92%.
+_MOST_SES_OFF_CENTRE = 0.5
+# After these warnings, a gap between the point fit and the optimum needs no warning of its own.
+_FLAGS_EXPLAINING_A_GAP = {"lost_rank", "refit_differs", "target_encoding"}
 
 
 def check_wrappers(run: Evidence) -> Iterator[Finding]:
+    """Say which steps of a pipeline or search the SEs allow for, and warn of target encoding."""
     parts = run.problem.parts
     if parts.chosen:
         chosen = ", ".join(f"{name}={value}" for name, value in parts.chosen.items())
@@ -48,6 +51,7 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
 
 
 def check_penalty(run: Evidence) -> Iterator[Finding]:
+    """Say how to read penalised or multinomial coefficients, and warn of an L1 penalty."""
     model = run.problem.parts.model
     if has_penalty(model):
         yield Finding(None, "The SEs describe the penalised estimate; they ignore its bias.")
@@ -67,6 +71,7 @@ def check_penalty(run: Evidence) -> Iterator[Finding]:
 
 
 def check_solver(run: Evidence) -> Iterator[Finding]:
+    """Warn if the estimator's solver ran out of iterations, lost rank or can't converge."""
     model, geometry = run.problem.parts.model, run.pilot.overview.geometry
     limit, used = getattr(model, "max_iter", None), getattr(model, "n_iter_", None)
     is_iterated = hasattr(model, "coef_") and used is not None and run.problem.on_disk is None
@@ -96,12 +101,12 @@ def check_solver(run: Evidence) -> Iterator[Finding]:
 
 
 def check_centre(run: Evidence) -> Iterator[Finding]:
-    """Whether the estimate lies where the SEs are measured."""
+    """Warn if the estimate is far from the optimum of all rows, which the SEs describe."""
     gap, source, on_disk = run.pilot.gap, "", run.problem.on_disk
     if gap is None:
         gap, source = run.behaviour.solver_gap, ", to judge from a subsample"
-    distance = _in_errors(run, None if _EXPLAIN_A_GAP & set(run.flags) else gap)
-    if ((is_far := distance > _LARGEST_GAP) & ~run.explained).any():
+    distance = _in_standard_errors(run, None if _FLAGS_EXPLAINING_A_GAP & set(run.flags) else gap)
+    if ((is_far := distance > _MOST_SES_OFF_CENTRE) & ~run.explained).any():
         yield Finding(
             "point_fit_short",
             f"The full-data fit stopped short of its optimum for {run.names(is_far)}, by up to "
@@ -110,8 +115,8 @@ def check_centre(run: Evidence) -> Iterator[Finding]:
             "use a Newton solver.",
             about=is_far,
         )
-    distance = _in_errors(run, on_disk.point_bias if on_disk else None)
-    if (is_far := distance > _LARGEST_GAP).any():
+    distance = _in_standard_errors(run, on_disk.point_bias if on_disk else None)
+    if (is_far := distance > _MOST_SES_OFF_CENTRE).any():
         yield Finding(
             "averaging_bias",
             f"The average of fits on parts is biased for {run.names(is_far)}, by up to about "
@@ -121,7 +126,8 @@ def check_centre(run: Evidence) -> Iterator[Finding]:
         )
 
 
-def _in_errors(run: Evidence, shift: Array | None) -> Array:
+def _in_standard_errors(run: Evidence, gap: Array | None) -> Array:
+    """Return |gap| / SE for each parameter, or 0 where there is no gap or no SE."""
     with np.errstate(all="ignore"):
-        distance = np.abs(0 if shift is None else shift) / run.replicates.estimate.standard_errors
+        distance = np.abs(0 if gap is None else gap) / run.replicates.estimate.standard_errors
     return np.where(run.unknown, 0, distance)

@@ -29,28 +29,32 @@ class Evidence:
 
     @cached_property
     def unknown(self) -> Array:
-        """(params,): those without an SE."""
+        """The mask (params,) of the parameters that have no SE."""
         lost = [finding.unknown for finding in self.findings] + [run.unknown for run in self.others]
         return reduce(np.logical_or, lost, self.pilot.identification.unknown)
 
     @cached_property
     def doubted(self) -> Array:
-        """(params,): those that a warning names."""
+        """The mask (params,) of the parameters whose SEs a warning puts in doubt."""
         named = (finding.named for finding in self.findings)
         return reduce(np.logical_or, named, self.pilot.identification.doubted)
 
     def named_by(self, *flags: str) -> Array:
+        """Return the mask (params,) of the parameters that warnings with these flags name."""
         named = (finding.named for finding in self.findings if finding.flag in flags)
         return reduce(np.logical_or, named, np.zeros(self.problem.params.size, dtype=bool))
 
     @property
     def explained(self) -> Array:
-        """(params,): those with a fault in the data, whose symptoms need no further warning."""
+        """The mask (params,) of the parameters for which a fault in the data is reported.
+
+        Later checks don't warn again of that fault's symptoms.
+        """
         return self.named_by("not_identified", "single_unit", "few_units", "separation")
 
     @property
     def unidentified(self) -> Array:
-        """(directions, params), in which there is no SE."""
+        """The directions that have no SE, in the shape (directions, params)."""
         known = np.vstack([run.pilot.identification.unidentified for run in (self, *self.others)])
         return np.vstack([known, axes_of(self.unknown & ~known.any(axis=0))])
 
@@ -67,10 +71,11 @@ class Evidence:
         return type(self.problem.parts.model).__name__
 
     def names(self, params: Array) -> str:
+        """List the names of the parameters in a mask, for a message."""
         return list_names(self.problem.names, params)
 
     def column_names(self, columns: Array) -> str:
-        """Those of some design columns, or of their coefficients if these are tracked."""
+        """List the design columns in a mask, by their coefficients' names if these are tracked."""
         problem = self.problem
         if problem.tracks_coefficients:
             return self.names(problem.params_of(columns))
@@ -80,7 +85,11 @@ class Evidence:
 
 
 def merged(runs: list[Evidence]) -> Evidence:
-    """The first run, with what is new in the findings of the others."""
+    """Combine the three runs of two-way clusters into the first, with each message once.
+
+    The third run, on the intersections, adds only warnings with new flags, and none about its
+    number of clusters or its jackknife.
+    """
     if len(runs) == 1:
         return runs[0]
     counts = " and ".join(f"{run.problem.units.total:,}" for run in runs[:2])

@@ -1,4 +1,4 @@
-"""Whether the run came near `rtol`."""
+"""Warn if the Monte Carlo error is far above `rtol`, or if reading the data takes too long."""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +8,23 @@ import numpy as np
 from skboot._checks.evidence import Evidence
 from skboot._warnings import Finding
 
-_USABLE_ERROR = 0.05
-_FAR, _NEAR = 5, 1.25  # times rtol
+_USABLE_MC_ERROR = 0.05  # with an SE that is 5% too small, a 95% interval still covers 93.7%
+# Both are judgements. Even a usable error gets a warning if the user asked for far less, and even a
+# large one gets none if it is close to what the user asked for.
+_RTOL_MULTIPLE_ALWAYS_WARNED = 5
+_RTOL_MULTIPLE_NEVER_WARNED = 1.25
 
 
 def tolerable_error(rtol: float | None) -> float:
-    return _USABLE_ERROR if rtol is None else max(min(_USABLE_ERROR, _FAR * rtol), _NEAR * rtol)
+    """Return the largest relative Monte Carlo error of an SE that gets no warning."""
+    if rtol is None:
+        return _USABLE_MC_ERROR
+    limit = min(_USABLE_MC_ERROR, _RTOL_MULTIPLE_ALWAYS_WARNED * rtol)
+    return max(limit, _RTOL_MULTIPLE_NEVER_WARNED * rtol)
 
 
 def check_reading(run: Evidence) -> Iterator[Finding]:
+    """Warn if one pass over the data on disk takes longer than the whole budget."""
     on_disk, budget = run.problem.on_disk, run.problem.budget.seconds
     if on_disk and on_disk.read_seconds > budget:
         yield Finding(
@@ -28,19 +36,20 @@ def check_reading(run: Evidence) -> Iterator[Finding]:
 
 
 def check_precision(run: Evidence) -> Iterator[Finding]:
-    """For a run that something other than the clock ended."""
+    """Warn of a large Monte Carlo error. If the clock ended the run, `budget.py` does that."""
     replicates, rtol = run.replicates, run.problem.request.rtol
-    count, noise, limit = (
+    count, mc_error, limit = (
         replicates.tally.n_replicates,
         replicates.estimate.error,
         tolerable_error(rtol),
     )
-    if replicates.stopped_by == "plan":  # the user chose the count, and can expect what it gives
-        limit = max(_USABLE_ERROR, 2 / np.sqrt(2 * count))
-    is_loose = ~run.unknown & ~run.doubted & (noise > limit)
+    if replicates.stopped_by == "plan":
+        # The user chose the count, so allow twice the error that normal replicates would give.
+        limit = max(_USABLE_MC_ERROR, 2 / np.sqrt(2 * count))
+    is_loose = ~run.unknown & ~run.doubted & (mc_error > limit)
     if replicates.stopped_by == "time_budget" or not is_loose.any():
         return
-    error, goal = noise[is_loose].max(), rtol or _USABLE_ERROR
+    error, goal = mc_error[is_loose].max(), rtol or _USABLE_MC_ERROR
     cause = "A few replicates decide the spread, so the error fell more slowly than usual"
     if replicates.stopped_by == "callback":
         cause = "A callback stopped the run"

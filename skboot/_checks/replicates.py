@@ -1,4 +1,4 @@
-"""Failures among the replicates, and shapes that an SE doesn't describe."""
+"""Warn of replicates that failed, and of distributions that an SE doesn't describe."""
 
 from collections.abc import Iterator
 
@@ -9,20 +9,29 @@ from skboot._checks.evidence import Evidence
 from skboot._checks.modes import has_two_modes
 from skboot._warnings import Finding
 
-_FEW_FAILURES = 0.01  # of the replicates; rare levels and events are lost so often in any bootstrap
-_FEWEST_VALUES = 0.1  # of the replicates, for a parameter to have an SE
-# The share of replicates that may equal the estimate: whole counts tie often, weights seldom.
-_TIES_OF_COUNTS, _TIES_OF_WEIGHTS = 0.5, 0.05
-_FEWEST_FOR_TAILS = 30
-_HEAVY_TAILS = 1.25  # the SD over a robust spread; Student's t with 3 degrees of freedom has 1.36
+# Failures below this share get only a note. It is a judgement: any bootstrap loses a level of 5
+# rows in e^-5 = 0.7% of its resamples.
+_HARMLESS_SHARE_OF_FAILURES = 0.01
+# A parameter has no SE if a smaller share of the replicates gave it a value. It is a judgement: so
+# few are too strongly selected to stand for the rest.
+_LEAST_SHARE_OF_VALUES_FOR_SE = 0.1
+# The share of the replicates that may equal the estimate. Both are judgements. A reweighted
+# subsample seldom repeats its own fit, but whole counts often repeat a statistic such as a median.
+_MOST_TIES_ABOUT_OWN_FIT = 0.05
+_MOST_TIES_ABOUT_FULL_FIT = 0.5
+_FEWEST_REPLICATES_FOR_TAILS = 30  # which leaves 3 beyond each of the 10% and 90% quantiles
+# The limit on the SD over the robust spread of `check_tails`. It is a judgement between the 1 of a
+# normal distribution and the 1.36 of Student's t with 3 degrees of freedom.
+_HEAVY_TAILS = 1.25
 
 
 def check_failures(run: Evidence) -> Iterator[Finding]:
+    """Report replicates that failed, didn't converge or warned. Harmless failures get a note."""
     tally = run.replicates.tally
     total, n_failed = tally.n_replicates, tally.n_failed
     missing = (tally.counts < total) & tally.expected
-    hopeless = missing & (tally.counts < max(_FEWEST_VALUES * total, 2))
-    is_harmless = n_failed < _FEW_FAILURES * total or run.replicates.is_jackknifed
+    hopeless = missing & (tally.counts < max(_LEAST_SHARE_OF_VALUES_FOR_SE * total, 2))
+    is_harmless = n_failed < _HARMLESS_SHARE_OF_FAILURES * total or run.replicates.is_jackknifed
     is_harmless |= bool((run.explained >= missing).all()) and not hopeless.any()
     if n_failed and is_harmless and not tally.n_unconverged:
         names = run.names(missing)
@@ -47,6 +56,7 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
 
 
 def check_movement(run: Evidence) -> Iterator[Finding]:
+    """Warn of parameters that no replicate moved, or that many replicates left unchanged."""
     errors, tally = np.sqrt(np.diag(run.replicates.covariance)), run.replicates.tally
     is_still = ~(errors > 1e-14 * np.abs(run.problem.params)) & ~run.unknown
     if is_still.any():
@@ -58,8 +68,8 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
             named=is_still,
             unknown=is_still,
         )
-    is_faithful = not run.route.resamples_about_own_fit
-    limit = _TIES_OF_COUNTS if is_faithful else _TIES_OF_WEIGHTS
+    is_about_own_fit = run.route.resamples_about_own_fit
+    limit = _MOST_TIES_ABOUT_OWN_FIT if is_about_own_fit else _MOST_TIES_ABOUT_FULL_FIT
     if (is_tied := ~run.unknown & ~run.explained & ~is_still & (tally.zero_share > limit)).any():
         yield Finding(
             "ties",
@@ -71,6 +81,7 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
 
 
 def check_modes(run: Evidence) -> Iterator[Finding]:
+    """Warn of parameters whose replicates fall into two separate groups."""
     params, tally = run.problem.params, run.replicates.tally
     is_split = np.zeros(params.size, dtype=bool)
     for column in np.flatnonzero(~run.unknown & ~run.doubted).tolist():
@@ -87,9 +98,14 @@ def check_modes(run: Evidence) -> Iterator[Finding]:
 
 
 def check_tails(run: Evidence) -> Iterator[Finding]:
+    """Warn of parameters whose replicates have an SD far above their robust spread.
+
+    The robust spread is the distance between the 10% and 90% quantiles, divided by 2.56 so that it
+    equals the SD of a normal distribution.
+    """
     tally = run.replicates.tally
     judged = ~run.unknown & ~run.explained & ~run.named_by("ties", "two_modes")
-    if (count := len(tally.kept())) < _FEWEST_FOR_TAILS:
+    if (count := len(tally.kept())) < _FEWEST_REPLICATES_FOR_TAILS:
         return
     ratios = np.ones(judged.size)
     for column in np.flatnonzero(judged).tolist():
@@ -97,12 +113,13 @@ def check_tails(run: Evidence) -> Iterator[Finding]:
         low, high = values[[values.size // 10, -1 - values.size // 10]]
         if high > low:
             ratios[column] = values.std() / ((high - low) / (2 * ndtri(0.9)))
-    noise = 2.5 / np.sqrt(count)  # about five SDs of that ratio for normal replicates
-    if (is_heavy := ratios > _HEAVY_TAILS + noise).any():
+    # For simulated normal replicates the ratio's SD is 0.55 / sqrt(count), so this is 4.5 SDs.
+    margin = 2.5 / np.sqrt(count)
+    if (has_heavy_tails := ratios > _HEAVY_TAILS + margin).any():
         yield Finding(
             "heavy_tails",
-            f"The replicates of {run.names(is_heavy)} have heavy tails: their SD is "
+            f"The replicates of {run.names(has_heavy_tails)} have heavy tails: their SD is "
             f"up to {ratios.max():.1f} times a robust spread, so a few of them decide the SE. "
             "Use conf_int(method='percentile'), and look for outliers or weak identification.",
-            named=is_heavy,
+            named=has_heavy_tails,
         )

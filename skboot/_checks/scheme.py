@@ -1,4 +1,4 @@
-"""Whether the scheme that ran, at its sizes, is valid for this estimator and these data."""
+"""Check that the scheme that ran, at its sizes, is valid for this estimator and these data."""
 
 from collections.abc import Iterator
 
@@ -13,14 +13,21 @@ from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.penalties import has_l1_penalty
 
-_LARGEST_BIAS = 0.05
-_SMALL_STRATUM = 10  # units; drawing k of k understates a variance by 1 / k
-_CLEAR_OF_ZERO = 4  # SEs; ARD's soft threshold inflates an SE by 1 / this squared
-_FALSE_ALARMS = 0.002  # the chance that noise alone fails the check of the rate
-_SPREAD_VARIANCE = 0.6  # of the log of a mean absolute deviation, times the count: pi / 2 - 1
+_SE_BIAS_NEEDING_WARNING = 0.05  # with an SE that is 5% too small, a 95% interval covers 93.7%
+# Drawing k of k units understates a variance by 1 / k, so this many understate an SE by 5%.
+_FEWEST_UNITS_DRAWN_PER_STRATUM = 10
+# A coefficient this many SEs from zero is hardly affected by selection. The soft threshold of
+# ARDRegression then inflates its SE by 1 / 4^2, or 6%.
+_SES_CLEAR_OF_ZERO = 4
+# The critical_value that Monte Carlo error alone fails `check_rate`, over all parameters. It is a
+# judgement: with more, sound fits are called wrong, and with less, wrong rates are missed.
+_RATE_CHECK_FALSE_ALARMS = 0.002
+# The log of the mean absolute deviation of k normal values has the variance (pi / 2 - 1) / k.
+_LOG_SPREAD_VARIANCE = 0.6
 
 
 def check_validity(run: Evidence) -> Iterator[Finding]:
+    """Warn if the scheme doesn't suit the estimator, the settings, the weights or the strata."""
     problem, behaviour, name, route = run.problem, run.behaviour, run.estimator_name, run.route
     units = run.problem.units
     if route.valid_scheme != route.scheme:
@@ -46,16 +53,20 @@ def check_validity(run: Evidence) -> Iterator[Finding]:
         )
     if units.strata is not None and (route.counts == "repeated rows" or route.scheme == "sb"):
         share = run.replicates.plan.subsample_scale**2
-        if np.bincount(units.strata, units.multiplicity).min() * share < _SMALL_STRATUM:
+        if (
+            np.bincount(units.strata, units.multiplicity).min() * share
+            < _FEWEST_UNITS_DRAWN_PER_STRATUM
+        ):
             yield Finding(
                 "small_strata",
-                f"Some strata give a replicate fewer than {_SMALL_STRATUM} units, which makes "
-                "every SE too small under this scheme. Merge strata, or use TB with an estimator "
-                "that takes weights.",
+                f"Some strata give a replicate fewer than {_FEWEST_UNITS_DRAWN_PER_STRATUM} "
+                "units, which makes every SE too small under this scheme. Merge strata, or use TB "
+                "with an estimator that takes weights.",
             )
 
 
 def _unmet_settings(run: Evidence) -> list[str]:
+    """Return the user's settings that the run didn't follow, spelt as arguments."""
     request, unmet = run.problem.request, []
     if request.sampling not in (None, run.route.sampling):
         unmet.append(f"sampling={request.sampling!r}")
@@ -65,13 +76,18 @@ def _unmet_settings(run: Evidence) -> list[str]:
 
 
 def check_subsample(run: Evidence) -> Iterator[Finding]:
+    """Warn of SEs whose predicted bias from the size of the subsamples is too large.
+
+    If the trials found no size that will do, the most biased SEs are named in any case.
+    """
     problem, plan = run.problem, run.replicates.plan
-    is_biased = ~run.unknown & (plan.bias > _LARGEST_BIAS)
+    is_biased = ~run.unknown & (plan.bias > _SE_BIAS_NEEDING_WARNING)
     if not plan.is_settled and Stage.TRIALS not in run.replicates.skipped and not is_biased.any():
         is_biased = ~run.unknown & (plan.bias >= plan.bias.max() / 2)
     if not (is_biased & ~run.named_by("small_subsample")).any():
         return
-    enough, remedies = int(2 * plan.sizes.n * plan.bias.max() / _LARGEST_BIAS), []
+    # The bias falls as 1/n, so this size brings it to half of the limit.
+    enough, remedies = int(2 * plan.sizes.n * plan.bias.max() / _SE_BIAS_NEEDING_WARNING), []
     if plan.is_settled and 2 * enough <= problem.units.total:
         remedies.append(f"subsample_size={enough} or more")
     if plan.is_settled and problem.request.sampling == "uniform":
@@ -88,24 +104,28 @@ def check_subsample(run: Evidence) -> Iterator[Finding]:
 
 
 def check_rate(run: Evidence) -> Iterator[Finding]:
-    """SB rescales by the root of the size, so two sizes must agree once they are rescaled."""
+    """Warn if the estimate's error doesn't shrink as 1 / sqrt(n), which SB assumes.
+
+    SB scales its deviations by sqrt(n / N), so those from two sizes must have the same spread.
+    """
     n, other = run.replicates.plan.sizes.n, run.replicates.plan.second_size
     if other is None:
         return
     smaller, step = min(n, other.size), np.log(other.size / n)
-    # Too small a size for a rare level says nothing of the rate.
+    # Where a subsample is too small for a rare level, a gap says nothing about the rate.
     judged = ~run.unknown & ~run.problem.params_of(column_bias(run.pilot, run.route) > smaller / 2)
     with np.errstate(all="ignore"):
         (spread, count), (other_spread, other_count) = map(
             _spread, (run.replicates.tally.kept(), other.deviations)
         )
         log_ratio = np.log(other_spread / spread)
-        noise = np.sqrt(_SPREAD_VARIANCE * (1 / count + 1 / other_count))
+        mc_error = np.sqrt(_LOG_SPREAD_VARIANCE * (1 / count + 1 / other_count))
     # A gap between the two sizes recurs at every such step from n up to N.
     n_steps = max(np.log(run.problem.units.total / n) / abs(step), 1)
-    fading = param_bias(run.pilot, run.route) / smaller / 2  # this part doesn't recur
-    chance = -ndtri(_FALSE_ALARMS / 2 / max(judged.sum(), 1))
-    is_off = (np.abs(log_ratio) > _LARGEST_BIAS / n_steps + fading + chance * noise) & judged
+    fading = param_bias(run.pilot, run.route) / smaller / 2  # the bias of order 1/n doesn't recur
+    critical_value = -ndtri(_RATE_CHECK_FALSE_ALARMS / 2 / max(judged.sum(), 1))
+    limit = _SE_BIAS_NEEDING_WARNING / n_steps + fading + critical_value * mc_error
+    is_off = (np.abs(log_ratio) > limit) & judged
     if is_off.any():
         rate = 0.5 - np.median(log_ratio[is_off]) / step
         yield Finding(
@@ -118,14 +138,17 @@ def check_rate(run: Evidence) -> Iterator[Finding]:
 
 
 def _spread(deviations: Array) -> tuple[Array, Array]:
-    """The mean absolute deviation, which one wild fit sways less than the SD; and the count."""
+    """Return each column's mean absolute deviation, and its number of finite values.
+
+    One wild fit changes this spread less than it would change the SD.
+    """
     is_valid = np.isfinite(deviations)
     values, counts = np.where(is_valid, deviations, 0), is_valid.sum(axis=0)
     return (np.abs(values - values.sum(axis=0) / counts) * is_valid).sum(axis=0) / counts, counts
 
 
 def check_selection(run: Evidence) -> Iterator[Finding]:
-    """Under SB, a model that selects treats a coefficient as its small sample sees it."""
+    """Warn if SB's subsamples are too small for an L1 penalty to tell a coefficient from zero."""
     problem, sizes = run.problem, run.replicates.plan.sizes
     if not (
         sizes.method == "sb"
@@ -136,7 +159,9 @@ def check_selection(run: Evidence) -> Iterator[Finding]:
         return
     in_subsample = run.replicates.estimate.standard_errors * np.sqrt(problem.units.total / sizes.n)
     is_faint = (
-        problem.is_slope & ~run.unknown & (np.abs(problem.params) < _CLEAR_OF_ZERO * in_subsample)
+        problem.is_slope
+        & ~run.unknown
+        & (np.abs(problem.params) < _SES_CLEAR_OF_ZERO * in_subsample)
     )
     if is_faint.any():
         yield Finding(
@@ -149,6 +174,7 @@ def check_selection(run: Evidence) -> Iterator[Finding]:
 
 
 def check_thinning(run: Evidence) -> Iterator[Finding]:
+    """Say that the clusters' rows were thinned, and warn of SEs that this may overstate."""
     job, kind = run.replicates.plan.job, run.problem.units.kind
     if run.route.sampler != "thinned":
         return

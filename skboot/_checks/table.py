@@ -1,4 +1,4 @@
-"""Every check, in the order of its findings. The manual's page of warnings lists their flags."""
+"""Run every check in turn. docs/warnings.md lists their flags."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ from skboot._checks.evidence import Evidence
 from skboot._pilot.pilot import Pilot
 from skboot._resampling.run import Replicates
 
+# The order matters: a check sees earlier findings, and doesn't report their symptoms again.
 CHECKS = (
     estimator.check_wrappers,
     estimator.check_solver,
@@ -30,8 +31,8 @@ CHECKS = (
     scheme.check_thinning,
     precision.check_precision,
 )
-# These judge SEs that come from the replicates, and not from the jackknife.
-_OF_THE_BOOTSTRAP = {
+# These judge SEs that come from the replicates, so they are skipped if the jackknife gave the SEs.
+_CHECKS_OF_BOOTSTRAP_SES = {
     replicates.check_modes,
     replicates.check_tails,
     scheme.check_selection,
@@ -45,6 +46,7 @@ _OF_THE_BOOTSTRAP = {
 def check(pilot: Pilot, made: Replicates) -> Evidence:
     run = Evidence(pilot.problem, pilot, made, pilot.problem.findings)
     for find in CHECKS:
-        if not (made.is_jackknifed and find in _OF_THE_BOOTSTRAP) and (found := tuple(find(run))):
+        is_skipped = made.is_jackknifed and find in _CHECKS_OF_BOOTSTRAP_SES
+        if not is_skipped and (found := tuple(find(run))):
             run = replace(run, findings=run.findings + found)
     return run

@@ -24,7 +24,7 @@ _FEWEST_ROWS_TO_SUMMARISE = 10_000
 
 
 def summarised_term(problem: Problem, units: Units) -> Term:
-    """The term of these units. For least squares, large clusters are replaced by summaries."""
+    """Return the variance term for these units, with large clusters summarised if possible."""
     model, rows = problem.linearisation, problem.rows
     n_summary_rows = 2 * units.count * (rows.X.shape[1] + 1)
     if (
@@ -37,6 +37,7 @@ def summarised_term(problem: Problem, units: Units) -> Term:
         or len(rows) < max(_LEAST_SAVING_BY_SUMMARIES * n_summary_rows, _FEWEST_ROWS_TO_SUMMARISE)
     ):
         return Term(rows, units, model, units.total)
+    # Any centre near the mean keeps the sums' digits, so about 200 rows are enough for it.
     centre = model.working_rows(rows[units.row_order[:: len(rows) // 200]])[0].mean(axis=0)
     upper = np.triu_indices(centre.size + 1)
     sums = np.zeros((units.count, upper[0].size + 1))
@@ -53,10 +54,14 @@ def summarised_term(problem: Problem, units: Units) -> Term:
 def summary_rows(
     model: HasWorkingRows, sums: Array, centre: Array, width: int
 ) -> tuple[Rows, Array]:
-    """For each cluster, rows at its mean plus and minus each principal axis; and their codes.
+    """Return 2k rows for each cluster that have its moments, and each row's cluster number.
 
-    `sums` holds for each cluster the pair products of [1, X, response] about `centre`, and then
-    its total sample weight.
+    [X, response] has k columns, of which `width` are X's. The rows lie at m +- sqrt(k l_j) v_j,
+    where m is the cluster's mean, and l_j and v_j are the eigenvalues and eigenvectors of its
+    covariance in scaled columns. They share the cluster's weight equally.
+
+    `sums` has a row for each cluster: the upper triangle of the weighted Gram matrix of [1, X,
+    response] about `centre`, and then the total sample weight.
     """
     moments = unpack_pairs(sums[:, :-1], centre.size + 1)
     totals = moments[:, 0, 0]
@@ -64,9 +69,10 @@ def summary_rows(
     means = moments[:, 0, 1:] / totals[:, None] / scale
     squares = moments[:, 1:, 1:] / totals[:, None, None] / np.outer(scale, scale)
     values, vectors = np.linalg.eigh(squares - means[:, :, None] * means[:, None, :])
+    # Eigenvalues at the level of rounding become 0, so that a constant column stays constant.
     values[values < 1e-13 * np.trace(squares, axis1=1, axis2=2)[:, None]] = 0
-    arms = (vectors * np.sqrt(centre.size * values)[:, None, :]).transpose(0, 2, 1)
-    points = centre + scale * (means[:, None, :] + np.concatenate([arms, -arms], axis=1))
+    offsets = (vectors * np.sqrt(centre.size * values)[:, None, :]).transpose(0, 2, 1)
+    points = centre + scale * (means[:, None, :] + np.concatenate([offsets, -offsets], axis=1))
     per_cluster = points.shape[1]
     points = points.reshape(-1, centre.size)
     rows = Rows(points[:, :width], points[:, width:], np.repeat(totals / per_cluster, per_cluster))

@@ -18,19 +18,23 @@ from skboot._sampling.blocks import block_units, optimal_block_size
 from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._typing import Array
 
-# The rule then sees sqrt(200,000) = 447 lags, and its Fourier transforms take 20 ms a series.
+# The rule for the block size reads this many rows. It then sees sqrt(200,000) = 447 lags, and its
+# Fourier transforms take 20 ms for each series.
 _MOST_ROWS_FOR_BLOCK_RULE = 200_000
-_MOST_BLOCK_SERIES = 32  # which keeps the rule under a second; more columns are taken at even steps
+# This many series keep the rule under a second. Of more columns, an evenly spaced choice is taken.
+_MOST_BLOCK_SERIES = 32
 
 
 @dataclass(frozen=True)
 class Labels:
+    """Each row's cluster and stratum, as codes from 0 in the order of first appearance."""
+
     clusters: Array | None
     strata: Array | None
     names: Array | None = None  # of the clusters, by their codes
 
     def of_rows(self, kept: Array) -> "Labels":
-        """Numbered again, as if the other rows had never been there."""
+        """Return the kept rows' labels, numbered as if the others had never been there."""
         clusters, strata = (None if c is None else c[kept] for c in (self.clusters, self.strata))
         codes = as_codes(clusters, kept.size, "clusters")
         names = None if self.names is None else _first_labels(self.names[clusters], codes)
@@ -38,7 +42,7 @@ class Labels:
 
 
 def _first_labels(labels: Any, codes: Array | None) -> Array | None:
-    """Codes number the labels by their first appearance."""
+    """Return the label of each code. The codes must be in the order of first appearance."""
     if codes is None:
         return None
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
@@ -46,6 +50,7 @@ def _first_labels(labels: Any, codes: Array | None) -> Array | None:
 
 
 def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> Labels:
+    """Turn the user's clusters and strata into codes, and refuse settings that conflict."""
     if settings.block_size is not None and (clusters is not None or strata is not None):
         raise ValueError(
             "block_size can't be combined with clusters or strata. For a panel, cluster by the "
@@ -66,7 +71,10 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
 def choose_units(
     rows: Rows, labels: Labels, model: Any, settings: Settings
 ) -> tuple[Rows, Units, int | None]:
-    """The rows (without weights that became multiplicities), the units and the block size."""
+    """Return the rows, the units to resample, and the block size if there is one.
+
+    Where the units are rows, frequency weights move from the rows to the units' multiplicities.
+    """
     if labels.clusters is not None:
         units = grouped_units(labels.clusters, "cluster", labels.strata)
         return rows, replace(units, names=labels.names), None
@@ -86,7 +94,10 @@ def choose_units(
 
 
 def _auto_block_size(rows: Rows, model: Any) -> int:
-    """The longest block that any coefficient's influence values, as a series, call for."""
+    """Return the largest block size that the rule of Politis and White gives any coefficient.
+
+    The rule is applied to the series of a coefficient's influence values, (X'WX)^-1 x_i w_i r_i.
+    """
     linearisation = linearise(Fitted(model, rows))
     head = rows[:_MOST_ROWS_FOR_BLOCK_RULE]
     X, weights = linearisation.design(head), head.weight_or_ones

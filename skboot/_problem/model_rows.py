@@ -1,4 +1,4 @@
-"""The rows as the innermost model got them."""
+"""Collect the rows as the innermost model got them, after any transformers."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,20 +14,24 @@ from skboot._problem.width import MOST_PARAMS
 from skboot._wrapped import fit_params
 from skboot._wrapped.unwrap import Unwrapped
 
-# A statistic has no coefficient for each column, so only the sampling would gain from a survey of
-# them. A judgement: beyond this many, that takes seconds and gains less than it costs.
-_WIDEST_FOR_A_STATISTIC = 1000
+# With a `statistic`, the pilot reads the columns only to guide the sampling, and ignores more than
+# this many. It is a judgement: reading them would take seconds, and gain less than it costs.
+_MOST_COLUMNS_READ_FOR_STATISTIC = 1000
 
 
 def model_rows(
     fitted: Any, parts: Unwrapped, inputs: FitInputs, settings: Settings
 ) -> tuple[Rows, dict[str, Any], int]:
-    """The rows as the model got them, the fit parameters that all rows share, and X's width."""
+    """Return the model's rows, the fit parameters that all rows share, and the width of X.
+
+    If X isn't numeric or is too wide, `Rows.X` has no columns. Refits then use `Rows.native`, which
+    holds X in its own container.
+    """
     refits, X = settings.refits_transformers_of(parts), parts.transform(inputs.X)
     matrix, n_rows = containers.as_matrix(X), containers.count_rows(X) or 0
     width = getattr(parts.model, "n_features_in_", 0 if matrix is None else matrix.shape[1])
-    is_too_wide = width > (MOST_PARAMS if settings.statistic is None else _WIDEST_FOR_A_STATISTIC)
-    if matrix is None or is_too_wide:
+    widest = MOST_PARAMS if settings.statistic is None else _MOST_COLUMNS_READ_FOR_STATISTIC
+    if matrix is None or width > widest:
         matrix = np.empty((n_rows, 0))
     y, native, native_y = parts.transform_y(inputs.y), None, None
     if refits or not matrix.shape[1] or needs_own_container(parts.model, settings):
@@ -54,7 +58,11 @@ def model_rows(
 def without_weightless(
     rows: Rows, labels: Labels, parts: Unwrapped, settings: Settings
 ) -> tuple[Rows, Labels]:
-    """Within strata, units of weight zero stay: how many are drawn is part of the design."""
+    """Drop the rows of weight zero, except where resampling needs them.
+
+    They stay if transformers that are refitted saw them. Within strata, a unit of weight zero keeps
+    one row, because the number of units drawn is part of the survey's design.
+    """
     if rows.weight is None or rows.weight.all():
         return rows, labels
     kept = np.flatnonzero(rows.weight)
@@ -71,13 +79,13 @@ def without_weightless(
     firsts = np.unique(unit_of_row, return_index=True)[1]
     is_live = np.isin(labels.strata[firsts], labels.strata[kept])
     empty = firsts[is_live & (np.bincount(unit_of_row, rows.weight) == 0)]
-    # Each holds its place with a weightless copy of a sound row, whatever its own rows held.
+    # Such a unit's own rows may hold anything, so it gets a copy of a valid row, with weight zero.
     positions = np.sort(np.r_[kept, empty])
     placeholders = rows[np.where(rows.weight[positions] > 0, positions, kept[0])]
     return replace(placeholders, weight=rows.weight[positions]), labels.of_rows(positions)
 
 
 def needs_own_container(model: Any, settings: Settings) -> bool:
-    """Whether users' code may look at names or types, which a float array would lose."""
+    """Whether the user's code may read column names or types, which a float array would lose."""
     is_plain = type(model).__module__.startswith("sklearn.") and not hasattr(model, "estimator")
     return callable(settings.statistic) or not is_plain

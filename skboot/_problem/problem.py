@@ -45,7 +45,7 @@ class FitInputs:
         return name if isinstance(name, str) else None
 
     def take(self, positions: Array) -> "FitInputs":
-        """Some rows of what the estimator gets."""
+        """Return the estimator's arguments for some rows, without the clusters and strata."""
         n_rows = count_rows(self.X)
 
         def taken(data: Any) -> Any:
@@ -63,11 +63,11 @@ class FitInputs:
 
 @dataclass(frozen=True)
 class OnDisk:
-    """The data for which a problem's rows stand, as a weighted sample or as a summary."""
+    """Facts about data on disk, of which a problem's rows are a weighted sample or a summary."""
 
     read_seconds: float  # of one pass
     n_readers: int
-    point_bias: Array | None  # of an estimate that is averaged over parts
+    point_bias: Array | None  # (params,): the bias of an estimate that averages fits on parts
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Problem:
-    """The point fit and its data, seen through the units of one of the `terms`."""
+    """The point fit and its data. `rows`, `units` and `linearisation` are those of one term."""
 
     settings: Settings
     request: Request
@@ -95,15 +95,16 @@ class Problem:
     rows: Rows
     units: Units
     linearisation: Linearisation
-    n_rows: int  # of the data, for which `rows` may only stand
+    n_rows: int  # in the data; `rows` may be only a sample or a summary of them
     shared_fit_params: dict[str, Any] = field(default_factory=dict)
     block_size: int | None = None
-    findings: tuple[Finding, ...] = ()  # those that need the caller's own arguments
+    findings: tuple[Finding, ...] = ()  # from the checks that need the caller's own arguments
     on_disk: OnDisk | None = None
     terms: tuple[Term, ...] = ()  # one; or for two-way clusters A, B and their intersections
     n_units: int = 0
 
     def of_term(self, number: int) -> "Problem":
+        """Return the problem with the rows, units and linearisation of that variance term."""
         return replace(self, **vars(self.terms[number]))
 
     @property
@@ -116,15 +117,17 @@ class Problem:
 
     @property
     def is_slope(self) -> Array:
+        """The mask (params,) of the parameters that aren't intercepts."""
         return np.arange(self.params.size) >= self.target.intercepts(self.parts.model).size
 
     @property
     def tracks_coefficients(self) -> bool:
+        """Whether the parameters are the model's coefficients, with known design columns."""
         return self.target.statistic is None and self.linearisation.index is not None
 
     @cached_property
     def has_known_scores(self) -> bool:
-        """Whether the linearisation gives the true scores of what is tracked."""
+        """Whether the linearisation gives the parameters' true scores, and not a guess."""
         model, target = self.linearisation, self.target
         covers_steps = not target.has_steps or isinstance(model, RefitsSteps)
         return isinstance(model, HasKnownScores) and covers_steps and target.statistic is None
@@ -140,7 +143,10 @@ class Problem:
         return is_known and self.target.statistic is not None
 
     def params_of(self, columns: Array) -> Array:
-        """The coefficients of some design columns, if coefficients are what is tracked."""
+        """Return the mask (params,) of the coefficients of some design columns.
+
+        It selects nothing if the parameters aren't coefficients.
+        """
         selected = np.zeros(self.params.size, dtype=bool)
         if self.tracks_coefficients and self.linearisation.index is not None:
             selected[self.linearisation.index[:, columns]] = True

@@ -24,10 +24,12 @@ _FEWEST_CLUSTER_UNIONS = 500  # which add 3.2% by the same formula
 
 
 def most_groups(width: int) -> int:
+    """Return how many clusters, or unions of them, can be summarised with `width` columns."""
     return min(_MOST_CLUSTER_UNIONS, _MOST_SUMMARY_CELLS // (width + 2) ** 2)
 
 
 def has_room_for_summaries(scan: Scan) -> bool:
+    """Whether there is memory for the moments of all clusters, or of enough unions of them."""
     has_room = most_groups(len(scan.geometry.gram)) >= min(_FEWEST_CLUSTER_UNIONS, scan.n_clusters)
     if scan.stratum_sizes is not None:  # clusters can't be merged across strata
         has_room = most_groups(len(scan.geometry.gram)) >= scan.n_clusters
@@ -36,16 +38,21 @@ def has_room_for_summaries(scan: Scan) -> bool:
 
 @dataclass(frozen=True)
 class _Summariser:
+    """Sums one partition's moments by group. A group is a cluster or a random union of them."""
+
     model: HasWorkingRows
     centre: Array  # of [X, response]
     hashes: Array | None  # of all clusters, if each gets a group of its own
     n_groups: int
     seed: int
-    strata: Array | None  # their sorted hashes
+    strata: Array | None  # the sorted hashes of all strata
 
     def __call__(self, partition: Partition) -> Array:
-        """For each group: its sums of pair products, its total sample weight and, with strata,
-        its count of rows and the sums of their strata's numbers and of their squares."""
+        """Return a row of sums for each group, laid out as `summary_rows` takes them.
+
+        With strata, three more columns hold the sums of 1, s and s^2 over the rows, where s is the
+        number of a row's stratum. They show whether the group lies within one stratum.
+        """
         assert partition.clusters is not None
         if self.hashes is not None:
             groups = np.searchsorted(self.hashes, partition.clusters)
@@ -69,7 +76,7 @@ class _Summariser:
 def summarise_clusters(
     model: HasWorkingRows, partitions: Partitions, scan: Scan, seed: int
 ) -> tuple[Rows, Units]:
-    """The summary rows, and their clusters."""
+    """Make one pass, and return the summary rows and the units that group them into clusters."""
     width = scan.geometry.centre.size
     columns, weights = model.working_rows(scan.sketch().rows)
     centre = np.average(columns, axis=0, weights=weights)

@@ -1,4 +1,4 @@
-"""Bring into memory what is small enough: few rows, or what an estimator reduces them to."""
+"""Read data into memory: all of them if they are small, or what an estimator reduces them to."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,6 +14,7 @@ from skboot._problem.problem import FitInputs
 
 
 def source_of(inputs: FitInputs, columns: list[Any] | None = None) -> Source:
+    """Open the data on disk. By default, X has the columns that no other argument names."""
     own = [name for name in table_columns(inputs.X) if name not in inputs.withheld]
     if table_columns(inputs.X) and not own:
         raise ValueError("Every column of X is named by another argument; none is left to fit on.")
@@ -21,6 +22,7 @@ def source_of(inputs: FitInputs, columns: list[Any] | None = None) -> Source:
 
 
 def gather_whole(source: Source, inputs: FitInputs) -> FitInputs:
+    """Return the inputs with all partitions read into memory."""
     return replace(inputs, **source.reduce(_itself, Raw.merged).parts())
 
 
@@ -29,11 +31,13 @@ def _itself(raw: Raw) -> Raw:
 
 
 def gather_reduced(estimator: Any, inputs: FitInputs) -> FitInputs:
+    """Return the inputs in memory, with X replaced by the few values that the estimator needs."""
     parts = source_of(inputs).gather(partial(_reduce, estimator))
     return replace(inputs, **{name: join_rows([part[name] for part in parts]) for name in parts[0]})
 
 
 def _reduce(estimator: Any, raw: Raw) -> dict[str, Any]:
+    """Reduce one partition's X, for example to predictions, and its labels to hashes."""
     if (reduced := estimator._reduced(raw.X, raw.y)) is raw.X:
         estimator.__sklearn_clone__().fit(raw.X, raw.y)  # which raises, if the fault is the model's
         raise InputError("On disk, the scorers may ask for nothing but the models' predictions.")
@@ -47,6 +51,7 @@ def _reduce(estimator: Any, raw: Raw) -> dict[str, Any]:
 
 
 def _hashed(raw: Raw, role: str) -> Any:
+    """Hash a partition's "clusters" or "strata", in the shape (rows, columns of labels)."""
     if (labels := getattr(raw, role)) is None:
         return None
     return np.column_stack(

@@ -18,7 +18,7 @@ from skboot._engines.linearisation import HasKnownScores, Linearisation
 from skboot._problem.on_disk.pool import MOST_STRATA, ClusterPicker, Pool, RowPicker, pool_size
 from skboot._problem.on_disk.scan import Scan
 
-_FEWEST_POOLED_CLUSTERS = 200  # an SE from so many has an error of 1 / sqrt(2 x 200) = 5%
+_FEWEST_POOLED_CLUSTERS = 200  # an SE from this many has an error of 1 / sqrt(2 x 200) = 5%
 
 
 def with_container(names: list[str] | None, rows: Rows) -> Rows:
@@ -28,7 +28,11 @@ def with_container(names: list[str] | None, rows: Rows) -> Rows:
 
 
 class DiskPasses:
-    """Implements `Passes`. The pass that draws the pool counts against the budget."""
+    """Implements `Passes` for partitions on disk.
+
+    `is_pooled` says that the replicates will come from a pool. The pass that draws it is timed,
+    because it counts against the budget.
+    """
 
     def __init__(
         self,
@@ -71,6 +75,10 @@ class DiskPasses:
     def reduce(
         self, function: Callable[[Rows], Any], merge: Any = operator.add, is_only: bool = False
     ) -> Any:
+        """Apply `function` to each partition's rows, and merge the results.
+
+        `is_only` says that the point fit needs no other pass, so this one draws the pool too.
+        """
         on_partition = self._on_rows(partial(_of_rows, function))
         if not (is_only and self.is_pooled):
             return self.partitions.reduce(on_partition, merge)
@@ -79,6 +87,7 @@ class DiskPasses:
         return result
 
     def pool(self) -> Sample:
+        """Return a weighted leverage sample of rows for the point fit, ignoring any clusters."""
         if self.partitions.has_clusters:
             pool = self.partitions.reduce(self._row_picker(), Pool.merged)
         else:
@@ -86,6 +95,7 @@ class DiskPasses:
         return Sample(pool.rows, 1 / pool.chance)
 
     def pool_of_units(self) -> Pool:
+        """Return the pool of rows or whole clusters to resample, drawing it on first use."""
         self._drawn = self._drawn or self._timed(self._picker(), Pool.merged)
         return self._drawn
 
@@ -96,6 +106,7 @@ class DiskPasses:
         return result
 
     def _on_rows(self, function: Callable[[Partition], Any]) -> Callable[[Partition], Any]:
+        """Make `function` get rows in their own container, if the model may run users' code."""
         is_needed = isinstance(self.model, HasKnownScores) and not self.model.is_linear
         return partial(_in_container, self.partitions.names, function) if is_needed else function
 
@@ -108,7 +119,7 @@ class DiskPasses:
         model, geometry, share = self.model, self.geometry, self._size / self.n_rows
         sizes = None if self.partitions.has_clusters else self.scan.stratum_sizes
         width = model.design(self.sketch.rows[:1]).shape[1]
-        if not width:  # it has influence, and no leverage
+        if not width:  # without columns, rows differ only in their residuals
             meter = ImportanceMeter.build(model, self.sketch, self.seed, is_rough=False)
             return self._on_rows(RowPicker(meter, share, self._size, self.seed, sizes))
         if width != geometry.centre.size or model.intercept != geometry.intercept:

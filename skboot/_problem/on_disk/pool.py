@@ -13,16 +13,19 @@ from skboot._engines.importance import ImportanceMeter
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
 from skboot._typing import Array, Matrix
 
-# All subsamples share the pool's own error, sqrt(c2 / rows) / 2, which is 0.15% for c2 = 3.
+# All subsamples share the pool's own error, sqrt(c2 / rows) / 2, which is 0.16% for c2 = 3.
 _POOL_ROWS = 300_000
-_POOL_CELLS = 20_000_000  # 160 MB in double precision
-_POOLED_ROWS_PER_STRATUM = 500  # resampling about the pool's mean there loses 1/500 of the variance
-MOST_STRATA = 500  # whose 500 rows each still fit in a pool of the usual size
+_POOL_ROWS_PER_COLUMN = 1000  # a bias of order columns / rows is then about 0.1%
+_MOST_POOL_CELLS = 20_000_000  # 160 MB in double precision
+# Resampling about the mean of a stratum's pooled rows then loses only 1/500 of its variance.
+_POOLED_ROWS_PER_STRATUM = 500
+MOST_STRATA = 500  # with 500 rows each, this many still fit in a pool of the usual size
 
 
 def pool_size(n_rows: int, X: Matrix) -> int:
-    """`X` holds some of the rows."""
-    return min(max(_POOL_ROWS, 1000 * X.shape[1]), _POOL_CELLS // stored_width(X), n_rows // 2)
+    """Return how many of the `n_rows` rows to pool. `X` holds a few, which show their width."""
+    wanted = max(_POOL_ROWS, _POOL_ROWS_PER_COLUMN * X.shape[1])
+    return min(wanted, _MOST_POOL_CELLS // stored_width(X), n_rows // 2)
 
 
 @dataclass(frozen=True)
@@ -40,25 +43,31 @@ class Pool:
         return Pool(concatenate([self.rows, other.rows]), np.r_[self.chance, other.chance], *labels)
 
     def codes(self, role: str) -> Array | None:
+        """Return the rows' "clusters" or "strata" as codes from 0."""
         return as_codes(getattr(self, role), len(self.rows), role)
 
 
 @dataclass(frozen=True)
 class RowPicker:
-    """Leverage sampling by independent draws, so the order of the rows on disk is irrelevant."""
+    """Draws one partition's rows for the pool, by leverage sampling.
+
+    A row's chance is (share + rate x leverage + influence) / 3, at most 1, where the squared
+    influence is scaled to have the mean `share`. It is raised in small strata. Each row is drawn
+    independently, so any order of the rows on disk gives a valid sample.
+    """
 
     meter: ImportanceMeter
-    share: float  # of the rows, on average
-    rate: float  # a row's chance for each unit of leverage
+    share: float  # the pool's expected share of all rows
+    rate: float  # the pool's size over the total leverage
     seed: int
-    stratum_sizes: Any = None  # a Series, by hash
+    stratum_sizes: Any = None  # a Series of the strata's row counts, indexed by their hashes
 
     def __call__(self, partition: Partition) -> Pool:
         rows = partition.rows
         leverage, influence = np.empty((2, len(rows)))
         for chunk in chunks(len(rows), 16):
             leverage[chunk], influence[chunk], _ = self.meter(rows[chunk])
-        # The influence of all rows isn't known in advance, so each partition shares out its own.
+        # The mean influence of all rows isn't known in advance, so each partition uses its own.
         influence *= self.share / (influence.mean() or 1)
         chance = np.minimum((self.share + self.rate * leverage + influence) / 3, 1)
         if self.stratum_sizes is not None and partition.strata is not None:
@@ -75,7 +84,7 @@ class RowPicker:
 
 @dataclass(frozen=True)
 class ClusterPicker:
-    """Whole clusters, chosen by their labels' hashes so that all partitions agree."""
+    """Draws whole clusters with chance `share`, by their hashes so that all partitions agree."""
 
     share: float
     seed: int
