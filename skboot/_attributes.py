@@ -10,7 +10,6 @@ from skboot._checks.clusters import degrees_of_freedom
 from skboot._checks.evidence import Evidence, merged
 from skboot._data.containers import is_on_disk, names_of, table_columns, without_columns
 from skboot._data.named_values import as_numbers
-from skboot._inference.spread import Spread
 from skboot._problem.problem import FitInputs
 from skboot._problem.request import replay_text
 from skboot._records import Calibration, Diagnostics, Plan
@@ -22,7 +21,7 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     run = merged(runs)
     problem, statistic = run.problem, run.problem.settings.statistic
     fitted, model = problem.target.wrapped, problem.parts.model
-    stored, mc_error = stored_of(run)
+    stored, mc_error, freedom = stored_of(run)
     X, stored["target"] = without_columns(inputs.X, inputs.withheld), inputs.target_name
     stored["withheld"], stored["reads_pandas"] = inputs.withheld, is_on_disk(X)
     shown, first = slice(len(stored["labels"])), problem.target.intercepts(model).size
@@ -39,7 +38,7 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
         "coef_cov_": covariance[first:, first:].copy(),
         "params_": problem.params[shown],
         "params_cov_": covariance,
-        "params_df_": Spread.of(stored["ways"]).freedom()[shown],
+        "params_df_": freedom[shown],
         "param_names_": np.array(problem.names[shown], dtype=object),
         "mc_error_": stored["mc_error"][first:].reshape(shape),
         "plan_": _plan(runs, keeps_seed),

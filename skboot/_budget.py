@@ -92,6 +92,10 @@ class Budget:
         now, terms_left = self.clock(), self.n_terms - len(self.skipped) + 1
         self.deadline = now + max(self._end - closing_seconds - now, at_least) / terms_left
 
+    def reserve(self, seconds: float) -> None:
+        """Keep time free for work that comes after all resampling."""
+        self._end, self.deadline = self._end - seconds, self.deadline - seconds
+
     def end_term(self, resampling_seconds: float, lifts: bool) -> None:
         """If it `lifts`, as when the user has fixed the count, later terms have no deadline."""
         if lifts:
@@ -143,13 +147,23 @@ class Budget:
         return 0.0 if is_unpriced else nominal_seconds * self._slowness
 
     @cached_property
+    def thread_gain(self) -> float:
+        """How many times faster a matrix product is on BLAS's present threads than on one."""
+        threaded = self._time_a_product()
+        return max(self._slowness / threaded, 1) if threaded else 1.0
+
+    @cached_property
     def _slowness(self) -> float:
-        (matrix, other), times = np.ones((2, _SPEED_TEST_SIDE, _SPEED_TEST_SIDE)), []
         with single_threaded_blas():
-            for _ in range(5):
-                before = self.clock()
-                matrix @ other
-                times.append(self.clock() - before)
+            return self._time_a_product()
+
+    def _time_a_product(self) -> float:
+        """The least time of a few matrix products, over their nominal time."""
+        (matrix, other), times = np.ones((2, _SPEED_TEST_SIDE, _SPEED_TEST_SIDE)), []
+        for _ in range(5):
+            before = self.clock()
+            matrix @ other
+            times.append(self.clock() - before)
         return min(times) / (2 * _SPEED_TEST_SIDE**3 * SECONDS_PER_FLOP)
 
     def enough(self, resampling_factor: float = 1.0) -> float:

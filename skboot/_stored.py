@@ -53,8 +53,8 @@ def _fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
-def stored_of(run: Evidence) -> tuple[dict[str, Any], Array]:
-    """What inference needs of a run, and the Monte Carlo error of all parameters' SEs."""
+def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
+    """What inference needs of a run, and each SE's Monte Carlo error and degrees of freedom."""
     problem, replicates, runs = run.problem, run.replicates, (run, *run.others)
     n_nuisance = len(problem.target.nuisance(problem.parts.model))
     shown, ways = slice(problem.params.size - n_nuisance), [_way(each) for each in runs]
@@ -97,7 +97,7 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array]:
             "covariance": covariance,
             "unidentified": run.unidentified[~is_settled],
         }
-    return stored, mc_error
+    return stored, mc_error, spread.freedom()
 
 
 def _trace(trace: list[tuple[float, Array]], started: float, final: Array) -> dict[str, Array]:

@@ -11,9 +11,10 @@ from skboot._plan.facts import FEW_CLUSTERS
 from skboot._problem.problem import Problem
 from skboot._warnings import Finding
 
-_TOO_FEW = 5  # clusters, even for the jackknife
-_DOMINANT = 0.5  # of a variance
-_MOST_DOMINANT_SHOWN = 3
+# With fewer clusters, even the jackknife's SE has an error above 1 / sqrt(2 x 4) = 35%.
+_FEWEST_CLUSTERS_FOR_JACKKNIFE = 5
+_DOMINANT_SHARE = 0.5  # of a variance: more than all other clusters together
+_MOST_DOMINANT_SHOWN = 3  # a judgement: more notes would bury the table
 
 
 def count_with_weight(problem: Problem) -> int:
@@ -44,7 +45,7 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
     # Fixed effects give every cluster its own directions; any others belong to a treatment.
     n_lone = run.pilot.influence.lone_directions.shape[1]
     is_one_treated = n_lone % count not in (0, count - 1) and problem.tracks_coefficients
-    if left_out.shifts is not None and count < _TOO_FEW:
+    if left_out.shifts is not None and count < _FEWEST_CLUSTERS_FOR_JACKKNIFE:
         yield Finding(
             "few_clusters",
             f"There are only {count} {kind}s, which leaves every SE in doubt even after the "
@@ -103,7 +104,7 @@ def check_jackknife(run: Evidence) -> Iterator[Finding]:
         span = dict.fromkeys(f"{value:.1f}" for value in (effective.min(), effective.max()))
         note += f" The effective number of {kind}s is {' to '.join(span)}."
     yield Finding(None, note)
-    leaders, is_led = shares.argmax(axis=0), shares.max(axis=0, initial=0) > _DOMINANT
+    leaders, is_led = shares.argmax(axis=0), shares.max(axis=0, initial=0) > _DOMINANT_SHARE
     for unit in np.unique(leaders[is_led & (kind != "row")])[:_MOST_DOMINANT_SHOWN]:
         led, names = np.zeros_like(shown), problem.units.names
         led[shown] = is_led & (leaders == unit)

@@ -45,12 +45,13 @@ def whiten(gram: Array) -> tuple[Array, Array]:
     The rank is judged after scaling to a unit diagonal, so the columns' scales don't matter.
     """
     scale = column_scales(gram)
-    scaled = gram / scale / scale[:, None] if len(gram) > WIDE else gram / np.outer(scale, scale)
     if len(gram) > WIDE:
+        scaled = gram / scale
+        scaled /= scale[:, None]
         basis, null = _whiten_by_cholesky(scaled)
         basis /= scale[:, None]
         return basis, null / scale[:, None]
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     kept = values > _EIGENVALUE_OF_A_NULL_DIRECTION * values.max(initial=1.0)
     vectors /= scale[:, None]
     return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
@@ -62,20 +63,20 @@ def _whiten_by_cholesky(scaled: Array) -> tuple[Array, Array]:
     With pivoting, the factor is [U, V] for a triangular U of full rank. Then [U^-1; 0] whitens the
     matrix, and [-U^-1 V; I] spans its null space. `scaled` is overwritten.
     """
-    factor, pivots, rank, _ = lapack.dpstrf(
-        scaled.T, tol=_PIVOT_OF_A_COLLINEAR_COLUMN, overwrite_a=True
+    lower, pivots, rank, _ = lapack.dpstrf(
+        scaled.T, tol=_PIVOT_OF_A_COLLINEAR_COLUMN, lower=True, overwrite_a=True
     )
-    inverse = (
-        np.triu(lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0])
-        if rank
-        else scaled[:0, :0]
-    )
-    basis, null = np.zeros((len(scaled), rank)), np.empty((len(scaled), len(scaled) - rank))
-    basis[pivots[:rank] - 1] = inverse
-    if null.size:
-        null[pivots - 1] = np.vstack([-inverse @ factor[:rank, rank:], np.eye(null.shape[1])])
-        null = np.linalg.qr(null)[0]
-        basis -= null @ (null.T @ basis)  # at right angles to the null space, as eigenvectors are
+    rest, order = lower[rank:, :rank].T.copy(), np.argsort(pivots)
+    inverse = scaled[:0, :0]
+    if rank:
+        inverse = lapack.dtrtri(lower[:rank, :rank], lower=True, overwrite_c=True)[0].T
+    for number, row in enumerate(inverse):  # LAPACK leaves the other triangle as it was
+        row[:number] = 0
+    if rank == len(scaled):
+        return inverse[order], scaled[:, :0]
+    null = np.linalg.qr(np.vstack([-inverse @ rest, np.eye(len(scaled) - rank)])[order])[0]
+    basis = np.pad(inverse, ((0, len(scaled) - rank), (0, 0)))[order]
+    basis -= null @ (null.T @ basis)  # at right angles to the null space, as eigenvectors are
     return basis, null
 
 

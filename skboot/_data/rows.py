@@ -20,7 +20,7 @@ from skboot._typing import Array, Matrix
 # Units with more rows than this, on average, each get a matrix product of their own, in place of
 # sums of `pair_products`. Only speed depends on it. On 30,000 rows the two took equal time at about
 # 1,000 rows a unit with 5 columns, 200 with 10 columns, and 20 with 30.
-_ROWS_PER_UNIT_FOR_OWN_GRAM = 100
+ROWS_FOR_UNIT_PRODUCTS = 100
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Sample:
     def unit_grams(self, design: Matrix, weights: Array) -> Array:
         """Return the upper triangle of each unit's X' diag(weights) X, as (units, pairs)."""
         upper = np.triu_indices(design.shape[1])
-        if self.unit_of_row is None or weights.size <= _ROWS_PER_UNIT_FOR_OWN_GRAM * self.base.size:
+        if self.unit_of_row is None or weights.size <= ROWS_FOR_UNIT_PRODUCTS * self.base.size:
             return self._add_up_chunks(
                 lambda rows: scale_rows(pair_products(design[rows]), weights[rows]), upper[0].size
             )

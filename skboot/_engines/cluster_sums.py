@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from skboot._data.geometry import Geometry, whiten
-from skboot._data.matrices import chunks, unpack_pairs
+from skboot._data.matrices import unpack_pairs
 from skboot._data.rows import Sample
 from skboot._engines.influence import deletion_steps, inverses_without
 from skboot._engines.linearisation import Linearisation
@@ -23,6 +23,7 @@ from skboot._typing import Array
 # bootstrap seldom needs the jackknife or the wild bootstrap, and pickles would grow.
 MOST_CLUSTERS_WITH_SUMS = 2000
 _MOST_STORED_HESSIAN_CELLS = 10_000_000  # 80 MB in the pickle
+_CONTRASTS_AT_ONCE = 32  # a judgement: enough for a matrix product to run at full speed
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,15 @@ class ClusterSums:
         assert self.scores is not None
         return deletion_steps(self._inverses, self.scores) @ self.to_params[0]
 
+    def _coordinates(self, contrasts: Array) -> Array:
+        """Return each contrast's c for each output, of shape (outputs, contrasts, k)."""
+        n_outputs, k, n_params = self.to_params.shape
+        flat = self.to_params.reshape(-1, n_params) @ contrasts.T
+        return flat.reshape(n_outputs, k, len(contrasts)).transpose(0, 2, 1)
+
     def inflation(self, contrasts: Array) -> Array:
         """Return a^2, but at least 1, for each row of `contrasts` (contrasts, params)."""
-        c = contrasts @ self.to_params.transpose(0, 2, 1)  # (outputs, contrasts, k)
+        c = self._coordinates(contrasts)
         with np.errstate(all="ignore"):
             ratios = ((c @ self._trace_form) * c).sum(axis=(0, 2)) / (c * c).sum(axis=(0, 2))
         return np.where(ratios > 1, ratios, 1.0)
@@ -62,22 +69,25 @@ class ClusterSums:
 
         They are the principal axes of the inflation a^2, so they depend only on that span.
         """
-        c = contrasts @ self.to_params.transpose(0, 2, 1)
+        c = self._coordinates(contrasts)
         basis = whiten(np.einsum("oik,ojk->ij", c, c))[0]
         inflated = basis.T @ np.einsum("oik,ojk->ij", c @ self._trace_form, c) @ basis
         return (basis @ np.linalg.eigh(inflated)[1]).T @ contrasts
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """Return (tr L)^2 / tr L^2 for each row of `contrasts` (contrasts, params)."""
-        parts = chunks(len(contrasts), len(self.to_params) * self.hessians[:, 0].size // 16)
-        return np.concatenate([np.empty(0), *(self._freedom(contrasts[part]) for part in parts)])
+        c = self._coordinates(contrasts).T  # (k, contrasts, outputs)
+        # Among several outputs, a contrast mostly concerns one, and the others can be dropped.
+        step = _CONTRASTS_AT_ONCE if len(self.to_params) == 1 else 1
+        parts = (c[:, start : start + step] for start in range(0, len(contrasts), step))
+        found = (self._freedom(part[:, :, part.any(axis=(0, 1))]) for part in parts)
+        return np.concatenate([np.empty(0), *found])
 
-    def _freedom(self, contrasts: Array) -> Array:
-        c = (self.to_params @ contrasts.T).transpose(1, 2, 0)  # (k, contrasts, outputs)
+    def _freedom(self, c: Array) -> Array:
         u = self._inverses @ c.reshape(len(c), -1)
         shape = (len(u), *c.shape)
         u, z = (v.reshape(shape).transpose(2, 0, 1, 3) for v in (u, self.hessians @ u))
-        u, z = (v.reshape(len(contrasts), shape[0], -1) for v in (u, z))  # (contrasts, clusters, .)
+        u, z = (v.reshape(c.shape[1], shape[0], -1) for v in (u, z))  # (contrasts, clusters, .)
         diagonal, lengths = (u * z).sum(axis=2), (z * z).sum(axis=2)
         # Z'Z and ZZ' have the same sum of squares, so the smaller one serves.
         cross = [
@@ -90,7 +100,7 @@ class ClusterSums:
         return np.where(squares > 0, np.maximum(ratios, 1), np.inf)
 
 
-def can_keep(n_clusters: int, width: int) -> bool:
+def can_store_sums(n_clusters: int, width: int) -> bool:
     """Return whether a fit may store so many clusters' Hessians, each of `width` columns."""
     return (
         n_clusters <= MOST_CLUSTERS_WITH_SUMS

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skboot._engines.linearisation import Optimum
 from skboot._data.matrices import chunks, dense, scale_rows
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import by_position
 from skboot._engines.importance import pilot_size
 from skboot._engines.influence import LEVERAGE_ROUNDING, Influence
+from skboot._engines.linearisation import Optimum
 from skboot._pilot.leave_one_out import TYPICAL_SUBSAMPLE, LeaveOneOut, leave_one_out
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
@@ -107,7 +107,7 @@ def _concentrations(influence: Influence, sample: Sample, stands_for: Array) -> 
     factors = sample.base * np.array([np.ones(excess.size), stands_for, excess])
     n_values = len(influence.basis) * (1 + influence.of_rows(sample.rows[:1]).residual.shape[1])
     add_up = _sums_of_rows if sample.unit_of_row is None else _sums_of_clusters
-    totals, squares, leverage = 0.0, 0.0, []
+    totals, squares, leverage = np.zeros(()), np.zeros(()), []
     for chunk in chunks(excess.size, n_values):
         found = add_up(influence, sample.of_units(chunk), factors[:, chunk])
         totals, squares = totals + found[0], squares + found[1]

@@ -18,9 +18,10 @@ from skboot._plan.trials import needs_trials, try_second_size, try_subsamples
 from skboot.tuning._costs import Costs
 from skboot.tuning._planner import Options, Sizes, choose, for_budget, for_precision
 
-# The checks and the fitted attributes take about this many flops' time for each parameter, and for
-# each cell of the covariance, as timed with 500 to 4,000 parameters.
-_CLOSING_FLOPS = (8e6, 1200)
+# The time in flops from the last replicate to the end of `fit`, as timed with 500 to 4,000
+# parameters. It goes on the last estimate of the covariance, the checks and the quantiles.
+_CLOSING_FLOPS_PER_PARAM = 5e6
+_CLOSING_FLOPS_PER_CELL = 1500  # of the covariance
 _LONGEST_PLANNED_SECONDS = 1e12  # stands for no limit, where the planner needs a finite number
 
 
@@ -91,7 +92,11 @@ def _routes(facts: Facts) -> dict[str, Route]:
 
 def _share_out(pilot: Pilot) -> None:
     problem, n_params = pilot.problem, pilot.problem.params.size
-    flops = problem.budget.n_terms * n_params * (_CLOSING_FLOPS[0] + _CLOSING_FLOPS[1] * n_params)
+    flops = (
+        problem.budget.n_terms
+        * n_params
+        * (_CLOSING_FLOPS_PER_PARAM + _CLOSING_FLOPS_PER_CELL * n_params)
+    )
     # After a pass that ate the budget, a little more time for resampling costs next to nothing.
     grace = min(problem.budget.seconds, problem.on_disk.read_seconds / 4) if problem.on_disk else 0
     problem.budget.share_out(problem.budget.price(flops * SECONDS_PER_FLOP), grace)

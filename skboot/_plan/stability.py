@@ -32,7 +32,7 @@ _FEWEST_TRIAL_ROUNDS = 8  # 50%: enough to tell a tree from a smooth fit
 _MOST_TRIAL_ROUNDS = 48  # 20%
 _FEWEST_ROUNDS_FOR_VERDICT = 3  # 82%: if time allows fewer, the trials count as skipped
 _ROUNDS_AFTER_FAILED_SIZE = 20  # 32%: once a size has failed, a larger one mustn't pass by luck
-FEWEST_FITS = 4 * _FEWEST_TRIAL_ROUNDS  # in the trials of one size
+FEWEST_TRIAL_FITS = 4 * _FEWEST_TRIAL_ROUNDS  # in the trials of one size
 _REPLICATES_PER_TRIAL_ROUND = 40  # so that the rounds' 4 fits cost a tenth of the run
 # A variance's relative bias is taken as this many times the instability. A second-order expansion
 # gives 4 for a ratio of means, and 6 where only the denominator varies.

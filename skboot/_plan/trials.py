@@ -12,7 +12,13 @@ from skboot._pilot.pilot import Pilot
 from skboot._plan.assembly import make_engine, make_job, make_sampler
 from skboot._plan.error_model import column_bias, has_large_units
 from skboot._plan.route import Route
-from skboot._plan.stability import FEWEST_FITS, Allowance, Stability, Trials, measure_stability
+from skboot._plan.stability import (
+    FEWEST_TRIAL_FITS,
+    Allowance,
+    Stability,
+    Trials,
+    measure_stability,
+)
 from skboot._sampling.randomness import Stream
 from skboot._sampling.samplers import LeverageSampler, Sampler
 from skboot._sampling.units import Units
@@ -99,7 +105,7 @@ def _trial_units(pilot: Pilot, route: Route, costs: Costs) -> _TrialUnits:
     problem, sampler = pilot.problem, partial(make_sampler, pilot, route)
     if not has_large_units(pilot):
         return _TrialUnits(problem.units, sampler, _FIRST_TRIAL_ROWS)
-    price = FEWEST_FITS * costs.resample(_FIRST_TRIAL_CLUSTERS)
+    price = FEWEST_TRIAL_FITS * costs.resample(_FIRST_TRIAL_CLUSTERS)
     if price <= problem.budget.available(Stage.TRIALS) or route.scheme == "sb":
         return _TrialUnits(problem.units, sampler, _FIRST_TRIAL_CLUSTERS)
     rows = problem.units.ungrouped()
@@ -112,7 +118,7 @@ def _first_size(
 ) -> int:
     """Large enough for the design, and halved while it would take over half of the trials' time."""
     size = max(usual, round(allowance.smooth / _LARGEST_FIRST_ALLOWANCE))
-    affordable = pilot.problem.budget.available(Stage.TRIALS) / 2 / FEWEST_FITS
+    affordable = pilot.problem.budget.available(Stage.TRIALS) / 2 / FEWEST_TRIAL_FITS
     while fit_seconds(min(size, last)) > affordable and size >= max(usual, 10 * allowance.smooth):
         size //= 2
     return max(min(size, last), 4)

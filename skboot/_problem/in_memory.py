@@ -125,7 +125,7 @@ def _check_width_before_fit(estimator: Any, X: Any, settings: Settings, budget: 
     names, width = containers.column_names(X), X.shape[1]
     check_size(width, names)
     if width > WIDE and (matrix := containers.as_matrix(X)) is not None:
-        survey_seconds(matrix, width, budget, names)
+        survey_seconds(matrix, width, True, budget, names)
 
 
 def fit_copy(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from skboot._budget import SECONDS_PER_FLOP, Budget, OutOfTime, Stage, round_up
+from skboot._data.geometry import WIDE
 from skboot._data.matrices import chunks, stored_width
 from skboot._engines.importance import pilot_size
 from skboot._engines.linearisation import Fitted, IsDifferentiated
@@ -20,11 +21,14 @@ from skboot._problem.problem import Problem
 from skboot._typing import Array, Matrix
 
 MOST_PARAMS = 5000  # their covariance takes 200 MB, and a run holds several such matrices
-# The survey's flops for each cube of the width, for each cell of the pilot sample times its
-# stored width, and for each cell alone. They were fitted to timings of dense and one-hot designs
-# of 300 to 4,000 columns, and are within a third of those.
-_SURVEY_FLOPS = (6, 5, 900)
-_FLOPS_PER_ONE_ROW_LEVEL = 20  # times the squared width, for finding what each such row decides
+# The survey's time in flops, for a pilot sample of n rows, p columns and k parameters. These were
+# fitted to timings of 15 dense and one-hot designs of 150 to 4,000 columns, on one thread.
+_FLOPS_TO_FACTORISE = 1.55  # times p^3 + k^3
+_FLOPS_PER_PILOT_CELL = 880  # times n k; these are sums, which threads don't speed up
+_FLOPS_OF_WIDE_SQUARES = 3  # times n k and a row's stored values, for wide least squares
+_FLOPS_OF_WIDE_MODELS = 7  # the same for other wide models
+_FLOPS_OF_NARROW_MODELS = 25  # the same for the rest, which fit the pilot by Newton's method
+_FLOPS_PER_ONE_ROW_LEVEL = 18  # times p^2, for finding what each such row decides
 _MANY_ONE_ROW_LEVELS = 0.1  # of the columns; fewer are not what makes a design too wide
 
 
@@ -43,19 +47,25 @@ def check_size(n_params: int, names: list[str] | None = None) -> None:
     )
 
 
-def survey_seconds(X: Matrix, n_params: int, budget: Budget, names: list[str] | None) -> float:
-    """The price of surveying this design for every term. Raises if one-row levels make it too
-    high, since a bootstrap can give those no SEs however long it runs."""
-    n_rows, width = min(X.shape[0], pilot_size(X.shape[1])), X.shape[1] + 1
-    cubes = (width**3 + min(n_params, MOST_PARAMS) ** 3 * (width > 1)) / 2
-    cells = n_rows * max(width, n_params * (width > 1))
-    sparsity = 1 if not sparse.issparse(X) else 10  # a sparse product is a tenth as fast
-    flops = np.dot(_SURVEY_FLOPS, [cubes, cells * stored_width(X) * sparsity, cells])
-    if not budget.price(flops * SECONDS_PER_FLOP):
+def survey_seconds(
+    X: Matrix, n_params: int, is_least_squares: bool, budget: Budget, names: list[str] | None
+) -> float:
+    """The price of surveying this design for every variance term.
+
+    Raises if levels of one row make it too high, since no budget would give those an SE.
+    """
+    width, k = X.shape[1] + 1, max(n_params, X.shape[1] + 1)
+    cells, per_product = min(X.shape[0], pilot_size(X.shape[1])) * k, _FLOPS_OF_NARROW_MODELS
+    if k > WIDE:
+        per_product = _FLOPS_OF_WIDE_SQUARES if is_least_squares else _FLOPS_OF_WIDE_MODELS
+    products = _FLOPS_TO_FACTORISE * (width**3 + k**3) + per_product * cells * stored_width(X)
+    sums = _FLOPS_PER_PILOT_CELL * cells
+    if not budget.price((products + sums) * SECONDS_PER_FLOP):
         return 0.0
     is_lone = _has_one_row(X)
     n_lone = np.count_nonzero(is_lone)
-    flops += _FLOPS_PER_ONE_ROW_LEVEL * n_lone * width**2
+    products += _FLOPS_PER_ONE_ROW_LEVEL * n_lone * width**2
+    flops = sums + products / (budget.thread_gain if k > WIDE else 1)
     seconds = budget.n_terms * budget.price(flops * SECONDS_PER_FLOP)
     if n_lone > _MANY_ONE_ROW_LEVELS * width and seconds > budget.available(Stage.SURVEY):
         lone = np.flatnonzero(is_lone)
@@ -102,7 +112,8 @@ def _excess_seconds(problem: Problem) -> float:
         return budget.n_terms * model.n_calls * pace.seconds_for(1)
     if not model.design(problem.rows[:1]).shape[1]:
         return 0.0
-    seconds = survey_seconds(problem.rows.X, problem.params.size, budget, problem.column_names)
+    n_coefficients, names = 0 if model.index is None else model.index.size, problem.column_names
+    seconds = survey_seconds(problem.rows.X, n_coefficients, model.is_least_squares, budget, names)
     # Three full fits take the survey's place, and its own three replicates cost about one.
     return max(seconds - 2 * fit_seconds, 0)
 

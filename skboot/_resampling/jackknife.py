@@ -6,9 +6,9 @@ import numpy as np
 
 from skboot._budget import SECONDS_PER_FLOP, Stage
 from skboot._data.matrices import group_sums, stored_width
-from skboot._data.rows import Sample
+from skboot._data.rows import ROWS_FOR_UNIT_PRODUCTS, Sample
 from skboot._engines.base import Deleter, FitLog
-from skboot._engines.cluster_sums import ClusterSums, can_keep, design_sums, size_sums
+from skboot._engines.cluster_sums import ClusterSums, can_store_sums, design_sums, size_sums
 from skboot._pilot.pilot import Pilot
 from skboot._plan.facts import can_keep_sums
 from skboot._plan.run_plan import RunPlan
@@ -18,10 +18,11 @@ from skboot._sampling.samplers import FullSampler
 from skboot._typing import Array
 from skboot._workers import single_threaded_blas
 
-# Flops' time for clusters' sums, as timed with 20 to 500 parameters (k): for each row times k and
-# its stored width, and for each cluster times k^3, of which the jackknife itself takes the second.
-_SUMS_FLOPS = (30, 10)
-_ADJUSTMENT_FLOPS = 40  # for each cluster times k^3: the inverses, and Hansen's degrees of freedom
+# Times in flops for k parameters, fitted to timings of 7 designs with k from 20 to 500.
+_SUMS_FLOPS_PER_ROW = 15  # times k and the row's stored values
+_SUMS_FLOPS_PER_ROW_OF_SMALL_CLUSTERS = 170  # the same, where rows are added up without BLAS
+_SUMS_FLOPS_PER_CLUSTER = 8  # times k^3
+_INVERSE_FLOPS_PER_CLUSTER = 22  # times k^3; once for the shifts, and once for Hansen's adjustment
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def jackknife(pilot: Pilot, plan: RunPlan) -> Jackknife:
     if not (is_wanted or (has_scores and units.kind != "row")):
         return Jackknife()
     (sums_seconds, adjustment_seconds), engine = _prices(pilot), plan.job.engine
-    seconds = sums_seconds + adjustment_seconds
+    seconds = sums_seconds + 2 * adjustment_seconds
     if not engine.has_cheap_deletions:
         seconds += (units.count + 1) * plan.costs.full_resample / plan.workers.count
     is_wanted = is_wanted and budget.allows(Stage.JACKKNIFE, seconds)
@@ -59,6 +60,7 @@ def jackknife(pilot: Pilot, plan: RunPlan) -> Jackknife:
         return Jackknife(sums)
     if not np.isfinite(shifts[:, ~pilot.identification.unknown]).all():
         return Jackknife(sums, has_failed=True)
+    budget.reserve(adjustment_seconds)
     return _adjusted(pilot, sample, np.nan_to_num(shifts), sums)
 
 
@@ -66,10 +68,15 @@ def _prices(pilot: Pilot) -> tuple[float, float]:
     """Of the units' Hessians, and of Hansen's adjustment from them; 0 if they aren't kept."""
     problem, width = pilot.problem, len(pilot.overview.geometry.gram)
     count, k = problem.units.count, problem.params.size if problem.has_known_scores else width
-    if width == 1 or not (can_keep_sums(problem.units) and can_keep(count, k)):
+    if width == 1 or not (can_keep_sums(problem.units) and can_store_sums(count, k)):
         return 0.0, 0.0
-    sums = np.dot(_SUMS_FLOPS, [len(problem.rows) * k * stored_width(problem.rows.X), count * k**3])
-    adjustment = _ADJUSTMENT_FLOPS * count * k**3
+    n_rows, per_row = len(problem.rows), _SUMS_FLOPS_PER_ROW_OF_SMALL_CLUSTERS
+    if n_rows > ROWS_FOR_UNIT_PRODUCTS * count:
+        per_row = _SUMS_FLOPS_PER_ROW
+    sums = (
+        per_row * n_rows * k * stored_width(problem.rows.X) + _SUMS_FLOPS_PER_CLUSTER * count * k**3
+    )
+    adjustment = _INVERSE_FLOPS_PER_CLUSTER * count * k**3
     price = problem.budget.price
     return price(sums * SECONDS_PER_FLOP), price(adjustment * SECONDS_PER_FLOP)
 
@@ -84,7 +91,7 @@ def _adjusted(pilot: Pilot, sample: Sample, shifts: Array, sums: ClusterSums | N
         centred = about_stratum_means(shifts, sample.base, units.strata)
         return Jackknife(None, centred * np.sqrt(sample.base)[:, None])
     width, n_params = len(geometry.gram), problem.params.size
-    if problem.tracks_coefficients and width > 1 and can_keep(units.count, width):
+    if problem.tracks_coefficients and width > 1 and can_store_sums(units.count, width):
         sums = design_sums(problem.linearisation, geometry, sample, n_params)
         return Jackknife(sums, shifts, has_design=True)
     return Jackknife(size_sums(sample, n_params), shifts)

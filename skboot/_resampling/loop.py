@@ -12,7 +12,7 @@ from skboot._plan.job import Batch, Job, ThinnedJob, run_tasks
 from skboot._plan.run_plan import StopRule
 from skboot._resampling.control import best_estimate
 from skboot._resampling.tally import Estimate, Tally
-from skboot._resampling.thinning import remove_thinning_noise
+from skboot._resampling.thinning import remove_thinning_error
 from skboot._typing import Array
 from skboot._workers import Workers
 from skboot.tuning._planner import FEWEST_REPLICATES
@@ -97,7 +97,7 @@ class Loop:
         if not isinstance(self.job, ThinnedJob):
             return self.tally, np.zeros(self.tally.expected.size)
         assert self.job.proxy is not None
-        return remove_thinning_noise(self.tally, self.job.proxy)
+        return remove_thinning_error(self.tally, self.job.proxy)
 
     def _worst(self, estimate: Estimate, scale: Array | float = 1.0) -> float:
         """Return the largest finite error / scale among the SEs that are held to `rtol`."""

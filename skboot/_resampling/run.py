@@ -15,7 +15,7 @@ from skboot._resampling.freedom import EffectiveUnits, find_effective_units
 from skboot._resampling.jackknife import Jackknife, jackknife
 from skboot._resampling.loop import Loop, Observer
 from skboot._resampling.tally import Estimate, Tally
-from skboot._resampling.thinning import LARGEST_THINNING_EXCESS, remove_thinning_noise
+from skboot._resampling.thinning import LARGEST_THINNING_EXCESS, remove_thinning_error
 from skboot._typing import Array
 
 # With more degrees of freedom, t's 95% interval is within 0.6% of the normal's, below `rtol`.
@@ -118,6 +118,6 @@ def _tried_thinned(pilot: Pilot, plan: RunPlan) -> RunPlan | None:
     head, trial = tuple(batch for (batch,) in results), _tally(pilot, thinned)
     for batch in head:
         trial.add(batch)
-    excess = remove_thinning_noise(trial, pilot.proxy)[1][trial.expected]
+    excess = remove_thinning_error(trial, pilot.proxy)[1][trial.expected]
     is_sure = (np.hypot(excess, thinned.shared_error) <= LARGEST_THINNING_EXCESS).all()
     return replace(thinned, head=head) if is_sure else None

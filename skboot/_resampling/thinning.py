@@ -23,7 +23,7 @@ LARGEST_THINNING_EXCESS = 0.05
 _LEAST_SHARE_OF_THINNED_REPLICATES = 0.75
 
 
-def remove_thinning_noise(thinned: Tally, proxy: Proxy) -> tuple[Tally, Array]:
+def remove_thinning_error(thinned: Tally, proxy: Proxy) -> tuple[Tally, Array]:
     """Return a tally of d - K (t - z), and a bound (params,) on each SE's relative excess.
 
     The bound is sqrt(1 + var(e) / var(M z)) - 1. If too few replicates succeeded, the deviations

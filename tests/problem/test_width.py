@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from skboot._budget import Budget
-from tests.support import errors, fit, fit_warned, regression
+from tests.support import classification, errors, exact_logistic, fit, fit_warned, regression
 
 
 @pytest.fixture(autouse=True)
@@ -44,24 +44,24 @@ def test_an_id_column_is_refused_by_name(copies, count):
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array, sparse.csc_matrix])
 def test_unnamed_levels_of_one_row_are_refused_before_the_fit(container):
-    X = np.column_stack([regression(700)[0], np.eye(700)])
+    X = np.column_stack([regression(1000)[0], np.eye(1000)])
     unfittable = Ridge(alpha=-1)
-    with pytest.raises(ValueError, match="700 columns of X, from column number 3 on"):
+    with pytest.raises(ValueError, match="1,000 columns of X, from column number 3 on"):
         fit(unfittable, container(X), X[:, 0], time_budget=0.1)
 
 
 def test_the_budget_that_a_refusal_names_is_accepted():
-    X, y = regression(650)
-    X = sparse.csr_array(np.column_stack([X, np.eye(650)[:, :620]]))
+    X, y = regression(950)
+    X = sparse.csr_array(np.column_stack([X, np.eye(950)[:, :920]]))
     with pytest.raises(ValueError, match="each mark a single row") as refusal:
         fit(Ridge(), X, y, time_budget=0.1, rtol=0.2)
     enough = float(re.search(r"time_budget of (\S+) s", str(refusal.value))[1])
     model = fit_warned("single_unit", Ridge(), X, y, time_budget=enough, rtol=0.2)[0]
-    assert np.isnan(model.coef_se_).tolist() == [False] * 3 + [True] * 620
+    assert np.isnan(model.coef_se_).tolist() == [False] * 3 + [True] * 920
 
 
 def test_without_time_for_the_survey_full_refits_run_and_say_so():
-    X, y = regression(1500, 300)
+    X, y = regression(3000, 300)
     model, message = fit_warned("small_budget", Ridge(), X, y, time_budget=0.01, rtol=0.12)
     assert "no time to check the data for collinear columns" in message
     assert (model.plan_.engine, model.plan_.method) == ("refit", "tb")
@@ -73,3 +73,12 @@ def test_without_time_for_the_survey_full_refits_run_and_say_so():
     # Each of 300 variances has a relative error of sqrt(2 / 35) in either run.
     ratio = np.mean(errors(model) ** 2) / np.mean(errors(surveyed) ** 2)
     assert abs(ratio - 1) < 4.5 * np.sqrt(2 * 2 / 35 / 150)  # half count as independent
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_a_wide_column_of_both_signs_does_not_separate(container):
+    X, y = classification(6000, 610)
+    X[:, 0] = 0
+    X[np.flatnonzero(y)[:40], 0] = np.tile([-1, 1], 20)
+    model = fit(exact_logistic(), container(X), y, n_resamples=3)
+    assert np.isfinite(model.coef_se_).all()

@@ -9,7 +9,7 @@ from skboot._data.geometry import WIDE
 from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows
 from skboot._engines.base import Behaviour, linear_predictor
-from skboot._engines.cluster_sums import can_keep
+from skboot._engines.cluster_sums import can_store_sums
 from skboot._engines.glm.families import Gaussian, Multinomial, Tweedie
 from skboot._engines.glm.guard import is_reproduced
 from skboot._engines.glm.in_passes import fit_glm
@@ -29,7 +29,9 @@ class BatchedGLM(GLM):
 
     def examine(self, pilot: PilotSample) -> Optimum:
         # The jackknife of a few clusters needs their Hessians, which the wide engine never forms.
-        keeps_sums = pilot.n_clusters is not None and can_keep(pilot.n_clusters, self.theta.size)
+        keeps_sums = pilot.n_clusters is not None and can_store_sums(
+            pilot.n_clusters, self.theta.size
+        )
         if self.theta.size > WIDE and not (keeps_sums or self.balanced):
             return examine_wide(self, pilot)
         return examine_optimum(self, pilot)

@@ -9,7 +9,7 @@ from skboot._data.geometry import Geometry, whiten
 from skboot._data.matrices import as_float
 from skboot._data.rows import Sample
 from skboot._engines.base import Deleter, Engine, FitLog, Resampler
-from skboot._engines.cluster_sums import ClusterSums, can_keep
+from skboot._engines.cluster_sums import ClusterSums, can_store_sums
 from skboot._engines.glm.balanced import BalancedResampler
 from skboot._engines.glm.deletions import UnitSums, newton_deleter
 from skboot._engines.glm.loss import Loss
@@ -90,7 +90,7 @@ class GLMEngine(Engine):
         """Convert centred coefficients (..., outputs, design columns) to (..., params)."""
         return self.model.params(self.geometry.to_raw(theta))
 
-    def touched_by(self, directions: Array) -> Array:
+    def params_changed_by(self, directions: Array) -> Array:
         """Return a mask of the parameters that change along any of the directions (columns)."""
         if not directions.shape[1]:
             return np.zeros(self.model.positions.size, dtype=bool)
@@ -102,7 +102,7 @@ class GLMEngine(Engine):
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
         minimum = self.minimum(self.loss(sample)[0])
-        return np.where(self.touched_by(minimum.flat), np.nan, self.params(minimum.theta))
+        return np.where(self.params_changed_by(minimum.flat), np.nan, self.params(minimum.theta))
 
     def sample_fit(self, sample: Sample, exact: bool) -> SampleFit:
         """Fit the sample or, if recentred, tilt its loss to have its minimum at `centre`."""
@@ -113,7 +113,7 @@ class GLMEngine(Engine):
         else:
             minimum = tilted_to(self.centre, loss, penalty, self.typical_basis)
         basis_in_params = self.params(minimum.basis.T.reshape(-1, *self.start.shape))
-        lost = self.touched_by(minimum.flat)
+        lost = self.params_changed_by(minimum.flat)
         return SampleFit(
             self.model,
             sample,
@@ -143,7 +143,7 @@ class GLMEngine(Engine):
         return newton_deleter(self.sample_fit(sample, exact=True))
 
     def cluster_sums(self, sample: Sample) -> ClusterSums | None:
-        if not can_keep(sample.base.size, self.start.size):
+        if not can_store_sums(sample.base.size, self.start.size):
             return None
         fit = self.sample_fit(sample, exact=True)
         hessians, scores = map(np.concatenate, zip(*UnitSums(fit).of(slice(None)), strict=True))

@@ -46,7 +46,7 @@ def examine_optimum(model: GLM, pilot: PilotSample) -> Optimum:
             replace(model, penalty=0 * model.penalty), pilot.geometry, pilot.sample
         )
         flat = free.minimum(fit.loss).flat
-        separated = free.touched_by(flat)
+        separated = free.params_changed_by(flat)
 
     optimum, is_known = engine.start, not minimum.flat.size
     if pilot.descent is None and not pilot.is_at_optimum:

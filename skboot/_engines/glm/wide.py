@@ -18,6 +18,7 @@ from skboot._engines.glm.families import Tweedie
 from skboot._engines.glm.model import GLM
 from skboot._engines.glm.optimum import keeps_curvature
 from skboot._engines.glm.wide_solver import WideSolver
+from skboot._engines.influence import Influence
 from skboot._engines.linearisation import Optimum, PilotSample
 from skboot._typing import Array
 from skboot.tuning._costs import Costs
@@ -97,26 +98,31 @@ def examine_wide(model: GLM, pilot: PilotSample) -> Optimum:
     if model.is_least_squares:
         hessian = np.kron(np.eye(len(start)), geometry.gram)
     else:
-        hessian = loss.hessian(point, np.float32 if geometry.is_well_conditioned else np.float64)
+        # The rounding of single precision would hide a direction that the data don't span.
+        is_single = geometry.is_well_conditioned and not geometry.null.size
+        hessian = loss.hessian(point, np.float32 if is_single else np.float64)
     hessian[np.diag_indices_from(hessian)] += penalty
     basis = whiten(hessian)[0]
     descent = (
         loss.descent(point) if pilot.descent is None else pilot.centred_descent(model.intercept)
     )
     step = basis @ (basis.T @ (descent - penalty * start.ravel())) * (not pilot.is_at_optimum)
-    basis = basis.astype(np.float32 if geometry.is_well_conditioned else np.float64)
+    influence = Influence(model, geometry, basis)
     separated, is_penalised = _separated(model, pilot.sample.rows), bool(model.penalty.all())
     centre, lost = start + step.reshape(start.shape), separated & (not is_penalised)
     is_optimal = keeps_curvature(model, loss, centre - start)
-    engine = WideEngine(model, geometry, centre, basis @ basis.T, lost, is_optimal)
-    return Optimum(engine, engine.params(centre - start), separated, is_penalised, is_penalised)
+    engine = WideEngine(model, geometry, centre, influence.inverse, lost, is_optimal)
+    # Least squares has the design's own Hessian, and several outputs have no single one.
+    shared = influence if len(start) == 1 and not model.is_least_squares else None
+    gap = engine.params(centre - start)
+    return Optimum(engine, gap, separated, is_penalised, is_penalised, influence=shared)
 
 
 def _separated(model: GLM, rows: Rows) -> Array:
     """Return a mask (params,) of the coefficients whose column alone separates the outcomes.
 
-    That is so if the rows in which the column exceeds its minimum (for sparse X, is nonzero) lack
-    some class or, for a Tweedie model, have no positive y.
+    That is so if the rows in which the column exceeds its minimum (for sparse X, is nonzero and
+    of one sign) lack some class or, for a Tweedie model, have no positive y.
     """
     separated = np.zeros(model.positions.size, dtype=bool)
     if rows.y is None or (model.classes is None and not isinstance(model.family, Tweedie)):
@@ -129,5 +135,7 @@ def _separated(model: GLM, rows: Rows) -> Array:
         @ np.column_stack([np.ones(len(y)), outcomes]).astype(np.float32)
     )
     is_separating = (counts[:, 0] > 0) & (counts[:, 1:] == 0).any(axis=1)
+    if sparse.issparse(X):
+        is_separating &= ((X < 0).sum(axis=0) == 0) | ((X > 0).sum(axis=0) == 0)
     separated[model.positions[:, int(model.intercept) :][:, is_separating]] = True
     return separated

@@ -41,7 +41,7 @@ class Directions:
     linearisation: Linearisation
     geometry: Geometry
     index: Array  # (outputs, design columns): the position of each coefficient
-    are_fragile: bool  # whether a resample can lack a direction that the data span
+    can_be_lost: bool  # whether a resample can lack a direction that the data span
 
     def absent(self, rows: Rows, weights: Array) -> Array:
         """Return the centred directions (columns) that the full data span but these rows don't."""
@@ -58,11 +58,11 @@ class Directions:
     def clean(self, deviation: Array, rows: Rows, weights: Array) -> None:
         """Remove from a deviation, in place, its parts along null and absent directions."""
         geometry = self.geometry
-        if not np.isfinite(deviation).all() or not (self.are_fragile or geometry.null.size):
+        if not np.isfinite(deviation).all() or not (self.can_be_lost or geometry.null.size):
             return
         blocks = geometry.to_centred(deviation[self.index])
         blocks -= (blocks * column_scales(geometry.gram) ** 2) @ geometry.null @ geometry.null.T
-        if self.are_fragile:
+        if self.can_be_lost:
             absent = self.absent(rows, weights)
             blocks -= blocks @ geometry.gram @ absent @ absent.T
         deviation[self.index] = geometry.to_raw(blocks)

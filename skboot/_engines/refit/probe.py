@@ -88,7 +88,7 @@ class _Prober:
             params = engine.fit_counts(self.sample.rows, counts, log)
         self.n_unconverged += log.n_unconverged
         if engine.directions is not None:
-            replace(engine.directions, are_fragile=False).clean(params, self.sample.rows, counts)
+            replace(engine.directions, can_be_lost=False).clean(params, self.sample.rows, counts)
         return params[self.identified]
 
     def smoothness(self, engine: RefitEngine) -> tuple[bool, Array, Array]:

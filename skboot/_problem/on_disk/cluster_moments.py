@@ -23,16 +23,18 @@ _MOST_SUMMARY_CELLS = 4_000_000  # 32 MB for each partition in flight
 _FEWEST_CLUSTER_UNIONS = 500  # which add 3.2% by the same formula
 
 
-def most_groups(width: int) -> int:
+def most_cluster_summaries(width: int) -> int:
     """Return how many clusters, or unions of them, can be summarised with `width` columns."""
     return min(_MOST_CLUSTER_UNIONS, _MOST_SUMMARY_CELLS // (width + 2) ** 2)
 
 
 def has_room_for_summaries(scan: Scan) -> bool:
     """Whether there is memory for the moments of all clusters, or of enough unions of them."""
-    has_room = most_groups(len(scan.geometry.gram)) >= min(_FEWEST_CLUSTER_UNIONS, scan.n_clusters)
+    has_room = most_cluster_summaries(len(scan.geometry.gram)) >= min(
+        _FEWEST_CLUSTER_UNIONS, scan.n_clusters
+    )
     if scan.stratum_sizes is not None:  # clusters can't be merged across strata
-        has_room = most_groups(len(scan.geometry.gram)) >= scan.n_clusters
+        has_room = most_cluster_summaries(len(scan.geometry.gram)) >= scan.n_clusters
     return has_room
 
 
@@ -80,7 +82,7 @@ def summarise_clusters(
     width = scan.geometry.centre.size
     columns, weights = model.working_rows(scan.sketch().rows)
     centre = np.average(columns, axis=0, weights=weights)
-    n_groups = min(most_groups(len(scan.geometry.gram)), scan.n_clusters)
+    n_groups = min(most_cluster_summaries(len(scan.geometry.gram)), scan.n_clusters)
     hashes = scan.cluster_hashes if n_groups == scan.n_clusters else None
     strata = None if scan.stratum_sizes is None else scan.stratum_sizes.index.to_numpy()
     sums = partitions.reduce(
