@@ -6,7 +6,7 @@ and which budget would have allowed it.
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from enum import Enum
 from functools import cached_property
 
@@ -166,15 +166,14 @@ class Budget:
             times.append(self.clock() - before)
         return min(times) / (2 * _SPEED_TEST_SIDE**3 * SECONDS_PER_FLOP)
 
-    def enough(self, resampling_factor: float = 1.0) -> float:
-        """A budget that allows every skipped stage, and that many times the resampling.
+    def enough(self, resampling: Sequence[float] | None = None) -> float:
+        """A budget that allows every skipped stage, and each term's seconds of `resampling`.
 
-        The terms get equal parts, so the term that needs most sets the time of all.
+        By default those are the seconds that it had. The terms get equal parts, so the term that
+        needs most sets the time of all.
         """
-        each_term = [
-            sum(skipped.values()) + resampling_factor * resampling
-            for skipped, resampling in zip(self.skipped, self._resampling_seconds, strict=False)
-        ]
+        pairs = zip(self.skipped, resampling or self._resampling_seconds, strict=True)
+        each_term = [sum(skipped.values()) + seconds for skipped, seconds in pairs]
         in_all = self.spent - sum(self._resampling_seconds) + self.n_terms * max(each_term)
         by_share = [need / stage.share for term in self.skipped for stage, need in term.items()]
         return round_up(_RECOMMENDED_MARGIN * max(in_all, self.seconds, *by_share))

@@ -3,6 +3,7 @@
 These checks come last, after all other work, so that their messages give the true time.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from skboot._budget import Stage
 from skboot._checks.evidence import Evidence
 from skboot._checks.precision import tolerable_error
+from skboot._resampling.run import Replicates
 from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot.tuning._planner import FEWEST_REPLICATES
@@ -46,8 +48,7 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
         return
     if (fewest := min(terms, key=lambda term: term.freedom)).freedom < FEWEST_REPLICATES:
         remarks += f"Intervals allow for its mere {fewest.tally.n_replicates} replicates. "
-    # The error falls as the root of the time.
-    enough = budget.enough(max(error / (_ERROR_MARGIN * goal), 1) ** 2)
+    enough = budget.enough([_seconds_needed(term, error, goal, len(terms)) for term in terms])
     which = f" of {run.names(errors > goal)}" if error > goal else ""
     is_subsampled = any(term.plan.route.sampler != "all" for term in terms)
     proviso = ", if subsamples then pass the tests" * (bool(unsafe) and is_subsampled)
@@ -59,6 +60,12 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
         f"{proviso}.",
         about=errors > goal,
     )
+
+
+def _seconds_needed(term: Replicates, error: float, goal: float, n_terms: int) -> float:
+    """Noise falls as the root of the time, but a bias falls only with larger subsamples."""
+    by_noise = (term.ended - term.began) * max(error / (_ERROR_MARGIN * goal), 1) ** 2
+    return max(by_noise, term.plan.seconds_to_reach(goal / math.sqrt(n_terms)))
 
 
 def remedy(run: Evidence, what: str) -> str:

@@ -155,9 +155,11 @@ def statistic_engine(
                 rows = sample.rows[np.arange(counts.size)]
                 with pace.timing(Stage.TESTS, len(rows), len(samples)):
                     real = refit.fitted(rows, counts * rows.weight_or_ones, FitLog(rng))
-                    expected, before = target.read(real), clock()
-                    copied = evaluator.at(Target(real, None).read(real))
+                    before, expected = clock(), target.read(real)
                     call_seconds = clock() - before
+                if not pace.budget.allows(Stage.TESTS, call_seconds):
+                    raise OutOfTime
+                copied = evaluator.at(Target(real, None).read(real))
                 if not np.allclose(copied, expected, rtol=1e-9, atol=0):
                     return None
         except OutOfTime:

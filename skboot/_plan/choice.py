@@ -73,7 +73,7 @@ def choose_plan(pilot: Pilot) -> RunPlan:
         sizes,
         job,
         workers,
-        errors,
+        options,
         costs,
         timings,
         budget.clock() - started,
@@ -117,12 +117,5 @@ def _measure_costs(
         return timings, timing.costs_of_batches(timings, nominal), None, ()
     job = make_job(pilot, route, guess, with_control=True)
     assert isinstance(job, FullJob)
-    # The jackknife and the deletions come after this task, so their shares are kept free.
-    kept = Stage.FREEDOM.share * (route.freedom == "deletions")
-    seconds = problem.budget.left * (
-        1 - (Stage.JACKKNIFE.share if route.correction == "jackknife" else kept)
-    )
-    first, batch = timing.time_first_task(
-        pilot, job, math.inf if problem.request.has_fixed_count else seconds
-    )
+    first, batch = timing.time_first_task(pilot, job)
     return [first], timing.costs_of_full_batches(first, nominal), job, (batch,)

@@ -159,6 +159,15 @@ class FullJob(Job):
             self._cached_sample = self._prepare(rng, log, self.full_fit)
         return self._cached_sample
 
+    @property
+    def first_size(self) -> int:
+        """The replicates of a whole first task."""
+        return min(self.n_resamples, self.n_replicates or self.n_resamples)
+
+    def first(self, count: int) -> Batch:
+        """The first task, as a run of `count` replicates would make it."""
+        return replace(self, n_replicates=count).run(0)
+
     def _noise(self, draw: Draw, index: int) -> Iterator[Noise]:
         # Drawn in blocks whatever the size of a task, so that both engines see the same counts.
         start, size = index * self.n_resamples, self.engine.block_size(self.units.count)

@@ -1,12 +1,13 @@
 """What stage 3 hands on: the route, the sizes, the job, and the rule that ends the run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skboot._budget import Budget
 from skboot._pilot.pilot import Pilot
-from skboot._plan.job import Batch, Job
+from skboot._plan.job import Batch, FullJob, Job
 from skboot._plan.route import Route
 from skboot._plan.timing import Timing
 from skboot._plan.trials import SecondSize
@@ -18,7 +19,9 @@ from skboot.tuning._planner import (
     FEWEST_REPLICATES,
     SUBSAMPLES_FOR_ERROR,
     Errors,
+    Options,
     Sizes,
+    for_precision,
 )
 
 # Times the replicates that normal deviations need to reach rtol. It allows for a kurtosis of 9.
@@ -26,6 +29,7 @@ _PATIENCE_FOR_RTOL = 4
 # A control variate can reach rtol early, but the ends of an interval need replicates of their own.
 _FEWEST_FOR_INTERVALS = 400  # 10 in each tail of a 95% interval
 _FEWEST_CHEAP_FOR_INTERVALS = 750  # about twice that, and three of TB's blocks
+_GROWTH_WORTH_A_RERUN = 1.2  # in the number of replicates, which lowers the error by a tenth
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class RunPlan:
     sizes: Sizes  # to start from; the run then shortens or extends them
     job: Job
     workers: Workers
-    errors: Errors
+    options: Options
     costs: Costs
     timings: list[Timing]
     pilot_seconds: float
@@ -57,6 +61,29 @@ class RunPlan:
     second_size: SecondSize | None = None
     head: tuple[Batch, ...] = ()  # the results of the first tasks, if they have run already
     thinned: "RunPlan | None" = None  # to try first, and to follow if its noise can be removed
+
+    @property
+    def errors(self) -> Errors:
+        return self.options.errors[self.route.scheme]
+
+    def seconds_to_reach(self, error: float) -> float:
+        """What the models of cost and error predict for the cheapest plan with that error."""
+        return (
+            for_precision(self.options, self.costs, error).seconds(self.costs) / self.workers.count
+        )
+
+    def with_longer_head(self, budget: Budget) -> "RunPlan":
+        """Run a first task that was cut short again, with as many replicates as the time allows."""
+        if not (self.head and isinstance(self.job, FullJob)):
+            return self
+        (batch,), each, whole = self.head, self.costs.full_resample, self.job.first_size
+        while (done := len(batch.deviations)) < whole:
+            before, count = budget.clock(), int(np.clip(budget.left / each, 0, whole))
+            if count < min(_GROWTH_WORTH_A_RERUN * done, whole):
+                break
+            batch = self.job.first(count)
+            each = max(budget.clock() - before, 1e-12) / count  # larger batches are more efficient
+        return replace(self, head=(batch,), costs=replace(self.costs, full_resample=each))
 
     @property
     def subsample_scale(self) -> float:

@@ -29,37 +29,34 @@ class Timing:
     resample_seconds: float
 
 
-def time_first_task(pilot: Pilot, job: FullJob, seconds: float) -> tuple[Timing, Batch]:
-    """Batched TB is timed on its own first task, which is cut short if it would take longer."""
+def time_first_task(pilot: Pilot, job: FullJob) -> tuple[Timing, Batch]:
+    """Batched TB is timed on its own first task, or on its start if the whole would take long."""
     budget, rng = pilot.problem.budget, generator(job.seed, Stream.PILOT)
     started, batches = budget.clock(), []
     job.prepare(rng, FitLog(rng))
-    prepared, most = budget.clock(), min(job.n_resamples, job.n_replicates or job.n_resamples)
-
-    def run(count: int) -> None:
-        batches.append((job if count == most else replace(job, n_replicates=count)).run(0))
-
-    each = _time_growing(pilot, run, most, started + seconds)
-    return Timing(job.units.count, prepared - started, each), batches[-1]
+    seconds = budget.clock() - started
+    each = _time_resamples(pilot, lambda count: batches.append(job.first(count)), job.first_size)
+    return Timing(job.units.count, seconds, each), batches[-1]
 
 
-def _time_growing(pilot: Pilot, run: Callable[[int], object], most: int, end: float) -> float:
-    """The seconds for each of `most` resamples, or of as many as can be finished by `end`.
+def _time_resamples(pilot: Pilot, run: Callable[[int], object], count: int) -> float:
+    """The seconds for each of `count` resamples, or for each of a few if all would take long.
 
-    A resample costs at most about a point fit. If so many of those would not fit, a few resamples
-    are timed first: a user's function of the coefficients or the means may be slow.
+    A resample seldom costs more than a point fit. If so many of those would not fit, a few
+    resamples are timed first, since a user's function of the coefficients or means may be slow.
     """
-    clock = pilot.problem.budget.clock
-    is_safe = clock() + most * pilot.problem.pace.full_fit[1] <= end
-    count = most if is_safe else min(FEWEST_IN_A_HURRY, most)
-    while True:
-        before = clock()
+    budget = pilot.problem.budget
+    allowed = budget.available(Stage.TIMINGS) / budget.n_terms
+
+    def time_of(count: int) -> float:
+        before = budget.clock()
         run(count)
-        each = (clock() - before) / count
-        affordable = int(np.clip((end - clock()) / max(each, 1e-12), 0, most))
-        if count == most or affordable < min(2 * count, most):
-            return each
-        count = affordable
+        return (budget.clock() - before) / count
+
+    if count <= FEWEST_IN_A_HURRY or count * pilot.problem.pace.full_fit[1] <= allowed:
+        return time_of(count)
+    each = time_of(FEWEST_IN_A_HURRY)
+    return time_of(count) if count * each <= allowed else each
 
 
 def time_batches(pilot: Pilot, route: Route, guess: Sizes) -> list[Timing]:
@@ -102,7 +99,7 @@ def _time_sizes(pilot: Pilot, route: Route, sizes: list[Sizes]) -> list[Timing]:
 
 def _time_subsample(pilot: Pilot, job: Job, size: int) -> Timing:
     budget, rng = pilot.problem.budget, generator(job.seed, Stream.PILOT, size)
-    started, end = budget.clock(), budget.clock() + budget.available(Stage.TIMINGS)
+    started = budget.clock()
     if isinstance(job, SubsampleFitJob):
         job.run(size)
         seconds = budget.clock() - started
@@ -113,7 +110,7 @@ def _time_subsample(pilot: Pilot, job: Job, size: int) -> Timing:
     def run(count: int) -> None:
         replace(job, n_resamples=count).resample(subsample, 0, FitLog(rng))
 
-    return Timing(size, seconds, _time_growing(pilot, run, job.n_resamples, end))
+    return Timing(size, seconds, _time_resamples(pilot, run, job.n_resamples))
 
 
 def refit_costs(pilots: list[Timing], n_units: int, full_fit_seconds: float | None) -> Costs:
