@@ -4,10 +4,12 @@ import matplotlib
 import pytest
 import threadpoolctl
 from hypothesis import settings
+from sklearn.linear_model import LinearRegression
 
 from examples.flights import load_flights
 from skboot import BootstrapSE
 from tests.black_boxes import Meter
+from tests.quick_fits import quick_fit
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -30,6 +32,12 @@ def share_the_cores():
 @pytest.fixture(scope="session")
 def flights():
     return load_flights()
+
+
+@pytest.fixture
+def quick_refits(monkeypatch):
+    """Unlike a light black box, this leaves skboot on the route that it takes for the class."""
+    monkeypatch.setattr(LinearRegression, "fit", quick_fit)
 
 
 @pytest.fixture

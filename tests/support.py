@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import sklearn
 import statsmodels.api as sm
+from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
@@ -72,11 +73,26 @@ def params_of(fitted):
     return np.r_[np.ravel(getattr(fitted, "intercept_", [])), np.ravel(fitted.coef_)]
 
 
-def ordinary_bootstrap(estimator, X, y, n_resamples, read=params_of):
+def ordinary_bootstrap(estimator, X, y, n_resamples, read=params_of, shortcut=None):
     """SEs from real refits on rows drawn with replacement, and their relative errors."""
     rng = np.random.default_rng(12345)
     draws = (rng.integers(len(X), size=len(X)) for _ in range(n_resamples))
-    return spread([read(clone(estimator).fit(X[rows], y[rows])) for rows in draws])
+    return spread(refits(estimator, X, y, draws, read, shortcut))
+
+
+def refits(estimator, X, y, draws, read=params_of, shortcut=None):
+    """`shortcut(X, y)` is a quicker way to the same values, which the first draws must confirm."""
+
+    def real(X, y):
+        return read(clone(estimator).fit(X, y))
+
+    values = []
+    for rows in draws:
+        drawn = X.take(rows, axis=0), y.take(rows, axis=0)
+        values.append((shortcut or real)(*drawn))
+        if shortcut and len(values) <= 3:
+            assert_allclose(values[-1], real(*drawn), rtol=1e-5)
+    return np.array(values)
 
 
 def spread(values):

@@ -1,6 +1,7 @@
 """The product's main promise, against statsmodels and against real refits."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 from examples.flights import air_time_model, late_arrival_model
 from tests import support
+from tests.quick_fits import least_squares, logistic
 from tests.support import classification, errors, exact_logistic, fit, regression, rms, worst
 
 
@@ -69,6 +71,12 @@ def test_rare_events():
     assert worst(model, support.logit_hc0(X, y)) <= 0.08
 
 
+def in_numpy(estimator):
+    if is_classifier(estimator):
+        return partial(logistic, C=estimator.C, balanced=estimator.class_weight == "balanced")
+    return partial(least_squares, alpha=getattr(estimator, "alpha", 0))
+
+
 @pytest.mark.parametrize("n_rows", [50, 300, 2000])
 @pytest.mark.parametrize(
     ("estimator", "make"), [(LinearRegression(), regression), (exact_logistic(C=1), classification)]
@@ -77,7 +85,8 @@ def test_small_data_equal_an_ordinary_bootstrap(estimator, make, n_rows):
     X, y = make(n_rows, 2)
     model = fit(estimator, X, y)
     assert model.plan_.method == "tb"
-    support.assert_matches(model, *support.ordinary_bootstrap(estimator, X, y, 1500))
+    reference = support.ordinary_bootstrap(estimator, X, y, 1500, shortcut=in_numpy(estimator))
+    support.assert_matches(model, *reference)
 
 
 @pytest.mark.parametrize("sampling", ["uniform", "auto"])
@@ -112,6 +121,7 @@ class Subclass(LinearRegression):
     ],
     ids=["blb", "tb", "paper", "control"],
 )
+@pytest.mark.usefixtures("quick_refits")
 def test_mc_error_matches_the_spread_over_seeds(estimator, n_rows, settings):
     X, y = regression(n_rows, 5)
     with warnings.catch_warnings(action="ignore"):
@@ -138,4 +148,5 @@ def test_a_strong_penalty_under_subsampling(estimator):
     y = y > 0.5 if is_classifier(estimator) else y
     model = fit(estimator, X, y)
     assert model.plan_.method == "blb"
-    support.assert_matches(model, *support.ordinary_bootstrap(estimator, X, y, 400))
+    reference = support.ordinary_bootstrap(estimator, X, y, 400, shortcut=in_numpy(estimator))
+    support.assert_matches(model, *reference)

@@ -1,5 +1,7 @@
 """Degenerate data: right, or loud."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from examples.flights import air_time_model
 from skboot import BootstrapWarning
 from tests import support
+from tests.quick_fits import least_squares
 from tests.support import classification, errors, exact_logistic, fit, fit_warned, regression
 
 PATHS = pytest.mark.parametrize(
@@ -71,10 +74,12 @@ def test_a_penalty_settles_collinear_columns_but_the_user_is_told():
     X = X[:, [0, 0, 1]]
     model, message = fit_warned("not_identified", Ridge(), X, y)
     assert "penalty" in message
-    support.assert_matches(model, *support.ordinary_bootstrap(Ridge(), X, y, 1000))
+    ridge = partial(least_squares, alpha=1)
+    support.assert_matches(model, *support.ordinary_bootstrap(Ridge(), X, y, 1000, shortcut=ridge))
 
 
 @PATHS
+@pytest.mark.usefixtures("quick_refits")
 def test_levels_with_one_row_and_with_three(n_rows, settings):
     X, y = regression(n_rows, 2)
     row = np.arange(n_rows)

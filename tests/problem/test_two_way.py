@@ -23,6 +23,7 @@ def small_panel():
     ("name", "engine", "seed"),
     [("linear", "auto", 0), ("linear", "auto", 1), ("logistic", "auto", 2), ("linear", "refit", 3)],
 )
+@pytest.mark.usefixtures("quick_refits")
 def test_matches_statsmodels(name, engine, seed):
     rng = np.random.default_rng(seed)
     codes = rng.integers([300, 200], size=(8000, 2))

@@ -216,6 +216,7 @@ def test_a_jackknife_beyond_the_budget_says_so():
 
 
 @pytest.mark.parametrize("engine", ["batched", "refit"])
+@pytest.mark.usefixtures("quick_refits")
 def test_few_rows_that_carry_a_coefficient_set_its_degrees_of_freedom(engine):
     X, noise, _ = Rows(300, "a dummy of 8").draw(np.random.default_rng(0))
     model = fit(OLS, X, noise, engine=engine, rtol=0.05)

@@ -69,6 +69,7 @@ def test_a_classifier_against_its_sandwich():
     assert_matches(model, [np.linalg.norm(np.bincount(clusters, pull)) for pull in pulls.T])
 
 
+@pytest.mark.usefixtures("quick_refits")
 def test_strata_and_percentile_intervals_lose_the_noise_too():
     X, y, clusters = clustered(0)
     strata = clusters % 3

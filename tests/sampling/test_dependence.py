@@ -32,6 +32,7 @@ def cluster_errors(model, codes, **settings):
 
 @ENGINES
 @pytest.mark.parametrize(("n_clusters", "settings"), [(500, {}), (20_000, SUBSAMPLED)])
+@pytest.mark.usefixtures("quick_refits")
 def test_clusters(engine, n_clusters, settings):
     X, y, codes = clustered(n_clusters)
     model = fit(None, X, y, clusters=codes, engine=engine, **settings)
@@ -87,6 +88,7 @@ def test_a_dummy_for_one_cluster_has_no_error():
 @pytest.mark.parametrize(
     ("engine", "block_size"), [("batched", "auto"), ("batched", 150), ("refit", "auto")]
 )
+@pytest.mark.usefixtures("quick_refits")
 def test_blocks(engine, block_size):
     x, noise = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(2, 100_000)))
     truth = np.sqrt(np.array([1 / 0.3**2, 1.49 / 0.51]) / 100_000)
@@ -116,6 +118,7 @@ def stratified_errors(X, y, strata, units):
     ],
     ids=["rows", "two clusters each", "subsampled", "uniform"],
 )
+@pytest.mark.usefixtures("quick_refits")
 def test_strata(engine, n_rows, n_strata, cluster_size, settings):
     X, y = regression(n_rows, 2)
     units = np.arange(n_rows) // cluster_size
@@ -135,6 +138,7 @@ def test_a_stratum_of_one_warns():
 
 @ENGINES
 @pytest.mark.parametrize(("n_rows", "skew", "rtol"), [(3000, 0.5, 0.01), (100_000, 1.5, 0.02)])
+@pytest.mark.usefixtures("quick_refits")
 def test_sampling_weights(engine, n_rows, skew, rtol):
     X, y = regression(n_rows)
     weights = np.random.default_rng(1).lognormal(0, skew, n_rows)
@@ -151,6 +155,7 @@ def test_sampling_weights(engine, n_rows, skew, rtol):
         (3000, {"method": "sb", "subsample_size": 1000, "rtol": 0.03}),
     ],
 )
+@pytest.mark.usefixtures("quick_refits")
 def test_frequency_weights(engine, n_rows, settings):
     X, y = regression(n_rows)
     counts = np.random.default_rng(1).integers(0, 9, n_rows)

@@ -30,6 +30,7 @@ def linearised_errors(X, y, cluster, stratum, weights):
 
 @pytest.mark.parametrize("engine", ["batched", "refit"])
 @pytest.mark.parametrize("has_clusters", [True, False])
+@pytest.mark.usefixtures("quick_refits")
 def test_units_of_weight_zero_stay_in_their_strata(engine, has_clusters):
     X, y, cluster, stratum, weights = survey()
     design = {
@@ -55,10 +56,11 @@ class Between:
     """A regression on the firms' means."""
 
     def fit(self, X, y, sample_weight=None, firm=None):
-        frame = pd.DataFrame({"x": np.asarray(X)[:, 0].astype(float), "y": y, "w": 1.0})
-        frame = frame.mul(1 if sample_weight is None else sample_weight, axis=0)
-        sums = frame.groupby(np.asarray(X["firm"] if firm is None else firm)).sum()
-        self.coef_ = np.polyfit(sums["x"] / sums["w"], sums["y"] / sums["w"], 1)[:1]
+        codes = pd.factorize(np.asarray(X["firm"] if firm is None else firm))[0]
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+        x = np.asarray(X)[:, 0].astype(float)
+        means = [np.bincount(codes, weights * v) / np.bincount(codes, weights) for v in (x, y)]
+        self.coef_ = np.polyfit(*means, 1)[:1]
         return self
 
 
@@ -87,6 +89,7 @@ class Own(LinearRegression):
     pass
 
 
+@pytest.mark.usefixtures("quick_refits")
 def test_an_id_that_is_a_regressor_keeps_its_values():
     x, y, firm = panel()
     X = np.column_stack([x, firm])

@@ -13,6 +13,7 @@ from tests.support import assert_matches, fit, regression
 
 
 @pytest.mark.parametrize(("size", "engine"), [(2, "auto"), (7, "auto"), (10, "auto"), (7, "refit")])
+@pytest.mark.usefixtures("quick_refits")
 def test_against_the_stratified_formula(size, engine):
     X, y = regression(70_000, seed=size)
     strata = np.random.default_rng(0).permutation(70_000) // size
