@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from distributed import Client, LocalCluster
+from distributed import Client
 from numpy.testing import assert_allclose
 from sklearn import linear_model as lm
 from sklearn.base import clone
@@ -241,13 +241,6 @@ def test_damaged_files(tmp_path, damage):
         fit(None, frame[list("abc")], frame["y"])
 
 
-@pytest.fixture
-def cluster():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as started:
-        yield started
-
-
 def test_a_cluster_gives_the_same_digits_also_when_a_worker_dies(cluster, tmp_path):
     X, y = sorted_data("real")
     parent, marker = os.getpid(), tmp_path / "killed"
@@ -270,6 +263,7 @@ def test_a_cluster_gives_the_same_digits_also_when_a_worker_dies(cluster, tmp_pa
     assert_allclose(errors(survivor), errors(local[0]), rtol=1e-9)
 
 
+@pytest.mark.usefixtures("quick_refits")
 def test_joblibs_dask_backend_sends_the_data_once(cluster, tmp_path, monkeypatch):
     from skboot._plan.job import Job
 

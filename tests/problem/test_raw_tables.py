@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -77,15 +77,14 @@ def in_memory(raw_flights):
 
 
 @pytest.mark.parametrize("kind", ["dask", "polars", "shuffled polars", "eager polars", "processes"])
-def test_the_flights_model_from_any_table(raw_flights, in_memory, kind):
+def test_the_flights_model_from_any_table(raw_flights, in_memory, kind, request):
     table, folder = raw_flights
     lazy = readers(folder)["polars" if "polars" in kind else "dask"]()
     if kind == "shuffled polars":  # in another order on each pass
         lazy = lazy.map_batches(lambda part: part.sample(fraction=1, shuffle=True), streamable=True)
     steps, settings = make_pipeline(ENCODE, exact_logistic()), {"clusters": "tailnum", "rtol": 0.02}
     if kind == "processes":
-        local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-        with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster):
+        with Client(request.getfixturevalue("cluster")):
             model = fit(steps, lazy, "late", **settings)
     else:
         model = fit(steps, lazy.collect() if kind == "eager polars" else lazy, "late", **settings)

@@ -4,7 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
@@ -36,13 +36,6 @@ OPERATIONS = {
     "filtered merge": lambda: OPERATIONS["merge"]().query("w > 0").repartition(npartitions=2),
     "a function": lambda: lazy(TABLE).map_partitions(shuffled_at_random),
 }
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as started:
-        yield started
 
 
 def check(name):
