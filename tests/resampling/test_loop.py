@@ -22,7 +22,7 @@ from tests.support import classification, errors, fit, fit_warned, regression
 
 
 @pytest.fixture
-def metered(meter):
+def metered(meter, quick_refits):
     return Metered()
 
 
@@ -155,6 +155,13 @@ except KeyboardInterrupt:
 """
 
 
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 @pytest.mark.parametrize("engine", ["batched", "refit"])
 def test_ctrl_c_stops_the_workers(engine):
@@ -169,8 +176,10 @@ def test_ctrl_c_stops_the_workers(engine):
         workers = psutil.Process(child.pid).children()
         child.send_signal(signal.SIGINT)
         assert child.communicate(timeout=30)[0].endswith("interrupted False\n")
-    time.sleep(2)
-    assert not [w for w in workers if w.is_running() and w.status() == psutil.STATUS_RUNNING]
+    deadline = time.monotonic() + 2
+    while any(map(is_alive, workers)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not [w for w in workers if is_alive(w) and w.status() == psutil.STATUS_RUNNING]
 
 
 def test_resamples_alone_without_limits_mean_the_ordinary_bootstrap():
