@@ -76,10 +76,14 @@ def test_average_precision_in_bins_matches_real_resamples():
     X, y = classification(12_000, seed=1)
     predicted, rng = MODEL.decision_function(X), np.random.default_rng(0)
     order = np.argsort(-predicted)
-    counts = rng.poisson(size=(3000, 12_000))
-    hits = np.cumsum(counts * y[order], axis=1)
-    precision = hits / np.maximum(np.cumsum(counts, axis=1), 1)
-    values = (precision * counts * y[order]).sum(axis=1) / hits[:, -1]
+    positives = np.flatnonzero(y[order])
+
+    def average_precision(counts):
+        hits = np.cumsum(counts[positives])
+        precision = hits / np.maximum(np.cumsum(counts)[positives], 1)
+        return precision @ counts[positives] / hits[-1]
+
+    values = np.array([average_precision(rng.poisson(size=12_000)) for _ in range(3000)])
     model = fit(ScoreEstimator(MODEL, "average_precision"), X, y)
     assert_matches(model, *support.spread(values))
     assert model.plan_.engine == "batched"
