@@ -47,7 +47,7 @@ class Maximum:
 
 
 class Curved:
-    """The mean of sin(90 y) x, which the residual's bumps can't follow."""
+    """The mean of sin(90 y) x, which hat functions of the residual can't follow."""
 
     def fit(self, X, y, sample_weight=None):
         self.coef_ = np.average(np.sin(90 * y)[:, None] * X, axis=0, weights=sample_weight)

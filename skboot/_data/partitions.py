@@ -28,9 +28,7 @@ class Partition:
     number: int
     rows: Rows  # without those of zero weight
     clusters: Array | None  # 64-bit hashes of the labels
-    names: dict[
-        int, Any
-    ]  # the label of each cluster's hash; empty above `MOST_CLUSTER_LABELS_KEPT`
+    names: dict[int, Any]  # clusters' labels by hash; empty above `MOST_CLUSTER_LABELS_KEPT`
     strata: Array | None  # 64-bit hashes of the labels
 
 

@@ -126,7 +126,7 @@ def _softmax(predictor: Array) -> tuple[Array, Array]:
 
 def _has_own_link(parts: Unwrapped) -> bool:
     """Tell whether this is a statsmodels model whose `predict` is differentiated numerically."""
-    return hasattr(parts.model, "_tracked_positions") and not parts.y_transformers
+    return hasattr(described(parts.model), "_tracked_positions") and not parts.y_transformers
 
 
 def reads_numbers(fitted: Any) -> bool:

@@ -9,6 +9,7 @@ combination's coefficients, called the mix, from the replicates.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -115,8 +116,7 @@ class Proxy:
         their scores.
         """
         assert self.knots is not None
-        assert isinstance(self.linearisation, HasSingleIndex)
-        index, sign = self.linearisation.signed_index(rows, X)
+        index, sign = cast(HasSingleIndex, self.linearisation).signed_index(rows, X)
         position = np.interp(index, self.knots, np.arange(self.knots.size))
         left = np.minimum(position.astype(np.intp), self.knots.size - 2)
         signed = rows.weight_or_ones[:, None] * sign * self.residual_scale

@@ -66,6 +66,10 @@ class RunPlan:
     def errors(self) -> Errors:
         return self.options.errors[self.route.scheme]
 
+    @property
+    def task_seconds(self) -> float:
+        return replace(self.sizes, R=1, B=self.job.n_resamples).seconds(self.costs)
+
     def seconds_to_reach(self, error: float) -> float:
         """What the models of cost and error predict for the cheapest plan with that error."""
         return (
@@ -107,8 +111,11 @@ class RunPlan:
         if given := request.n_resamples if is_tb else request.n_subsamples:
             count = tasks(given) if is_tb else given
             return StopRule(count, count, count, None, math.inf, True, floor)
-        # A test fit that outlasted the budget counts among the three fits that a run always makes.
-        fewest, usable = tasks(FEWEST_IN_A_HURRY - budget.has_lost_a_fit), tasks(FEWEST_REPLICATES)
+        # A run may always take as long as three full fits. A test fit that outlasted the budget
+        # counts as one, and costs a replicate unless three replicates are as quick as two fits.
+        is_costly = 3 * self.task_seconds > 2 * problem.pace.full_fit[1]
+        fewest = tasks(FEWEST_IN_A_HURRY - (budget.has_lost_a_fit and is_costly))
+        usable = tasks(FEWEST_REPLICATES)
         if self.route.sampler == "thinned":
             fewest = usable = self.sizes.B
         if self.head and len(self.head[-1].deviations) < per_task:  # the clock cut it short

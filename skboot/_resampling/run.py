@@ -76,9 +76,8 @@ def resample(pilot: Pilot, plan: RunPlan, observer: Observer) -> Replicates:
     began = budget.clock() - plan.head_seconds
     plan = _tried_thinned(pilot, plan) or plan.with_longer_head(budget)
     job, tally = plan.job, _tally(pilot, plan)
-    task_seconds = replace(plan.sizes, R=1, B=job.n_resamples).seconds(plan.costs)
     rule = plan.stop_rule(pilot, sets_errors=left_out.shifts is None)
-    loop = Loop(job, tally, rule, plan.workers, task_seconds, budget.clock, observer)
+    loop = Loop(job, tally, rule, plan.workers, plan.task_seconds, budget.clock, observer)
     estimate = loop.run(plan.head)
     ran = replace(plan, sizes=job.sizes_after(plan.sizes, loop.n_done, tally.n_replicates))
     tally, excess = loop.settled()

@@ -24,9 +24,7 @@ class Target:
     statistic: str | Callable[[Any], Any] | None
     has_steps: bool = False  # whether replicates refit the transformers too
     input_names: list[str] | None = None
-    features: list[str] | None = (
-        None  # the full fit's names for its values, if a refit's may differ
-    )
+    features: list[str] | None = None  # the full fit's names, if a refit's may differ
     full_value: Any = None  # kept by `evaluated`, since a user's statistic may be slow
 
     def evaluated(self) -> "Target":
