@@ -12,6 +12,8 @@ from skboot._typing import Array, Matrix
 _CELLS_PER_CACHED_CHUNK = 2**18
 # This is a judgement: with fewer rows, the chunks of a wide matrix cost mostly Python's overhead.
 _FEWEST_ROWS_PER_CHUNK = 256
+# Above this share of nonzero values, X'X is faster on dense chunks (timed on 30 to 1,000 columns).
+_DENSITY_FOR_DENSE_PRODUCTS = 0.15
 
 
 def chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -60,17 +62,18 @@ def weighted_gram(X: Matrix, weights: Array) -> Array:
     if isinstance(X, Coded):
         return X.gram(weights)
     if sparse.issparse(X):
-        return (X.T @ scale_rows(X, weights)).toarray()
-    gram = np.zeros((X.shape[1], X.shape[1]))
-    if (weights == 1).all():
+        if X.nnz <= _DENSITY_FOR_DENSE_PRODUCTS * X.shape[0] * X.shape[1]:
+            return (X.T @ scale_rows(X, weights)).toarray()
+    elif (weights == 1).all():
         return X.T.dot(X)
-    symmetric = not (weights < 0).any()
+    gram, symmetric = np.zeros((X.shape[1], X.shape[1])), not (weights < 0).any()
     for chunk in chunks(*X.shape):
+        part = dense(X[chunk])
         if symmetric:  # A'A takes half the work of A'B
-            rooted = scale_rows(X[chunk], np.sqrt(weights[chunk]))
+            rooted = scale_rows(part, np.sqrt(weights[chunk]))
             gram += rooted.T.dot(rooted)
         else:
-            gram += X[chunk].T @ scale_rows(X[chunk], weights[chunk])
+            gram += part.T @ scale_rows(part, weights[chunk])
     return gram
 
 

@@ -79,6 +79,7 @@ def test_without_time_for_the_survey_full_refits_run_and_say_so():
 def test_a_wide_column_of_both_signs_does_not_separate(container):
     X, y = classification(6000, 610)
     X[:, 0] = 0
+    X[np.abs(X) < 1.7] = 0
     X[np.flatnonzero(y)[:40], 0] = np.tile([-1, 1], 20)
     model = fit(exact_logistic(), container(X), y, n_resamples=3)
     assert np.isfinite(model.coef_se_).all()
