@@ -70,6 +70,13 @@ class RunPlan:
     def task_seconds(self) -> float:
         return replace(self.sizes, R=1, B=self.job.n_resamples).seconds(self.costs)
 
+    @property
+    def full_fit_seconds(self) -> float:
+        """Of a refit of all rows, which a replicate of a thinned plan is not."""
+        if self.route.sampler == "thinned":
+            return self.costs.resample(self.job.units.count)
+        return self.costs.full_resample
+
     def seconds_to_reach(self, error: float) -> float:
         """What the models of cost and error predict for the cheapest plan with that error."""
         return (

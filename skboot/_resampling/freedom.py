@@ -80,7 +80,7 @@ def _of_deletions(pilot: Pilot, plan: RunPlan) -> EffectiveUnits | None:
     """Refit a black box without each of the units that are likeliest to move it."""
     problem, sample, ids = pilot.problem, pilot.influence.sample, pilot.influence.ids
     is_whole = ids.size == problem.units.count or plan.head
-    each = plan.costs.full_resample if is_whole else plan.costs.resample(ids.size)
+    each = plan.full_fit_seconds if is_whole else plan.costs.resample(ids.size)
     price = (_MEASURED_DELETIONS + 1) * each
     if not problem.budget.allows(Stage.FREEDOM, price):
         return None

@@ -18,7 +18,7 @@ from skboot._sampling.samplers import FullSampler
 from skboot._typing import Array
 from skboot._workers import single_threaded_blas
 
-# Times in flops for k parameters, fitted to timings of 7 designs with k from 20 to 500.
+# Times in flops for k parameters, fitted to timings of designs with k from 20 to 500.
 _SUMS_FLOPS_PER_ROW = 15  # times k and the row's stored values
 _SUMS_FLOPS_PER_ROW_OF_SMALL_CLUSTERS = 170  # the same, where rows are added up without BLAS
 _SUMS_FLOPS_PER_CLUSTER = 8  # times k^3
@@ -43,7 +43,7 @@ def jackknife(pilot: Pilot, plan: RunPlan) -> Jackknife:
     (sums_seconds, adjustment_seconds), engine = _prices(pilot), plan.job.engine
     seconds = sums_seconds + 2 * adjustment_seconds
     if not engine.has_cheap_deletions:
-        seconds += (units.count + 1) * plan.costs.full_resample / plan.workers.count
+        seconds += (units.count + 1) * plan.full_fit_seconds / plan.workers.count
     is_wanted = is_wanted and budget.allows(Stage.JACKKNIFE, seconds)
     if not (is_wanted or (has_scores and budget.allows(Stage.SUMS, sums_seconds))):
         return Jackknife()

@@ -132,3 +132,10 @@ def test_refusals(estimator, n_rows, has_clusters):
     X, y, clusters = (values[:n_rows] for values in clustered(0))
     with pytest.raises(ValueError, match="sampling='auto'"):
         fit(estimator, X, y, clusters=clusters if has_clusters else None, **THINNED)
+
+
+def test_deletions_are_priced_as_the_full_fits_that_they_are(meter):
+    X, y, clusters = clustered(1)
+    model = fit(MeteredPlain(), X, y, clusters=clusters, time_budget=3, **THINNED)
+    assert model.calibration_.spent_time <= 1.15 * 3
+    assert "no time to measure the degrees of freedom" in str(model.summary())
