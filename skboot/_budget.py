@@ -19,8 +19,9 @@ Clock = Callable[[], float]
 # Of a matrix product in double precision on one core of the benchmark's machine (50 GFLOP/s).
 # Prices from operation counts use it, and `Budget.price` converts them to this machine.
 SECONDS_PER_FLOP = 2e-11
-ALWAYS_ALLOWED_SECONDS = 0.05  # a judgement: timing the machine would add a tenth to shorter work
+ALWAYS_ALLOWED_SECONDS = 0.05  # shorter work isn't worth the 7 ms that it takes to time the machine
 _SPEED_TEST_SIDE = 320  # of two square matrices, whose product takes 1.3 ms at the speed above
+_SHARE_ADDED_FOR_REPLICATES = 0.125  # of the time spent; below the 0.15 by which a run may overrun
 _RECOMMENDED_MARGIN = 1.3  # timings move by up to a third from run to run (docs/benchmarks.md)
 
 
@@ -32,6 +33,7 @@ class Stage(Enum):
     """
 
     SURVEY = 0.85, "check the data for collinear columns, rare levels and influential rows"
+    RANK = 0.25, "check the design for collinear columns"
     FIDELITY = 0.25, "check that a refit on the same rows gives the same estimate"
     TESTS = 0.5, "test how the estimator responds to weights, and whether its solver is precise"
     TANGENT = 0.25, "test whether the statistic is linear in the coefficients"
@@ -71,8 +73,8 @@ class Budget:
         self.seconds, self.clock, self.n_terms = seconds or math.inf, clock, n_terms
         self._created = self.started = clock()
         self._end = self.deadline = self.started + self.seconds
-        self._waived: Collection[Stage] = ()
-        self._replayed: Collection[Stage] = ()
+        self._required: Collection[Stage] = ()
+        self._omitted: Collection[Stage] = ()
         # For each term: its skipped stages with the seconds that they need, and its resampling.
         self.skipped: list[dict[Stage, float]] = [{}]
         self._resampling_seconds = [0.0] * n_terms
@@ -83,22 +85,30 @@ class Budget:
         self.started = self.clock() - already_spent
         self._end = self.deadline = self.started + self.seconds
 
-    def follow(self, waived: Collection[Stage], replayed: Collection[Stage]) -> None:
-        """The `waived` stages run whatever they take, and the `replayed` ones are skipped."""
-        self._waived, self._replayed = waived, replayed
+    def follow(self, required: Collection[Stage], omitted: Collection[Stage]) -> None:
+        """Run the `required` stages whatever they take, and skip the `omitted` ones."""
+        self._required, self._omitted = required, omitted
 
     def share_out(self, closing_seconds: float, at_least: float = 0.0) -> None:
         """Give the present term an equal part of what is left, less the time to report results."""
         now, terms_left = self.clock(), self.n_terms - len(self.skipped) + 1
         self.deadline = now + max(self._end - closing_seconds - now, at_least) / terms_left
 
+    def leave_some_time(self) -> None:
+        """Move the deadline if work that can't be skipped has used up nearly all of the time.
+
+        Batched replicates are cheap once they are set up, so a little more time buys many.
+        """
+        extra = min(_SHARE_ADDED_FOR_REPLICATES * self.spent, self.point_fit_seconds)
+        self.deadline = max(self.deadline, self.clock() + extra)
+
     def reserve(self, seconds: float) -> None:
         """Keep time free for work that comes after all resampling."""
         self._end, self.deadline = self._end - seconds, self.deadline - seconds
 
-    def end_term(self, resampling_seconds: float, lifts: bool) -> None:
-        """If it `lifts`, as when the user has fixed the count, later terms have no deadline."""
-        if lifts:
+    def end_term(self, resampling_seconds: float, has_fixed_count: bool) -> None:
+        """Go on to the next term. If the user has fixed the count, that has no deadline."""
+        if has_fixed_count:
             self._end = math.inf
         self._resampling_seconds[len(self.skipped) - 1] = resampling_seconds
         if len(self.skipped) < self.n_terms:
@@ -120,12 +130,12 @@ class Budget:
 
     def available(self, stage: Stage, used: float = 0.0) -> float:
         """The seconds that a stage may still take, after it has `used` some."""
-        if stage in self._waived:
+        if stage in self._required:
             return math.inf
         return max(min(stage.share * self.seconds - used, self.left), 0)
 
     def would_allow(self, stage: Stage, seconds: float, used: float = 0.0) -> bool:
-        return stage not in self._replayed and seconds <= self.available(stage, used)
+        return stage not in self._omitted and seconds <= self.available(stage, used)
 
     def allows(self, stage: Stage, seconds: float, used: float = 0.0) -> bool:
         """Whether a stage may take `seconds` more. If not, it is recorded as skipped."""
@@ -169,8 +179,8 @@ class Budget:
     def enough(self, resampling: Sequence[float] | None = None) -> float:
         """A budget that allows every skipped stage, and each term's seconds of `resampling`.
 
-        By default those are the seconds that it had. The terms get equal parts, so the term that
-        needs most sets the time of all.
+        By default, a term's resampling gets as long as it took in this run. The terms get equal
+        parts of a budget, so the term that needs most sets the time of all.
         """
         pairs = zip(self.skipped, resampling or self._resampling_seconds, strict=True)
         each_term = [sum(skipped.values()) + seconds for skipped, seconds in pairs]

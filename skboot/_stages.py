@@ -28,18 +28,18 @@ def run_stages(
 ) -> list[Evidence]:
     """The evidence of each variance term: one, or three for two-way clusters."""
     budget = Budget(settings.time_budget, clock, count_terms(inputs))
-    budget.follow(settings.waived_stages(settings.request), settings.request.skipped)
+    budget.follow(settings.required_stages(settings.request), settings.request.skipped)
     whole = _state_problem(estimator, inputs, settings, budget)
     runs: list[tuple[Pilot, Replicates]] = []
     with _workers_for(whole), warning_hook(), single_threaded_blas() as blas_threads:
         for number in range(budget.n_terms):
             first_pilot, first_plan = (runs[0][0], runs[0][1].plan) if runs else (None, None)
             request = request_of_term(whole, number, first_plan)
-            budget.follow(settings.waived_stages(request), request.skipped)
+            budget.follow(settings.required_stages(request), request.skipped)
             problem = replace(whole.of_term(number), request=request)
             pilot = run_pilot(problem, blas_threads, first_pilot)
             made = resample(pilot, choose_plan(pilot), _ignore_progress if runs else observer)
-            budget.end_term(made.ended - made.began, lifts=settings.request.has_fixed_count)
+            budget.end_term(made.ended - made.began, settings.request.has_fixed_count)
             runs.append((pilot, made))
         return [check(pilot, made) for pilot, made in runs]
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -20,6 +21,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.timeout(0))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the million objects of the imported libraries."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -20,7 +20,7 @@ _REPORTED_OVERRUN = 1.5  # times the budget: the 1.15 that is allowed, and the n
 # Advice aims this far below the tolerable error, which a run measures only to about a fifth.
 _ERROR_MARGIN = 0.8
 # Without these stages an SE may be wrong, so they get a warning and not a note.
-_SAFEGUARDS = (Stage.SURVEY, Stage.TESTS, Stage.TRIALS, Stage.RATE)
+_SAFEGUARDS = (Stage.SURVEY, Stage.RANK, Stage.TESTS, Stage.TRIALS, Stage.RATE)
 _TOLD_ELSEWHERE = (Stage.JACKKNIFE, Stage.THINNING)  # or not worth telling
 
 
@@ -41,7 +41,7 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
         return
     errors = np.nan_to_num(mc_error * ~run.unknown)
     goal = tolerable_error(run.problem.settings.request.rtol)
-    # An SE that a warning has named may never settle, so it counts only if all are such.
+    # More time may never settle an SE that a warning has named, so the others decide, if any.
     error = errors[~run.doubted].max(initial=0) or errors.max()
     ran_out = any(term.stopped_by == "time_budget" for term in terms)
     if not (unsafe or (ran_out and (error > goal or spent > _REPORTED_OVERRUN * budget.seconds))):
@@ -49,13 +49,16 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
     if (fewest := min(terms, key=lambda term: term.freedom)).freedom < FEWEST_REPLICATES:
         remarks += f"Intervals allow for its mere {fewest.tally.n_replicates} replicates. "
     enough = budget.enough([_seconds_needed(term, error, goal, len(terms)) for term in terms])
-    which = f" of {run.names(errors > goal)}" if error > goal else ""
+    loose = ""
+    if error > goal:
+        names = run.names(errors > goal)
+        loose = f", and the SEs of {names} have a resampling error of up to {error:.1%}"
     is_subsampled = any(term.plan.route.sampler != "all" for term in terms)
     proviso = ", if subsamples then pass the tests" * (bool(unsafe) and is_subsampled)
     yield Finding(
         "small_budget",
-        f"time_budget={budget.seconds:g} is too small: the run took {float(f'{spent:.2g}'):g} s, "
-        f"and the SEs{which} have a resampling error of up to {error:.1%}. {remarks}"
+        f"time_budget={budget.seconds:g} is too small: the run took {float(f'{spent:.2g}'):g} s"
+        f"{loose}. {remarks}"
         f"A time_budget of about {enough:.12g} s would do for an error below {100 * goal:.2g}%"
         f"{proviso}.",
         about=errors > goal,

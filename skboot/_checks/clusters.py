@@ -66,6 +66,8 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
             remedy = budget.remedy(run, "the jackknife")
         elif not is_corrected:
             remedy = "Leave correction and sampling at 'auto' to allow the jackknife"
+        elif run.behaviour.is_untested:
+            remedy = "A larger time_budget may allow the jackknife, whose intervals cover better"
         elif problem.settings.pins_plan or problem.units.strata is not None:
             remedy = "Pass correction='jackknife' for intervals that cover better"
         most = "at most " * is_corrected

@@ -8,6 +8,11 @@ from skboot._checks.evidence import Evidence
 from skboot._engines.linearisation import HasKnownScores
 from skboot._pilot.identification import FEW_UNITS
 from skboot._warnings import Finding
+from skboot._wrapped.penalties import has_penalty
+
+# In simulations of OLS on Gaussian columns, the bootstrap's SEs are 15% too large at this ratio,
+# and 70 to 90% at 0.5. See El Karoui and Purdom (2018).
+_MOST_COLUMNS_PER_ROW = 0.3
 
 
 def check_strata(run: Evidence) -> Iterator[Finding]:
@@ -67,6 +72,23 @@ def check_design(run: Evidence) -> Iterator[Finding]:
             f"The fit is perfect, so there is no error to estimate for {run.names(found.perfect)}, "
             "whose SEs are NaN. Check whether y is constant or computed from the columns of X.",
             named=found.perfect,
+        )
+
+
+def check_width(run: Evidence) -> Iterator[Finding]:
+    """Warn if a model without a penalty has so many columns that resampling overstates its SEs."""
+    problem, geometry = run.problem, run.pilot.overview.geometry
+    rank, n_rows = geometry.whitener.shape[1], problem.units.total
+    is_free = problem.linearisation.is_linear and not has_penalty(problem.parts.model)
+    if not (is_free and problem.units.kind == "row") or run.unknown.all():
+        return
+    if rank > _MOST_COLUMNS_PER_ROW * n_rows and problem.linearisation.index is not None:
+        yield Finding(
+            "few_units",
+            f"There are only {n_rows:,} rows for {rank:,} coefficients. A resample lacks a third "
+            "of the rows, so its fit is far less stable than yours, and every SE may be much too "
+            f"large. Use at most {int(_MOST_COLUMNS_PER_ROW * n_rows):,} coefficients. If most "
+            "are the dummies of a factor, pass that factor as clusters.",
         )
 
 

@@ -97,6 +97,11 @@ def merged(runs: list[Evidence]) -> Evidence:
         f"Clustering is two-way, by {counts} clusters. Each variance is the sum of the two one-way "
         "ones less that of their intersections, but no smaller than either."
     )
+    schemes = " and ".join(run.route.scheme.upper() for run in runs[1:])
+    note += (
+        f" The plan shown, and any method, sampling or size that you set, is the first way's; the "
+        f"second way and the intersections ran {schemes}."
+    )
     findings = [Finding(None, note), *runs[0].findings, *runs[1].findings]
     flags = {finding.flag for finding in findings} | {None, "few_clusters", "no_jackknife"}
     findings += [finding for finding in runs[2].findings if finding.flag not in flags]

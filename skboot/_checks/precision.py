@@ -30,7 +30,7 @@ def check_reading(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             "slow_read",
             f"One pass over the data takes {on_disk.read_seconds:.2g} s, more than time_budget="
-            f"{budget:g}, and the SEs need one. Raise the budget to "
+            f"{budget:g}, and the SEs need one. Raise the budget to at least "
             f"{run.problem.budget.enough():.12g} s, or add workers.",
         )
 

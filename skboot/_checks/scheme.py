@@ -34,7 +34,7 @@ def check_validity(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             "invalid_scheme",
             f"{name} {behaviour.fault}, so {route.scheme.upper()} is not valid for it and every "
-            f"SE may be far off. Use method='{route.valid_scheme}', on data in memory.",
+            f"SE may be far off. Use {problem.settings_for(route.valid_scheme)}.",
         )
     elif unmet := _unmet_settings(run):
         yield Finding(
@@ -92,7 +92,7 @@ def check_subsample(run: Evidence) -> Iterator[Finding]:
         remedies.append(f"subsample_size={enough} or more")
     if plan.is_settled and problem.request.sampling == "uniform":
         remedies.append("sampling='auto'")
-    remedies.append("method='tb'" + " on data in memory" * bool(problem.on_disk))
+    remedies.append(problem.settings_for())
     yield Finding(
         "small_subsample",
         f"Subsamples of {plan.sizes.n} {problem.units.kind}s don't stand for the data as to "
@@ -132,7 +132,8 @@ def check_rate(run: Evidence) -> Iterator[Finding]:
             "wrong_rate",
             f"SB assumes that the error shrinks at the rate n^-0.5, but for "
             f"{run.names(is_off)} the pilots show about n^{-rate:.2f}. These SEs are "
-            "wrong. Use method='tb' or, since that can fail too, inference made for the estimator.",
+            f"wrong. Use {run.problem.settings_for()} or, since that can fail too, inference made for "
+            "the estimator.",
             named=is_off,
         )
 
@@ -168,7 +169,7 @@ def check_selection(run: Evidence) -> Iterator[Finding]:
             "small_subsample",
             f"Subsamples of {sizes.n} {problem.units.kind}s can't tell {run.names(is_faint)} "
             "from zero, so they shrink or drop these unlike the full fit. That biases their SEs "
-            "and those of correlated columns. Use method='tb'.",
+            f"and those of correlated columns. Use {run.problem.settings_for()}.",
             named=is_faint,
         )
 

@@ -17,6 +17,7 @@ CHECKS = (
     data.check_strata,
     estimator.check_penalty,
     data.check_design,
+    data.check_width,
     data.check_outliers,
     data.check_separation,
     scheme.check_validity,

@@ -135,13 +135,15 @@ def as_codes(labels: Any, n_rows: int, argument: str) -> Array | None:
     import pandas as pd
 
     # NumPy would turn a list's NaN among strings into the label "nan".
-    values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    dtype = object if isinstance(labels, list | tuple) else None
+    is_series = isinstance(labels, pd.Series)  # whose text pandas numbers faster in its own format
+    values = labels if is_series else np.asarray(labels, dtype=dtype)
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"{argument} must hold one label for each of the {n_rows} rows of X, "
             f"but has shape {values.shape}."
         )
-    codes = pd.factorize(values.ravel())[0]
+    codes = pd.factorize(values if is_series else values.ravel())[0]
     if (codes < 0).any():
         raise ValueError(
             f"{argument} has {(codes < 0).sum()} missing labels, the first at position "

@@ -14,6 +14,7 @@ _CELLS_PER_CACHED_CHUNK = 2**18
 _FEWEST_ROWS_PER_CHUNK = 256
 # Above this share of nonzero values, X'X is faster on dense chunks (timed on 30 to 1,000 columns).
 _DENSITY_FOR_DENSE_PRODUCTS = 0.15
+_FEW_STORED_VALUES = 20  # in a row; up to this many, the sparse product takes under 1 µs a row
 
 
 def chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -62,7 +63,7 @@ def weighted_gram(X: Matrix, weights: Array) -> Array:
     if isinstance(X, Coded):
         return X.gram(weights)
     if sparse.issparse(X):
-        if X.nnz <= _DENSITY_FOR_DENSE_PRODUCTS * X.shape[0] * X.shape[1]:
+        if stored_width(X) <= max(_DENSITY_FOR_DENSE_PRODUCTS * X.shape[1], _FEW_STORED_VALUES):
             return (X.T @ scale_rows(X, weights)).toarray()
     elif (weights == 1).all():
         return X.T.dot(X)

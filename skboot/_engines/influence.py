@@ -22,8 +22,8 @@ from skboot._data.rows import Rows, Sample
 from skboot._engines.linearisation import Linearisation
 from skboot._typing import Array, Matrix
 
-# A leverage within this of 1 is 1: rounding times the largest condition number that is accepted,
-# 1e-16 x 1e9 in double precision and 1e-7 x 1e3 in single.
+# A leverage that is this close to 1 counts as 1. The gap is the rounding error times the largest
+# accepted condition number: 1e-16 x 1e9 in double precision, and 1e-7 x 1e3 in single.
 LEVERAGE_ROUNDING = 1e-7
 _LEVERAGE_ROUNDING_IN_FLOAT32 = 1e-4
 
@@ -78,7 +78,7 @@ class Influence:
         return cls(model, geometry, geometry.whitener)
 
     def of_loss(self, sample: Sample) -> "Influence":
-        """With the loss's Hessian on the sample for H; itself, if every curvature is 1."""
+        """Use the loss's Hessian on the sample as H. Under least squares, that changes nothing."""
         X = self.model.design(sample.rows)
         curvature = self.model.terms(sample.rows, X)[1]
         if (curvature == 1).all():
@@ -142,5 +142,8 @@ def inverses_without(hessians: Array) -> Array:
 
 
 def deletion_steps(inverses: Array, scores: Array) -> Array:
-    """(units, k): the fit without each unit less the full fit, -(H - H_g)^+ s_g."""
+    """(units, k): the step from the full fit to the fit without each unit, -(H - H_g)^+ s_g.
+
+    It is the negative of the shift.
+    """
     return -(inverses @ scores[:, :, None])[:, :, 0]

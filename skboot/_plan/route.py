@@ -15,8 +15,8 @@ Choice = TypeVar("Choice")
 Decision = tuple[Choice, str]  # the choice, and its reason as a clause that can follow "because"
 
 NEVER = math.inf  # as a number of replicates from which something is done
-# Fewer resamples of a subsample are cheap to solve exactly, since drawing it costs more. A
-# judgement; they are also too few to average out the error of an approximation.
+# With fewer resamples of a subsample than this, solving them exactly takes less time than drawing
+# the subsample, so an approximation would gain little. The number is a judgement.
 _FEWEST_LINEARISED = 100
 # A judgement: where replicates are cheap, the SE must rest on this many of them (an error of 3%
 # on their own), so that it is a bootstrap's and not the sandwich formula's.
@@ -114,7 +114,11 @@ _USERS_CHOICE, _ANY_SCHEME = "the settings ask for it", "any scheme is valid"
 
 
 def _schemes(facts: Facts, refit: bool) -> Decision[tuple[str, ...]]:
-    """SDB is BLB with B = 1, and where BLB is valid SB costs as much for no less error."""
+    """Those that the planner may choose from.
+
+    SDB is never listed, since it is BLB with B = 1. SB is listed only where BLB isn't valid, since
+    it is never more precise for its cost.
+    """
     if facts.method is not None:
         return (facts.method,), _USERS_CHOICE
     rules_out_blb = refit and (facts.faulty or facts.untested)
@@ -194,7 +198,7 @@ def _centred_from(facts: Facts, refit: bool, scheme: str) -> Decision[float]:
         return NEVER, _PAPER
     if refit and (facts.erratic or facts.tightened or (facts.untested and scheme == "tb")):
         return 0, "the replicates may not centre on the point fit"
-    return FEWEST_REPLICATES, "the mean of fewer isn't worth its degree of freedom"
+    return FEWEST_REPLICATES, "centring costs a degree of freedom, which few replicates can't spare"
 
 
 def _control_from(
@@ -228,7 +232,7 @@ def _correction(facts: Facts, refit: bool) -> Decision[str]:
     if refit and (facts.jumps or facts.untested):
         return "degrees of freedom", "a deletion may add noise of the estimator's own"
     if facts.pins_plan and (refit or not facts.cheap_deletions):
-        return "degrees of freedom", "a saved plan names the jackknife if its run had time for one"
+        return "degrees of freedom", "this is a saved plan, whose run had no jackknife"
     if facts.few_clusters:
         return "jackknife", "few clusters decide some coefficient"
     return "degrees of freedom", "many clusters share every coefficient"

@@ -83,8 +83,13 @@ class RunPlan:
             for_precision(self.options, self.costs, error).seconds(self.costs) / self.workers.count
         )
 
-    def with_longer_head(self, budget: Budget) -> "RunPlan":
-        """Run a first task that was cut short again, with as many replicates as the time allows."""
+    def ready_to_run(self, budget: Budget) -> "RunPlan":
+        """Just before resampling: settle the deadline, and redo a first task that was cut short.
+
+        That task gets as many replicates as the time now allows.
+        """
+        if self.route.engine == "batched":
+            budget.leave_some_time()
         if not (self.head and isinstance(self.job, FullJob)):
             return self
         (batch,), each, whole = self.head, self.costs.full_resample, self.job.first_size

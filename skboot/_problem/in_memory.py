@@ -18,12 +18,13 @@ from skboot._engines.refit.pace import Pace
 from skboot._engines.registry import linearise
 from skboot._problem.argument_checks import check_arguments, check_indexes
 from skboot._problem.cluster_summaries import summarised_term
-from skboot._problem.dependence import Labels, choose_units, read_labels
+from skboot._problem.dependence import Labels, choose_units
 from skboot._problem.fidelity import check_fidelity
 from skboot._problem.model_rows import model_rows, without_weightless
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
-from skboot._problem.two_way import clusters_of_terms
+from skboot._problem.two_way import labels_of_terms
+from skboot._problem.unread_columns import check_unread_columns
 from skboot._problem.width import check_size, survey_seconds, within_budget
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
@@ -37,7 +38,7 @@ from skboot._wrapped.unwrap import Unwrapped, unwrap
 def problem_in_memory(
     estimator: Any, inputs: FitInputs, settings: Settings, budget: Budget
 ) -> Problem:
-    n_rows = containers.count_rows(inputs.X)
+    entered, n_rows = budget.clock(), containers.count_rows(inputs.X)
     if n_rows is None:
         raise ValueError(
             f"X must be an array, a data frame or a list of rows, not {inputs.X!r:.80}."
@@ -46,21 +47,20 @@ def problem_in_memory(
     if weights is not None and settings.weight_type == "frequency":
         containers.check_frequencies(weights)
     _check_named_target(estimator, inputs)
-    clusterings = clusters_of_terms(inputs, settings)
-    labels = [read_labels(clusters, inputs.strata, n_rows, settings) for clusters in clusterings]
+    first_clusters, labels = labels_of_terms(inputs, n_rows, settings)
     check_before_fit(estimator)
     _check_width_before_fit(estimator, inputs.X, settings, budget)
-    inputs = replace(inputs, clusters=clusterings[0])
+    inputs = replace(inputs, clusters=first_clusters)
     findings = check_indexes(inputs)
     inputs = replace(inputs, sample_weight=weights)
 
     before = budget.clock()
     fitted = fit_inputs(estimator, inputs, settings)
     target = read_target(fitted, containers.column_names(inputs.X), settings)
-    budget.start()
+    budget.start(already_spent=before - entered)  # on reading the labels and the width
     parts = target.parts_of(fitted)
     is_guide = fitted is parts.model or (target.has_steps and not parts.chosen)
-    pace = Pace(budget, (n_rows, budget.started - before), is_guide)
+    pace = Pace(budget, (n_rows, budget.clock() - before), is_guide)
 
     def miniature(few: FitInputs) -> Problem:
         plain = replace(settings, block_size=None)
@@ -71,6 +71,7 @@ def problem_in_memory(
     check_settings(problem)
     surveyed = within_budget(problem)
     findings += check_fidelity(problem, inputs, miniature) + problem.findings
+    findings += tuple(check_unread_columns(problem))
     if surveyed.is_solved_in_batches and surveyed.linearisation.is_linear:  # it reads only numbers
         surveyed = replace(surveyed, rows=replace(surveyed.rows, native=None, native_y=None))
     terms = tuple(summarised_term(surveyed, each) for each in units)
@@ -155,7 +156,7 @@ def describe(
     if not params.size:
         raise ValueError("The full-data fit gave no parameters to track.")
     columns = features if features and len(features) == width else [f"x{i}" for i in range(width)]
-    check_size(params.size, columns)
+    check_size(params.size, columns, target.input_names)
     if not np.isfinite(params).all():
         names = spell_labels(target.labels(parts.model, columns), columns)
         raise ValueError(

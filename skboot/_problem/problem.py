@@ -152,6 +152,19 @@ class Problem:
             selected[self.linearisation.index[:, columns]] = True
         return selected
 
+    def settings_for(self, scheme: str = "tb") -> str:
+        """For a message: how to change the user's settings so that TB or SB runs."""
+        request, is_tb = self.settings.request, scheme == "tb"
+        clashes = {
+            "sampling='leverage'": request.sampling == "leverage",
+            "subsample_size": is_tb and request.subsample_size,
+            "n_subsamples": is_tb and request.n_subsamples,
+            "n_resamples": not is_tb and request.n_resamples,
+        }
+        dropped = " and ".join(name for name, is_set in clashes.items() if is_set)
+        place = " on data in memory" * bool(is_tb and self.on_disk)
+        return f"method={scheme!r}{f' without {dropped}' * bool(dropped)}{place}"
+
     def refit_engine(self) -> RefitEngine:
         model, is_pipeline = self.parts.model, self.target.has_steps
         template = refit_template(self.parts.whole if is_pipeline else model)

@@ -46,7 +46,7 @@ class Settings:
         """Whether the engine, the scheme and the count are all named, as in `plan_.params`."""
         return self.request.has_fixed_count and None not in (self.request.method, self.engine)
 
-    def waived_stages(self, request: Request) -> set[Stage]:
+    def required_stages(self, request: Request) -> set[Stage]:
         """The stages that run whatever they take, because the settings can't be met without."""
         if self.request.has_fixed_count:  # then the digits mustn't depend on the clock
             is_forced = self.pins_plan or self.correction == "jackknife"

@@ -6,7 +6,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skboot._data.containers import as_codes, count_rows, is_frame, is_on_disk
+from skboot._data.containers import is_frame
+from skboot._problem.dependence import Labels, read_labels
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import Settings
 
@@ -26,24 +27,32 @@ def count_terms(inputs: FitInputs) -> int:
     return 3 if n_ways == 2 else 1
 
 
-def clusters_of_terms(inputs: FitInputs, settings: Settings) -> list[Any]:
-    """The cluster labels of each term; None where its units are rows.
+def labels_of_terms(inputs: FitInputs, n_rows: int, settings: Settings) -> tuple[Any, list[Labels]]:
+    """For data in memory: the first term's clusters as they were given, and each term's codes.
 
-    In memory, the way with the fewest clusters comes first.
+    The way with the fewest clusters comes first.
     """
     columns = _columns(inputs.clusters)
     if len(columns) < 2:
+        return inputs.clusters, [read_labels(inputs.clusters, inputs.strata, n_rows, settings)]
+    ways = [read_labels(column, None, n_rows, settings) for column in columns]
+    first, second = (np.asarray(way.clusters) for way in ways)
+    cells = read_labels(first * (second.max() + 1) + second, None, n_rows, settings)
+    if np.asarray(cells.clusters).max() + 1 == n_rows and settings.weight_type != "frequency":
+        cells = Labels(None, None)  # each intersection is one row
+    if first.max() > second.max():
+        return columns[1], [*ways[::-1], cells]
+    return columns[0], [*ways, cells]
+
+
+def clusters_on_disk(inputs: FitInputs) -> list[Any]:
+    """For data on disk: the clusters of each term, to be read with the partitions."""
+    columns = _columns(inputs.clusters)
+    if len(columns) < 2:
         return [inputs.clusters]
-    if is_on_disk(inputs.X):
-        is_named = isinstance(getattr(inputs.clusters, "key", None), list)
-        is_lazy = is_named or hasattr(inputs.clusters, "dask")
-        return [*columns, inputs.clusters if is_lazy else np.column_stack(columns)]
-    n_rows = count_rows(inputs.X) or 0
-    first, second = (np.asarray(as_codes(labels, n_rows, "clusters")) for labels in columns)
-    cells = np.asarray(as_codes(first * (second.max() + 1) + second, n_rows, "clusters"))
-    are_rows = cells.max() + 1 == n_rows and settings.weight_type != "frequency"
-    ordered = columns[::-1] if first.max() > second.max() else columns
-    return [*ordered, None if are_rows else cells]
+    is_named = isinstance(getattr(inputs.clusters, "key", None), list)
+    is_lazy = is_named or hasattr(inputs.clusters, "dask")
+    return [*columns, inputs.clusters if is_lazy else np.column_stack(columns)]
 
 
 def _columns(clusters: Any) -> list[Any]:

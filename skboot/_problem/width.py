@@ -32,14 +32,17 @@ _FLOPS_PER_ONE_ROW_LEVEL = 18  # times p^2, for finding what each such row decid
 _MANY_ONE_ROW_LEVELS = 0.1  # of the columns; fewer are not what makes a design too wide
 
 
-def check_size(n_params: int, names: list[str] | None = None) -> None:
-    """Refuse more parameters than a covariance can be kept for."""
+def check_size(n_params: int, names: list[str] | None, inputs: list[str] | None = None) -> None:
+    """Refuse more parameters than a covariance can be kept for.
+
+    `names` are those of the design's columns, and `inputs` those of the caller's table.
+    """
     if n_params <= MOST_PARAMS:
         return
-    source, count = _commonest_source(names or [""])
+    source, count = _commonest_source(names or [], inputs)
     advice = ""
     if 2 * count > n_params:
-        advice = f"The column {source!r} gives {count:,} of them; if it is an id, leave it out. "
+        advice = f"{source} gives {count:,} of them; if it is an id, leave it out. "
     raise ValueError(
         f"The covariance of {n_params:,} parameters takes {8 * n_params**2 / 1e9:.1f} GB of "
         f"memory, and several are needed; the limit is {MOST_PARAMS:,} parameters. {advice}Track "
@@ -48,7 +51,12 @@ def check_size(n_params: int, names: list[str] | None = None) -> None:
 
 
 def survey_seconds(
-    X: Matrix, n_params: int, is_least_squares: bool, budget: Budget, names: list[str] | None
+    X: Matrix,
+    n_params: int,
+    is_least_squares: bool,
+    budget: Budget,
+    names: list[str] | None,
+    inputs: list[str] | None = None,
 ) -> float:
     """The price of surveying this design for every variance term.
 
@@ -69,8 +77,8 @@ def survey_seconds(
     seconds = budget.n_terms * budget.price(flops * SECONDS_PER_FLOP)
     if n_lone > _MANY_ONE_ROW_LEVELS * width and seconds > budget.available(Stage.SURVEY):
         lone = np.flatnonzero(is_lone)
-        source, count = _commonest_source([names[i] for i in lone] if names else [""])
-        what = f"The column {source!r} has {count:,} levels that occur in one row only"
+        source, count = _commonest_source([names[i] for i in lone] if names else [], inputs)
+        what = f"{source} has {count:,} levels that occur in one row only"
         if count < 2:
             first = repr(names[lone[0]]) if names else f"number {lone[0]}"
             what = f"{n_lone:,} columns of X, from column {first} on, each mark a single row"
@@ -84,9 +92,10 @@ def survey_seconds(
 
 
 def within_budget(problem: Problem) -> Problem:
-    """The problem itself, or, if there is no time for the survey, one that hides its columns.
+    """Return the problem unchanged if there is time to survey its columns.
 
-    Like an estimator of text, the model is then refitted on the caller's own rows.
+    Otherwise return it without a design, as for an estimator of text. The model is then
+    refitted on the caller's own rows.
     """
     rows, seconds = problem.rows, _excess_seconds(problem)
     if problem.on_disk is not None or problem.budget.allows(Stage.SURVEY, seconds):
@@ -113,8 +122,15 @@ def _excess_seconds(problem: Problem) -> float:
     if not model.design(problem.rows[:1]).shape[1]:
         return 0.0
     n_coefficients, names = 0 if model.index is None else model.index.size, problem.column_names
-    seconds = survey_seconds(problem.rows.X, n_coefficients, model.is_least_squares, budget, names)
-    # Three full fits take the survey's place, and its own three replicates cost about one.
+    seconds = survey_seconds(
+        problem.rows.X,
+        n_coefficients,
+        model.is_least_squares,
+        budget,
+        names,
+        problem.target.input_names,
+    )
+    # Without the survey, the three replicates are full fits. With it, they cost about one.
     return max(seconds - 2 * fit_seconds, 0)
 
 
@@ -126,14 +142,18 @@ def _has_one_row(X: Matrix) -> Array:
     return np.sum([(X[part] != usual).sum(axis=0) for part in chunks(*X.shape)], axis=0) == 1
 
 
-def _commonest_source(names: list[str]) -> tuple[str, int]:
-    """The raw column behind most of these dummies, and how many it gives.
+def _commonest_source(names: list[str], inputs: list[str] | None) -> tuple[str, int]:
+    """The raw column behind most of these dummies, as a sentence's subject, and how many it gives.
 
-    Encoders name a dummy "step__column_level". Column and level may hold "_" themselves, so the
-    longest start that ends before a "_" and that the most names share is taken.
+    Encoders name a dummy "step__column_level". Column and level may hold "_" themselves, so every
+    start that ends before a "_" is counted, and one that is among the `inputs` is preferred.
     """
     counts: Counter[str] = Counter()
     for name in names:
         parts = name.split("__", 1)[-1].split("_")
         counts.update("_".join(parts[:end]) for end in range(1, len(parts)))
-    return max(counts.items(), key=lambda item: (item[1], len(item[0])), default=("", 0))
+    known = set(inputs or ())
+    start = max(counts, key=lambda start: (start in known, counts[start], len(start)), default="")
+    if start in known:
+        return f"The column {start!r}", counts[start]
+    return f"The column behind the dummies {start + '_...'!r}", counts[start]

@@ -74,7 +74,7 @@ def resample(pilot: Pilot, plan: RunPlan, observer: Observer) -> Replicates:
     left_out = jackknife(pilot, plan)
     effective_units = find_effective_units(pilot, plan, left_out)
     began = budget.clock() - plan.head_seconds
-    plan = _tried_thinned(pilot, plan) or plan.with_longer_head(budget)
+    plan = _tried_thinned(pilot, plan) or plan.ready_to_run(budget)
     job, tally = plan.job, _tally(pilot, plan)
     rule = plan.stop_rule(pilot, sets_errors=left_out.shifts is None)
     loop = Loop(job, tally, rule, plan.workers, plan.task_seconds, budget.clock, observer)

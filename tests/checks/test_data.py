@@ -190,3 +190,16 @@ def test_an_outlier_that_carries_the_variance(n_rows):
     X, y = regression(n_rows)
     y[0] = 1e4
     fit_warned("outliers", None, X, y)
+
+
+@pytest.mark.parametrize("width", [50, 100])
+def test_many_columns_for_the_rows_are_right_or_loud(width):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(200, width)), rng.normal(size=200)
+    classical = sm.OLS(y, sm.add_constant(X)).fit().bse
+    if width == 50:
+        assert np.median(errors(fit(None, X, y, rtol=0.05)) / classical) < 1.15
+    else:
+        model, message = fit_warned("few_units", None, X, y, rtol=0.05)
+        assert "200 rows for 101 coefficients" in message
+        assert np.median(errors(model) / classical) > 1.15

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.linear_model import SGDRegressor
 
 from examples.studies import few_replicates
+from skboot._budget import Budget
 from tests.black_boxes import Meter, Metered, Plain
 from tests.support import SIGMAS, errors, fit, fit_warned, regression
 
@@ -102,3 +104,50 @@ def test_saved_clauses_stay_readable():
     assert model.plan_.params["engine"] == engine
     with pytest.raises(ValueError, match="the clause 'skip all'"):
         fit(Plain(), X, y, engine="refit; skip all")
+
+
+class SlowLabels:
+    """Labels that take 4 s to read."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def __array__(self, dtype=None, copy=None):
+        Meter.now += 4
+        return self.values
+
+    def __getitem__(self, positions):
+        return self.values[positions]
+
+    def __len__(self):
+        return len(self.values)
+
+    shape = property(lambda self: self.values.shape)
+
+
+def test_reading_the_labels_is_not_booked_as_the_fit(meter):
+    started, labels = Meter.now, SlowLabels(np.arange(3000) % 300)
+    times = fit(Metered(), *regression(3000), clusters=labels, rtol=0.1).calibration_
+    assert times.point_fit_time == pytest.approx(Meter.overhead + 3000 * Meter.per_row)
+    assert times.spent_time == pytest.approx(Meter.now - started - times.point_fit_time)
+    assert times.spent_time > 4
+
+
+def test_the_remedy_for_a_scheme_drops_the_settings_that_clash_with_it():
+    estimator, data = SGDRegressor(), regression(3000)
+    settings = {"sampling": "leverage", "subsample_size": 500, "rtol": 0.1}
+    message = fit_warned("invalid_scheme", estimator, *data, **settings)[1]
+    assert "Use method='tb' without sampling='leverage' and subsample_size." in message
+    assert not fit(estimator, *data, method="tb", rtol=0.1).diagnostics_.flags
+
+
+def test_cheap_replicates_get_a_little_time_after_the_budget_is_used_up():
+    budget = Budget(1, lambda: Meter.now)
+    Meter.now += 0.5  # the point fit
+    budget.start()
+    budget.leave_some_time()
+    assert budget.left == pytest.approx(1)
+    for spent, left in [(2, 0.25), (8, 0.5)]:
+        Meter.now = budget.started + spent
+        budget.leave_some_time()
+        assert budget.left == pytest.approx(left)

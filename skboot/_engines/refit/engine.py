@@ -1,6 +1,7 @@
 """The engine for any estimator: a fresh clone is fitted for each replicate."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -137,11 +138,15 @@ class RefitEngine(Engine):
             rows = rows[np.repeat(np.arange(len(rows)), counts)]
         return rows, rows.weight
 
+    @cached_property
+    def _seed_names(self) -> list[str]:
+        return list(fitting.settings_named(fitting.fresh_copy(self.template), "random_state"))
+
     def fitted(self, rows: Rows, weights: Array | None, log: FitLog) -> Any:
         """Return a clone with new random seeds, fitted to rows that it may overwrite."""
         model = fitting.fresh_copy(self.template)
-        seeds = fitting.settings_named(model, "random_state")
-        fitting.apply_settings(model, {name: int(log.rng.integers(2**31)) for name in seeds})
+        seeds = {name: int(log.rng.integers(2**31)) for name in self._seed_names}
+        fitting.apply_settings(model, seeds)
         fitting.apply_settings(model, self.iteration_limits)
         align_when_fitted(model, self.components)
         X = as_float(rows.X) if rows.native is None else rows.native

@@ -37,7 +37,7 @@ from skboot._problem.on_disk.point_fit import (
 from skboot._problem.on_disk.scan import SKETCH_ROWS, ScanOptions, scan
 from skboot._problem.problem import FitInputs, OnDisk, Problem, Term
 from skboot._problem.settings import Settings
-from skboot._problem.two_way import clusters_of_terms
+from skboot._problem.two_way import clusters_on_disk
 from skboot._problem.width import check_size, within_budget
 from skboot._recording import warning_hook
 from skboot._warnings import Finding
@@ -52,7 +52,7 @@ def problem_on_disk(
     steps, model = split_pipeline(estimator)
     _refuse_unsupported(estimator, model, inputs, settings)
     check_before_fit(model)
-    clusterings = [replace(inputs, clusters=c) for c in clusters_of_terms(inputs, settings)]
+    clusterings = [replace(inputs, clusters=c) for c in clusters_on_disk(inputs)]
     source, notes = source_of(clusterings[0]), list[str]()
     names = output_names = names_of(source.splitter.columns or ())
     partitions = Partitions(source, inputs.clusters is not None, inputs.strata is not None, names)
@@ -70,7 +70,7 @@ def problem_on_disk(
             steps, partitions, output_names, notes = encoded
             names = names_of(partitions.source.splitter.columns or ())
         width = len(output_names or ()) or (inputs.X.shape[1] if steps is None else 0)
-        check_size(width, output_names)
+        check_size(width, output_names, names)
         started, options = budget.clock(), _scan_options(model, inputs, settings, output_names)
         first = scan(partitions, options)
         read_seconds = budget.clock() - started
