@@ -132,8 +132,8 @@ def check_rate(run: Evidence) -> Iterator[Finding]:
             "wrong_rate",
             f"SB assumes that the error shrinks at the rate n^-0.5, but for "
             f"{run.names(is_off)} the pilots show about n^{-rate:.2f}. These SEs are "
-            f"wrong. Use {run.problem.settings_for()} or, since that can fail too, inference made for "
-            "the estimator.",
+            f"wrong. Use {run.problem.settings_for()} or, since that can fail too, inference made "
+            "for the estimator.",
             named=is_off,
         )
 

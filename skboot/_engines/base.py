@@ -107,8 +107,8 @@ class Engine:
 
     def block_size(self, n_units: int) -> int:
         """The resamples that TB draws at once."""
-        fewest = np.clip(NOISE_CELLS // n_units, 1, _FEWEST_IN_TB_BLOCK)
-        return int(np.clip(_TB_BLOCK_CELLS // n_units, fewest, _MOST_IN_TB_BLOCK))
+        fewest = min(max(NOISE_CELLS // n_units, 1), _FEWEST_IN_TB_BLOCK)
+        return int(min(max(_TB_BLOCK_CELLS // n_units, fewest), _MOST_IN_TB_BLOCK))
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
         """Costs from operation counts, so that the plan needn't depend on the clock."""
