@@ -16,7 +16,7 @@ from skboot._workers import single_threaded_blas
 
 Clock = Callable[[], float]
 
-# Of a matrix product in double precision on one core of the benchmark's machine (50 GFLOP/s).
+# One core of the benchmark's machine multiplies matrices at 50 GFLOP/s in double precision.
 # Prices from operation counts use it, and `Budget.price` converts them to this machine.
 SECONDS_PER_FLOP = 2e-11
 ALWAYS_ALLOWED_SECONDS = 0.05  # shorter work isn't worth the 7 ms that it takes to time the machine
@@ -107,7 +107,7 @@ class Budget:
         self._end, self.deadline = self._end - seconds, self.deadline - seconds
 
     def end_term(self, resampling_seconds: float, has_fixed_count: bool) -> None:
-        """Go on to the next term. If the user has fixed the count, that has no deadline."""
+        """Go on to the next term. It has no deadline if the user fixed the number of replicates."""
         if has_fixed_count:
             self._end = math.inf
         self._resampling_seconds[len(self.skipped) - 1] = resampling_seconds

@@ -11,6 +11,7 @@ from skboot._inference.spread import Spread
 from skboot._own_estimator import described
 from skboot._resampling.quantiles import at_full_size, distribution_of
 from skboot._typing import Array
+from skboot.tuning._planner import FEWEST_REPLICATES
 
 _FORMAT = 2  # of `_stored_`; raise it, with a migration, whenever its meaning changes
 _MOST_TRACED_PARAMS = 20  # lines in the plot of convergence; more would not be told apart
@@ -64,10 +65,7 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
     # The jackknife leaves the replicates their own spread; one of two ways has too little.
     mc_error, widths = replicates.mc_error, errors
     if len(runs) > 1:
-        pairs = zip(spread.ways, runs, strict=True)
-        noise = [way.variances(None) * each.replicates.mc_error for way, each in pairs]
-        with np.errstate(all="ignore"):
-            mc_error = np.linalg.norm(noise, axis=0) / np.diag(covariance)
+        mc_error = _error_of_sum(spread, runs, np.diag(covariance))
         widths = np.where(run.unknown, np.nan, np.sqrt(np.diag(covariance)))
     scale = replicates.plan.subsample_scale
     distribution = distribution_of(replicates.tally, widths[shown], scale)
@@ -98,6 +96,20 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
             "unidentified": run.unidentified[~is_settled],
         }
     return stored, mc_error, spread.freedom()
+
+
+def _error_of_sum(spread: Spread, runs: tuple[Evidence, ...], total: Array) -> Array:
+    """The Monte Carlo error of two-way SEs, from each term's relative error and its size.
+
+    Few replicates may make a term look far smaller than it is, so it counts as the whole variance.
+    """
+    noise = []
+    for way, run in zip(spread.ways, runs, strict=True):
+        size, made = way.variances(None), run.replicates
+        is_rough = not made.is_jackknifed and made.tally.n_replicates < FEWEST_REPLICATES
+        noise.append((total if is_rough else size) * made.mc_error)
+    with np.errstate(all="ignore"):
+        return np.asarray(np.linalg.norm(noise, axis=0) / total)
 
 
 def _trace(trace: list[tuple[float, Array]], started: float, final: Array) -> dict[str, Array]:

@@ -44,22 +44,24 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
     # More time may never settle an SE that a warning has named, so the others decide, if any.
     error = errors[~run.doubted].max(initial=0) or errors.max()
     ran_out = any(term.stopped_by == "time_budget" for term in terms)
-    if not (unsafe or (ran_out and (error > goal or spent > _REPORTED_OVERRUN * budget.seconds))):
+    if not (unsafe or (ran_out and error > goal) or spent > _REPORTED_OVERRUN * budget.seconds):
         return
-    if (fewest := min(terms, key=lambda term: term.freedom)).freedom < FEWEST_REPLICATES:
+    # Of two-way clusters, only the two ways enter the degrees of freedom.
+    if (fewest := min(terms[:2], key=lambda term: term.freedom)).freedom < FEWEST_REPLICATES:
         remarks += f"Intervals allow for its mere {fewest.tally.n_replicates} replicates. "
     enough = budget.enough([_seconds_needed(term, error, goal, len(terms)) for term in terms])
     loose = ""
     if error > goal:
         names = run.names(errors > goal)
         loose = f", and the SEs of {names} have a resampling error of up to {error:.1%}"
+    target = f" for an error below {100 * goal:.2g}%" * bool(error > goal)
     is_subsampled = any(term.plan.route.sampler != "all" for term in terms)
     proviso = ", if subsamples then pass the tests" * (bool(unsafe) and is_subsampled)
     yield Finding(
         "small_budget",
         f"time_budget={budget.seconds:g} is too small: the run took {float(f'{spent:.2g}'):g} s"
         f"{loose}. {remarks}"
-        f"A time_budget of about {enough:.12g} s would do for an error below {100 * goal:.2g}%"
+        f"A time_budget of about {enough:.12g} s would do{target}"
         f"{proviso}.",
         about=errors > goal,
     )

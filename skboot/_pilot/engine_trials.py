@@ -82,7 +82,8 @@ class EngineTrials:
 
     def _little_sample(self, number: int) -> Sample:
         problem, overview = self.problem, self.overview
-        size = max(FEWEST_PROBE_ROWS, _PROBE_ROWS_PER_COLUMN * len(overview.geometry.gram))
+        width = len(overview.geometry.gram) + problem.n_unread_coefficients
+        size = max(FEWEST_PROBE_ROWS, _PROBE_ROWS_PER_COLUMN * width)
         draw = overview.draw_rows(size, generator(problem.settings.seed, Stream.PROBE, number))
         has_weight = problem.rows.weight_or_ones[draw.ids] > 0
         units = problem.units.ungrouped()

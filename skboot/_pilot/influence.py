@@ -155,6 +155,10 @@ def _lone_directions(influence: Influence, sample: Sample, leverage: Array) -> A
         whitened = dense(influence.geometry.augment(influence.model.design(rows)) @ basis)
         whitened = scale_rows(whitened, np.sqrt(rows.weight_or_ones))
         for own in np.split(whitened, np.flatnonzero(np.diff(units[positions])) + 1):
-            _, values, vectors = np.linalg.svd(own, full_matrices=False)
-            found.append(vectors[values**2 > 1 - LEVERAGE_ROUNDING])
+            # The leverages of a large cluster may add up to 1 although it decides nothing alone.
+            # The smaller Gram matrix shows that at a tenth of the cost of the SVD.
+            gram = own @ own.T if len(own) < own.shape[1] else own.T @ own
+            if np.linalg.eigvalsh(gram)[-1] > _NEARLY_LONE_LEVERAGE:
+                _, values, vectors = np.linalg.svd(own, full_matrices=False)
+                found.append(vectors[values**2 > 1 - LEVERAGE_ROUNDING])
     return basis @ np.vstack(found).T

@@ -41,7 +41,7 @@ def has_large_units(pilot: Pilot) -> bool:
 def column_bias(pilot: Pilot, route: Route) -> Array:
     """For each design column, about n times the relative bias of its variance."""
     influence, model = pilot.influence, pilot.problem.linearisation
-    width = influence.kurtosis.size
+    width = influence.kurtosis.size + pilot.problem.n_unread_coefficients
     if route.sampling == "leverage":
         per_column = _LEAST_SQUARES_BIAS if model.is_least_squares else _NONLINEAR_BIAS
         bias = per_column * width + influence.leverage_noise

@@ -240,6 +240,13 @@ class Facts:
         return f"{name} {self._behaviour.fault}"
 
     @property
+    def trials_verdict(self) -> str:
+        """What `failed_trials` stands for, as a clause."""
+        if self._problem.budget.has_skipped(Stage.TRIALS):
+            return "there was no time to show that subsamples stand for the data"
+        return "subsamples didn't stand for the data in trials"
+
+    @property
     def needs_all_rows(self) -> bool:
         return self._behaviour.needs_all_rows is not None
 

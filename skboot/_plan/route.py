@@ -129,7 +129,7 @@ def _schemes(facts: Facts, refit: bool) -> Decision[tuple[str, ...]]:
     if refit and (facts.needs_all_rows or (facts.untested and facts.affords_tb)):
         return ("tb",), facts.fault
     if facts.failed_trials and facts.affords_tb:
-        return ("tb",), "subsamples didn't stand for the data in trials"
+        return ("tb",), facts.trials_verdict
     if rules_out_blb:
         return ("tb",) if facts.strata or facts.resamples_given else ("sb", "tb"), facts.fault
     if facts.strata and (facts.paper or (facts.many_strata and not facts.can_pair)):

@@ -24,7 +24,8 @@ from skboot.tuning._planner import (
     for_precision,
 )
 
-# Times the replicates that normal deviations need to reach rtol. It allows for a kurtosis of 9.
+# A run gives up on rtol after this many times the replicates that normal deviations would need.
+# That is enough for deviations with a kurtosis of 9.
 _PATIENCE_FOR_RTOL = 4
 # A control variate can reach rtol early, but the ends of an interval need replicates of their own.
 _FEWEST_FOR_INTERVALS = 400  # 10 in each tail of a 95% interval
@@ -60,7 +61,7 @@ class RunPlan:
     shared_error: float  # of a sample that all replicates share, as the pool of data on disk
     second_size: SecondSize | None = None
     head: tuple[Batch, ...] = ()  # the results of the first tasks, if they have run already
-    thinned: "RunPlan | None" = None  # to try first, and to follow if its noise can be removed
+    thinned: "RunPlan | None" = None  # a cheaper plan, which runs instead if its trial succeeds
 
     @property
     def errors(self) -> Errors:
@@ -112,7 +113,10 @@ class RunPlan:
         return sum(len(batch.deviations) for batch in self.head) * self.costs.full_resample
 
     def stop_rule(self, pilot: Pilot, sets_errors: bool) -> StopRule:
-        """Unless the replicates set the SEs, they serve only percentile intervals."""
+        """When to stop. `sets_errors` is False if the jackknife gave the SEs.
+
+        The replicates then serve only for percentile intervals, which need a fixed number.
+        """
         problem, per_task, is_tb = pilot.problem, self.job.n_resamples, self.route.scheme == "tb"
         request, budget = problem.request, problem.budget
         floor, deadline = np.full(self.bias.size, self.shared_error), budget.deadline
@@ -123,8 +127,8 @@ class RunPlan:
         if given := request.n_resamples if is_tb else request.n_subsamples:
             count = tasks(given) if is_tb else given
             return StopRule(count, count, count, None, math.inf, True, floor)
-        # A run may always take as long as three full fits. A test fit that outlasted the budget
-        # counts as one, and costs a replicate unless three replicates are as quick as two fits.
+        # The overrun is limited to three full fits. If a test fit has used up one of them, and
+        # replicates are nearly as slow as full fits, only two replicates are certain.
         is_costly = 3 * self.task_seconds > 2 * problem.pace.full_fit[1]
         fewest = tasks(FEWEST_IN_A_HURRY - (budget.has_lost_a_fit and is_costly))
         usable = tasks(FEWEST_REPLICATES)
@@ -137,7 +141,7 @@ class RunPlan:
             return StopRule(
                 fewest, usable, usable if is_hopeless else math.inf, None, deadline, False, floor
             )
-        if not self.route.is_paper:  # less noise makes up for a bias, if it can
+        if not self.route.is_paper:  # a bias below rtol leaves less room for Monte Carlo error
             floor = np.hypot(floor, np.where(self.bias < request.rtol, self.bias, 0))
         if_normal = 0.5 / request.rtol**2
         for_intervals = (

@@ -16,7 +16,7 @@ from skboot._wrapped.unwrap import Unwrapped
 
 # With a `statistic`, the pilot reads the columns only to guide the sampling, and ignores more than
 # this many. It is a judgement: reading them would take seconds, and gain less than it costs.
-_MOST_COLUMNS_READ_FOR_STATISTIC = 1000
+MOST_COLUMNS_READ_FOR_STATISTIC = 1000
 
 
 def model_rows(
@@ -30,7 +30,7 @@ def model_rows(
     refits, X = settings.refits_transformers_of(parts), parts.transform(inputs.X)
     matrix, n_rows = containers.as_matrix(X), containers.count_rows(X) or 0
     width = getattr(parts.model, "n_features_in_", 0 if matrix is None else matrix.shape[1])
-    widest = MOST_PARAMS if settings.statistic is None else _MOST_COLUMNS_READ_FOR_STATISTIC
+    widest = MOST_PARAMS if settings.statistic is None else MOST_COLUMNS_READ_FOR_STATISTIC
     if matrix is None or width > widest:
         matrix = np.empty((n_rows, 0))
     y, native, native_y = parts.transform_y(inputs.y), None, None

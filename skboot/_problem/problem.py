@@ -20,6 +20,7 @@ from skboot._warnings import Finding
 from skboot._wrapped.alignment import find_components
 from skboot._wrapped.fitting import weight_keyword
 from skboot._wrapped.names import Label, spell_labels
+from skboot._wrapped.penalties import has_l1_penalty, has_penalty
 from skboot._wrapped.solvers import iteration_limits
 from skboot._wrapped.target import Target
 from skboot._wrapped.unwrap import Unwrapped, refit_template
@@ -141,6 +142,17 @@ class Problem:
     def is_statistic_of_known_model(self) -> bool:
         is_known = isinstance(self.linearisation, HasKnownScores) and not self.target.has_steps
         return is_known and self.target.statistic is not None
+
+    @cached_property
+    def n_unread_coefficients(self) -> int:
+        """The width of an unpenalised linear model whose columns `rows.X` lacks; otherwise 0.
+
+        A fit of such a model needs more rows than this, although the pilot sees no design.
+        """
+        model, width = self.parts.model, len(self.column_names)
+        is_linear = np.shape(getattr(model, "coef_", 0))[-1:] == (width,)
+        is_unread = is_linear and not self.rows.X.shape[1]
+        return width if is_unread and not (has_penalty(model) or has_l1_penalty(model)) else 0
 
     def params_of(self, columns: Array) -> Array:
         """Return the mask (params,) of the coefficients of some design columns.

@@ -13,14 +13,14 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from skboot._budget import Stage
 from skboot._data.containers import as_matrix
 from skboot._data.matrices import as_float
+from skboot._problem.model_rows import MOST_COLUMNS_READ_FOR_STATISTIC
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array, Matrix
 from skboot._warnings import Finding, list_names
-from skboot._wrapped.penalties import has_l1_penalty, has_penalty
 from skboot._wrapped.target import has_intercept
 
-# With this relative residual, an entry above `_ENTRY_OF_A_COLLINEAR_COLUMN` needs a singular value
+# Together, these two make columns count as collinear if the scaled design has a singular value
 # below about 1e-5. The survey of a narrower design draws the line at 3e-5.
 _LSQR_TOLERANCE = 1e-11
 _ENTRY_OF_A_COLLINEAR_COLUMN = 1e-4
@@ -35,11 +35,20 @@ def check_unread_columns(problem: Problem) -> Iterator[Finding]:
     lies in A's null space, and is nonzero exactly for the collinear columns.
     """
     model, rows, budget = problem.parts.model, problem.rows, problem.budget
-    is_linear = np.shape(getattr(model, "coef_", 0))[-1:] == (len(problem.column_names),)
-    if rows.X.shape[1] or not is_linear or has_penalty(model) or has_l1_penalty(model):
+    width, X = len(problem.column_names), None
+    if rows.X.shape[1] or width <= MOST_COLUMNS_READ_FOR_STATISTIC:
         return
-    X = None if problem.target.has_steps else as_matrix(rows.native)
-    if X is None or X.shape[1] != len(problem.column_names):
+    if problem.n_unread_coefficients:
+        steps = problem.parts.transform if problem.target.has_steps else lambda native: native
+        X = as_matrix(steps(rows.native))
+    is_checked = X is not None and X.shape[1] == width
+    yield Finding(
+        None,
+        f"With a statistic, a design of over {MOST_COLUMNS_READ_FOR_STATISTIC:,} columns isn't "
+        f"checked for {'collinear columns, or for ' * (not is_checked)}coefficients that one or a "
+        f"few {problem.units.kind}s decide. The SE of such a coefficient is not valid.",
+    )
+    if X is None or not is_checked:
         return
     design = _scaled_design(as_float(X), has_intercept(model))
     vector = generator(problem.settings.seed, Stream.OVERVIEW, 5).normal(size=design.shape[1])
@@ -53,7 +62,7 @@ def check_unread_columns(problem: Problem) -> Iterator[Finding]:
     if outcome == _LSQR_RAN_OUT and limit < _MOST_LSQR_ITERATIONS:
         budget.skip(Stage.RANK, each * _MOST_LSQR_ITERATIONS)
     elif outcome == _LSQR_RAN_OUT:
-        yield Finding(None, "The check for collinear columns didn't converge, so some may be.")
+        yield Finding(None, "The check for collinear columns didn't converge, and gave no answer.")
     elif is_collinear.any():
         names = ["intercept"] * has_intercept(model) + problem.column_names
         yield Finding(

@@ -130,7 +130,7 @@ def _excess_seconds(problem: Problem) -> float:
         names,
         problem.target.input_names,
     )
-    # Without the survey, the three replicates are full fits. With it, they cost about one.
+    # Skipping the survey costs two more full fits, since the replicates can't be batched then.
     return max(seconds - 2 * fit_seconds, 0)
 
 
@@ -143,7 +143,7 @@ def _has_one_row(X: Matrix) -> Array:
 
 
 def _commonest_source(names: list[str], inputs: list[str] | None) -> tuple[str, int]:
-    """The raw column behind most of these dummies, as a sentence's subject, and how many it gives.
+    """Describe the raw column behind most of these dummies, and count the dummies that it gives.
 
     Encoders name a dummy "step__column_level". Column and level may hold "_" themselves, so every
     start that ends before a "_" is counted, and one that is among the `inputs` is preferred.

@@ -41,7 +41,7 @@ def test_the_table_is_the_code():
         )
         facts["method"] = SCHEMES[rng.integers(4)] if facts["method"] else None
         scheme, thinned = SCHEMES[rng.integers(4)], rng.random() < 0.1
-        route = choose_route(SimpleNamespace(fault="", **facts), scheme, thinned)
+        route = choose_route(SimpleNamespace(fault="", trials_verdict="", **facts), scheme, thinned)
         known = facts | {"scheme": scheme, "thinned": thinned, "never": inf}
         known |= {name: name == scheme for name in SCHEMES}
         for number, (decision, condition, choice) in enumerate(RULES):
@@ -58,7 +58,7 @@ def test_the_table_is_the_code():
 
 def test_the_manual_explains_every_fact():
     found = {name for name, v in vars(Facts).items() if isinstance(v, property | cached_property)}
-    details = {"batched_engine", "control_seconds", "fault"}
+    details = {"batched_engine", "control_seconds", "fault", "trials_verdict"}
     public = {name for name in found if not name.startswith("_")} - details
     assert public | {"failed_trials"} == set(FACTS)
 

@@ -85,3 +85,17 @@ def test_three_ways_are_refused():
     for clusters in (labels.assign(third=0), pd.MultiIndex.from_frame(labels.assign(third=0))):
         with pytest.raises(ValueError, match="3 columns"):
             fit(OLS, X, y, clusters=clusters)
+
+
+def test_a_term_of_few_replicates_never_looks_precise():
+    """A low draw of V_AB inflates the SE, and must not shrink its stated error as well."""
+    rng = np.random.default_rng(3)
+    X, clusters = rng.normal(size=(6000, 1)), rng.integers([300, 200], size=(6000, 2))
+    y = X[:, 0] + rng.normal(size=6000)
+    reference = fit(None, X, y, clusters=clusters, rtol=0.03).coef_se_
+    plan = {"method": "tb", "n_resamples": 300}
+    plan["engine"] = "batched; then tb auto auto 300 auto; then blb 1000 1 3 leverage"
+    for seed in range(30):
+        model = fit(None, X, y, clusters=clusters, random_state=seed, **plan)
+        assert model.mc_error_ > 0.1
+        assert abs(np.log(model.coef_se_ / reference)) < 4 * model.mc_error_

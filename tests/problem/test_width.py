@@ -109,3 +109,11 @@ def test_a_statistic_beside_thousands_of_dummies_is_checked_for_collinearity(con
     message = fit_warned("not_identified", Slopes(), with_dummies(by_firm), y, **settings)[1]
     assert "identify 'x0', 'x1', 'x501', 'x1001':" in message
     assert not fit(Slopes(), with_dummies(rng.normal(size=4400)), y, **settings).diagnostics_.flags
+
+
+def test_unread_columns_still_count_against_the_size_of_a_subsample():
+    X, y = regression(2600, 1001)
+    settings = {"method": "sb", "subsample_size": 400, "n_subsamples": 3}
+    settings |= {"statistic": lambda model: model.coef_[:1], "engine": "refit; skip tests"}
+    model = fit_warned("small_subsample", None, X, y, **settings)[0]
+    assert "isn't checked for coefficients that one or a few rows" in str(model.diagnostics_.notes)

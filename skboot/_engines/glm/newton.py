@@ -10,9 +10,9 @@ import numpy as np
 
 from skboot._typing import Array
 
-# Along a step, a quadratic loss's slope goes from -s to +s/2 at 1.5 times the way to its minimum,
-# where the loss has still fallen by 3/4 of what it could. The value is a judgement: from 1 up a
-# step could raise that loss, and near 0 good steps would be halved.
+# A step is halved if the loss's slope at its end is uphill by more than this share of the downhill
+# slope at its start. For a quadratic loss, that allows 1.5 times the ideal step. The value is a
+# judgement: from 1 up a step could raise the loss, and near 0 good steps would be halved.
 _MAX_SLOPE_REVERSAL = 0.5
 _MAX_STEP_HALVINGS = 40  # a safeguard: 2^-40, or about 1e-12, of the step is then left
 
@@ -34,7 +34,7 @@ class Problems(Protocol):
         """
 
     def keep(self, is_kept: Array) -> None:
-        """Drop the other problems. Batches of one, and those that stop together, never need to."""
+        """Drop the finished problems. This default suits problems that all finish together."""
         assert is_kept.all()
 
 
