@@ -86,7 +86,10 @@ def check_jackknife(run: Evidence) -> Iterator[Finding]:
         cause = f"a fit without one {kind} failed; merge the levels or classes that it alone has"
         if not left_out.has_failed:
             cause = f"there was no time for it. {budget.remedy(run, 'it')}"
-        message = f"All SEs are the bootstrap's, not the jackknife's: {cause}."
+        subject = "All SEs are"
+        if len(problem.terms) > 1:
+            subject = f"The variance over {problem.units.total:,} {kind}s is"
+        message = f"{subject} the bootstrap's, not the jackknife's: {cause}."
         yield Finding("no_jackknife", message) if is_asked_for else Finding(None, message)
     if left_out.shifts is None:
         return

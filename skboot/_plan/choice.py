@@ -22,6 +22,7 @@ from skboot.tuning._planner import Options, Sizes, choose, for_budget, for_preci
 # parameters. It goes on the last estimate of the covariance, the checks and the quantiles.
 _CLOSING_FLOPS_PER_PARAM = 5e6
 _CLOSING_FLOPS_PER_CELL = 1500  # of the covariance
+_CLOSING_FLOPS_OF_TWO_WAYS = 16  # times the cube of the parameters, to combine the three terms
 _LONGEST_PLANNED_SECONDS = 1e12  # stands for no limit, where the planner needs a finite number
 
 
@@ -97,6 +98,7 @@ def _share_out(pilot: Pilot) -> None:
         * n_params
         * (_CLOSING_FLOPS_PER_PARAM + _CLOSING_FLOPS_PER_CELL * n_params)
     )
+    flops += (problem.budget.n_terms > 1) * _CLOSING_FLOPS_OF_TWO_WAYS * n_params**3
     # After a pass that ate the budget, a little more time for resampling costs next to nothing.
     grace = min(problem.budget.seconds, problem.on_disk.read_seconds / 4) if problem.on_disk else 0
     problem.budget.share_out(problem.budget.price(flops * SECONDS_PER_FLOP), grace)
