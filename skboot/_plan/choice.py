@@ -119,5 +119,5 @@ def _measure_costs(
         return timings, timing.costs_of_batches(timings, nominal), None, ()
     job = make_job(pilot, route, guess, with_control=True)
     assert isinstance(job, FullJob)
-    first, batch = timing.time_first_task(pilot, job)
+    first, batch = timing.time_first_task(pilot, job, nominal)
     return [first], timing.costs_of_full_batches(first, nominal), job, (batch,)

@@ -7,6 +7,7 @@ import numpy as np
 
 from skboot._budget import Budget, Stage
 from skboot._engines.base import FitLog
+from skboot._engines.linearisation import MinimisesLoss
 from skboot._pilot.pilot import Pilot
 from skboot._plan.assembly import make_job
 from skboot._plan.job import Batch, FullJob, Job, SubsampleFitJob
@@ -29,17 +30,23 @@ class Timing:
     resample_seconds: float
 
 
-def time_first_task(pilot: Pilot, job: FullJob) -> tuple[Timing, Batch]:
+def time_first_task(pilot: Pilot, job: FullJob, nominal: Costs) -> tuple[Timing, Batch]:
     """Batched TB is timed on its own first task, or on its start if the whole would take long."""
     budget, rng = pilot.problem.budget, generator(job.seed, Stream.PILOT)
     started, batches = budget.clock(), []
     job.prepare(rng, FitLog(rng))
     seconds = budget.clock() - started
-    each = _time_resamples(pilot, lambda count: batches.append(job.first(count)), job.first_size)
+    # A known loss calls no user's code, so its operations tell whether the whole task will fit.
+    problem, count = pilot.problem, job.first_size
+    is_known = problem.has_known_scores and isinstance(problem.linearisation, MinimisesLoss)
+    will_fit = is_known and budget.price(count * nominal.full_resample) <= budget.left
+    each = _time_resamples(pilot, lambda count: batches.append(job.first(count)), count, will_fit)
     return Timing(job.units.count, seconds, each), batches[-1]
 
 
-def _time_resamples(pilot: Pilot, run: Callable[[int], object], count: int) -> float:
+def _time_resamples(
+    pilot: Pilot, run: Callable[[int], object], count: int, will_fit: bool = False
+) -> float:
     """The seconds for each of `count` resamples, or for each of a few if all would take long.
 
     A resample seldom costs more than a point fit. If so many of those would not fit, a few
@@ -53,7 +60,7 @@ def _time_resamples(pilot: Pilot, run: Callable[[int], object], count: int) -> f
         run(count)
         return (budget.clock() - before) / count
 
-    if count <= FEWEST_IN_A_HURRY or count * pilot.problem.pace.full_fit[1] <= allowed:
+    if will_fit or count <= FEWEST_IN_A_HURRY or count * pilot.problem.pace.full_fit[1] <= allowed:
         return time_of(count)
     each = time_of(FEWEST_IN_A_HURRY)
     return time_of(count) if count * each <= allowed else each
