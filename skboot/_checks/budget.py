@@ -50,11 +50,11 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
     if (fewest := min(terms[:2], key=lambda term: term.freedom)).freedom < FEWEST_REPLICATES:
         remarks += f"Intervals allow for its mere {fewest.tally.n_replicates} replicates. "
     enough = budget.enough([_seconds_needed(term, error, goal, len(terms)) for term in terms])
-    loose = ""
+    loose = target = ""
     if error > goal:
         names = run.names(errors > goal)
         loose = f", and the SEs of {names} have a resampling error of up to {error:.1%}"
-    target = f" for an error below {100 * goal:.2g}%" * bool(error > goal)
+        target = f" for an error below {100 * goal:.2g}%"
     is_subsampled = any(term.plan.route.sampler != "all" for term in terms)
     proviso = ", if subsamples then pass the tests" * (bool(unsafe) and is_subsampled)
     yield Finding(

@@ -11,7 +11,7 @@ from skboot._warnings import Finding
 from skboot._wrapped.penalties import has_penalty
 
 # In simulations of OLS on Gaussian columns, the bootstrap's SEs are 15% too large at this ratio,
-# and 70 to 90% at 0.5. See El Karoui and Purdom (2018).
+# and 70 to 90% at 0.5.
 _MOST_COLUMNS_PER_ROW = 0.3
 
 

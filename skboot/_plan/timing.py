@@ -7,7 +7,6 @@ import numpy as np
 
 from skboot._budget import Budget, Stage
 from skboot._engines.base import FitLog
-from skboot._engines.linearisation import MinimisesLoss
 from skboot._pilot.pilot import Pilot
 from skboot._plan.assembly import make_job
 from skboot._plan.job import Batch, FullJob, Job, SubsampleFitJob
@@ -37,9 +36,10 @@ def time_first_task(pilot: Pilot, job: FullJob, nominal: Costs) -> tuple[Timing,
     job.prepare(rng, FitLog(rng))
     seconds = budget.clock() - started
     # A known loss calls no user's code, so its operations tell whether the whole task will fit.
-    problem, count = pilot.problem, job.first_size
-    is_known = problem.has_known_scores and isinstance(problem.linearisation, MinimisesLoss)
-    will_fit = is_known and budget.price(count * nominal.full_resample) <= budget.left
+    count = job.first_size
+    will_fit = (
+        pilot.problem.has_known_loss and budget.price(count * nominal.full_resample) <= budget.left
+    )
     each = _time_resamples(pilot, lambda count: batches.append(job.first(count)), count, will_fit)
     return Timing(job.units.count, seconds, each), batches[-1]
 

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from skboot._budget import Stage
-from skboot._engines.linearisation import MinimisesLoss
 from skboot._pilot.pilot import Pilot
 from skboot._plan.assembly import make_engine, make_job, make_sampler
 from skboot._plan.error_model import column_bias, has_large_units
@@ -64,7 +63,7 @@ def needs_trials(pilot: Pilot, route: Route) -> bool:
     problem = pilot.problem
     if route.engine == "batched" and not problem.has_known_scores:  # a statistic of such a model
         return False
-    if problem.has_known_scores and isinstance(problem.linearisation, MinimisesLoss):
+    if problem.has_known_loss:
         return False
     return not make_engine(pilot, route).behaviour.is_untested
 

@@ -9,7 +9,7 @@ import numpy as np
 from skboot._budget import Budget
 from skboot._data.containers import count_rows, indexable, take_rows
 from skboot._data.rows import Rows
-from skboot._engines.linearisation import HasKnownScores, Linearisation, RefitsSteps
+from skboot._engines.linearisation import HasKnownScores, Linearisation, MinimisesLoss, RefitsSteps
 from skboot._engines.refit.engine import RefitEngine
 from skboot._engines.refit.pace import Pace
 from skboot._problem.request import Request
@@ -132,6 +132,11 @@ class Problem:
         model, target = self.linearisation, self.target
         covers_steps = not target.has_steps or isinstance(model, RefitsSteps)
         return isinstance(model, HasKnownScores) and covers_steps and target.statistic is None
+
+    @property
+    def has_known_loss(self) -> bool:
+        """Whether those scores come from a known, smooth loss, as a GLM's do."""
+        return self.has_known_scores and isinstance(self.linearisation, MinimisesLoss)
 
     @property
     def is_solved_in_batches(self) -> bool:
