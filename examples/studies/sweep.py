@@ -9,6 +9,7 @@ from joblib import Parallel, delayed
 from sklearn.base import clone, is_classifier
 from sklearn.utils import all_estimators, get_tags
 
+from examples.studies.real_data_references import CACHE
 from examples.tables import is_quick, print_table
 from skboot import BootstrapSE
 
@@ -82,6 +83,7 @@ def at_chosen_setting(fitted):
     return plain.set_params(**{k: np.ravel(v)[0] for k, v in chosen.items() if v is not None})
 
 
+@CACHE.cache
 def reference(estimator, n_rows, n_refits):
     """The intercepts and coefficients of refits on rows drawn with replacement."""
     X, y = data_for(estimator, n_rows)
