@@ -126,6 +126,7 @@ def _calibration(run: Evidence, spent: float) -> Calibration:
 
 def _diagnostics(run: Evidence) -> Diagnostics:
     problem, tally = run.problem, run.replicates.tally
+    endings = [each.replicates.stopped_by for each in (run, *run.others)]
     return Diagnostics(
         n_replicates=tally.n_replicates,
         n_failed=tally.n_failed,
@@ -133,7 +134,7 @@ def _diagnostics(run: Evidence) -> Diagnostics:
         flags=run.flags,
         warnings=tuple(finding.message for finding in run.findings if finding.flag),
         notes=tuple(finding.message for finding in run.findings if not finding.flag),
-        stopped_by=run.replicates.stopped_by,
+        stopped_by="time_budget" if "time_budget" in endings else endings[0],
         control_variate=run.replicates.estimate.used_control,
         n_rows=problem.n_rows,
         n_units=problem.n_units,

@@ -21,7 +21,7 @@ from skboot._resampling.progress import (
 )
 from skboot._stages import run_stages
 from skboot._stored import migrated
-from skboot._warnings import BootstrapWarning
+from skboot._warnings import BootstrapWarning, Finding
 
 
 class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
@@ -197,8 +197,16 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         inputs = with_named_columns(FitInputs(X, y, sample_weight, clusters, strata, params))
         context = self._init_callback_context(max_subtasks=CALLBACK_TASKS_PER_RUN)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
+        announced = []
+
+        def announce(finding: Finding) -> None:
+            """Tell of a fault in the inputs at once, so that a user needn't wait for the run."""
+            if finding.flag and finding.message not in announced:
+                announced.append(finding.message)
+                warnings.warn(finding.message, BootstrapWarning, stacklevel=5)
+
         with observing(self, context, self.verbose) as observer:
-            runs = run_stages(self._unfitted(), inputs, settings, self._clock, observer)
+            runs = run_stages(self._unfitted(), inputs, settings, self._clock, observer, announce)
 
         attributes = fitted_attributes(runs, inputs, keeps_seed=not is_integer(self.random_state))
         for name in [name for name in vars(self) if name.endswith("_")]:
@@ -207,5 +215,6 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             setattr(self, name, value)
         context.call_on_fit_task_end(estimator=self, X=X, y=y, reconstruction_attributes={})
         for message in self.diagnostics_.warnings:
-            warnings.warn(message, BootstrapWarning, stacklevel=3)
+            if message not in announced:
+                warnings.warn(message, BootstrapWarning, stacklevel=3)
         return self

@@ -21,6 +21,11 @@ class OwnEstimator:
         """False if `fit` lists `sample_weight`, but a user's function behind it doesn't."""
         return True
 
+    @property
+    def _reads_levels_of_y(self) -> bool:
+        """True if the fit depends on the order in which a categorical y declares its levels."""
+        return False
+
     def _coefficient_columns(self) -> Array | None:
         """The positions of the columns of X that have a coefficient; None means all."""
         return None

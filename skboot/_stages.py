@@ -1,6 +1,7 @@
 """A fit, as five stages that each take frozen records and return one."""
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -20,16 +21,27 @@ from skboot._problem.two_way import count_terms
 from skboot._recording import warning_hook
 from skboot._resampling.loop import Observer
 from skboot._resampling.run import Replicates, resample
+from skboot._warnings import Finding
 from skboot._workers import single_threaded_blas
 
 
 def run_stages(
-    estimator: Any, inputs: FitInputs, settings: Settings, clock: Clock, observer: Observer
+    estimator: Any,
+    inputs: FitInputs,
+    settings: Settings,
+    clock: Clock,
+    observer: Observer,
+    announce: Callable[[Finding], None],
 ) -> list[Evidence]:
-    """The evidence of each variance term: one, or three for two-way clusters."""
+    """The evidence of each variance term: one, or three for two-way clusters.
+
+    `announce` gets each finding on the inputs before the resampling starts.
+    """
     budget = Budget(settings.time_budget, clock, count_terms(inputs))
     budget.follow(settings.required_stages(settings.request), settings.request.skipped)
     whole = _state_problem(estimator, inputs, settings, budget)
+    for finding in whole.findings:
+        announce(finding)
     runs: list[tuple[Pilot, Replicates]] = []
     with _workers_for(whole), warning_hook(), single_threaded_blas() as blas_threads:
         for number in range(budget.n_terms):
@@ -51,11 +63,13 @@ def _ignore_progress(share_done: float, seconds_left: float, error: float) -> bo
 def _state_problem(
     estimator: Any, inputs: FitInputs, settings: Settings, budget: Budget
 ) -> Problem:
+    findings: tuple[Finding, ...] = ()
     if isinstance(estimator, ReducesInput):
-        inputs = _reduced(estimator, inputs)
+        inputs, findings = _reduced(estimator, inputs)
     try:
         if not is_on_disk(inputs.X):
-            return problem_in_memory(estimator, inputs, settings, budget)
+            problem = problem_in_memory(estimator, inputs, settings, budget)
+            return replace(problem, findings=findings + problem.findings)
         from skboot._problem.on_disk.reduction import problem_on_disk  # which imports pandas
 
         return problem_on_disk(estimator, inputs, settings, budget)
@@ -70,10 +84,10 @@ def _state_problem(
         raise
 
 
-def _reduced(estimator: ReducesInput, inputs: FitInputs) -> FitInputs:
+def _reduced(estimator: ReducesInput, inputs: FitInputs) -> tuple[FitInputs, tuple[Finding, ...]]:
     """Replace X by the few values that every fit reads of it, which fit in memory."""
     if not is_on_disk(inputs.X):
-        return replace(inputs, X=estimator._reduced(inputs.X, inputs.y))
+        return replace(inputs, X=estimator._reduced(inputs.X, inputs.y)), ()
     from skboot._problem.on_disk.gathering import gather_reduced
 
     return gather_reduced(estimator, inputs)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from skboot._budget import Stage
 from skboot._checks.clusters import degrees_of_freedom, design_freedom
 from skboot._checks.evidence import Evidence
+from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
 from skboot._inference.spread import Spread
 from skboot._own_estimator import described
 from skboot._resampling.quantiles import at_full_size, distribution_of
@@ -38,12 +40,15 @@ def _way(run: Evidence) -> dict[str, Any]:
     """The fields of a `Way`."""
     problem, made, left_out = run.problem, run.replicates, run.replicates.jackknife
     most_freedom = float(degrees_of_freedom(problem) or np.inf)
+    effective = None
     if run.route.correction != "none":
         most_freedom = design_freedom(problem)
+        if not left_out.has_design:  # else Hansen's adjustment counts the units
+            effective = made.effective_units
     return {
         "covariance": made.covariance,
         "most_freedom": most_freedom,
-        "carriers": made.effective_units and _fields(made.effective_units),
+        "carriers": effective and _fields(effective),
         "sums": left_out.sums and _fields(left_out.sums),
         "is_jackknife": made.is_jackknifed,
         "replicates_freedom": made.freedom,
@@ -71,6 +76,8 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
     distribution = distribution_of(replicates.tally, widths[shown], scale)
     if run.route.rescales_quantiles:
         distribution = at_full_size(distribution, widths[shown], scale)
+    if replicates.effective_units and replicates.effective_units.skewness is not None:
+        distribution["skewness"] = replicates.effective_units.skewness[shown]
     stored = {
         "format": _FORMAT,
         "labels": problem.labels[shown],
@@ -78,6 +85,7 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
         "covariance": covariance[shown, shown] if n_nuisance else covariance,
         "ways": ways,
         "seed": problem.settings.seed,
+        "why_not_wild": _why_not_wild(run),
         "blind": run.unidentified[:, shown],
         "mc_error": np.where(run.unknown, np.nan, mc_error)[shown],
         "distribution": distribution,
@@ -96,6 +104,26 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
             "unidentified": run.unidentified[~is_settled],
         }
     return stored, mc_error, spread.freedom()
+
+
+def _why_not_wild(run: Evidence) -> str:
+    """The reason that is given if the fit has no clusters' scores, as a clause."""
+    problem, units = run.problem, run.problem.units
+    reasons = {
+        "it has no clusters or blocks": units.kind == "row",
+        "its clusters are two-way": bool(run.others),
+        "it has strata": units.strata is not None,
+        "it tracks a statistic, and not coefficients": problem.settings.statistic is not None,
+        "it refits the transformers": problem.target.has_steps,
+        f"skboot doesn't know the loss of this {run.estimator_name}. It knows scikit-learn's "
+        "least squares, ridge and GLMs, such as LinearRegression": not problem.has_known_loss,
+        f"it has over {MOST_CLUSTERS_WITH_SUMS:,} {units.kind}s": (
+            problem.n_units > MOST_CLUSTERS_WITH_SUMS
+        ),
+        "time_budget was too small for it": Stage.SUMS in run.replicates.skipped,
+    }
+    found = (reason for reason, holds in reasons.items() if holds)
+    return next(found, f"its {units.kind}s' scores and Hessians were too large to keep")
 
 
 def _error_of_sum(spread: Spread, runs: tuple[Evidence, ...], total: Array) -> Array:

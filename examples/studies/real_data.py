@@ -1,4 +1,4 @@
-"""Seven models on 43 real data sets, against the ordinary bootstrap and the jackknife.
+"""Nine models on real data sets, against the ordinary bootstrap and the jackknife.
 
 The references take about half an hour of one core, and are cached in the temporary folder.
 """
@@ -11,12 +11,12 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import stats
 
-from examples.studies.real_data_references import MODELS, make_case, references
-from examples.studies.real_data_sets import DATA_SETS
+from examples.studies.real_data_references import MODELS, QUANTILE_MODELS, make_case, references
+from examples.studies.real_data_sets import DATA_SETS, HEAPED, HEAPED_FOR_REGRESSION
 from examples.tables import is_quick, print_table
 from skboot import BootstrapSE
 
-SEEDS = (0, 1, 2)
+N_SEEDS, N_SEEDS_FOR_QUANTILES = 3, 10
 REFITS = {25_000: 1000, np.inf: 400}  # for the bootstrap, by the most rows
 MARGIN = 0.15
 VERDICTS = ("right", "warned", "falsely warned", "silently wrong")
@@ -43,6 +43,10 @@ class Reference:
             bootstrap > 1.25 * robust / (2 * stats.norm.ppf(0.9)),  # heavy tails
             (replicates == estimate).mean(axis=0) > 0.5,  # ties
         ]
+        if model in QUANTILE_MODELS:  # whose jackknife is inconsistent, and often zero
+            cells = (np.unique(v.round(5), return_counts=True)[1] for v in replicates.T)
+            on_two_values = np.array([np.sort(counts)[-2:].sum() for counts in cells])
+            return cls(bootstrap, bootstrap, doubts[1] | (on_two_values > n_refits / 2))
         if model != "tree":  # for a fit that jumps, the jackknife is inconsistent anyway
             doubts = [*doubts, np.abs(np.log(bootstrap / jackknife)) > np.log(1.25)]
         return cls(bootstrap, jackknife, np.any(doubts[model == "tree" :], axis=0))
@@ -78,11 +82,15 @@ def judge(fitted, messages, reference):
 def run(data_set, model, quick=False):
     case, results = make_case(data_set, model), []
     n_refits = 100 if quick else next(n for most, n in REFITS.items() if len(case.y) <= most)
+    is_quantile = model in QUANTILE_MODELS
+    n_refits = 2000 if is_quantile and not quick else n_refits
     reference = Reference.of(data_set, model, n_refits)
     settings = {"rtol": 0.03} if quick or model in ("Huber", "tree") else {}
+    if is_quantile:
+        settings = {"rtol": 0.03, "time_budget": None}
     if case.point is not None:
         settings["statistic"] = case.predict_at_point
-    for seed in SEEDS[: 1 if quick else None]:
+    for seed in range(1 if quick else N_SEEDS_FOR_QUANTILES if is_quantile else N_SEEDS):
         with warnings.catch_warnings(record=True, action="always") as caught:
             fitted = BootstrapSE(case.estimator, random_state=seed, n_jobs=1, **settings)
             fitted.fit(case.X, case.y)
@@ -100,12 +108,14 @@ def study(quick=False):
         for model in MODELS
         if model != "2SLS" or data_set.instrument
     ]
+    cases += [(data_set, "quantile") for data_set in list(HEAPED)[-1 if quick else 0 :]]
+    cases += [(data_set, "quantile regression") for data_set in HEAPED_FOR_REGRESSION if not quick]
     runs = Parallel(1 if quick else -1)(delayed(run)(*case, quick) for case in cases)
     return [result for results in runs for result in results]
 
 
 def table_rows(results):
-    for model in (*MODELS, "all"):
+    for model in (*MODELS, *QUANTILE_MODELS, "all"):
         counts = Counter(result.verdict for result in results if model in (result.model, "all"))
         total = counts.total()
         cells = [counts[verdict] for verdict in VERDICTS]

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,13 @@ from sklearn.linear_model import (
     PoissonRegressor,
 )
 from sklearn.tree import DecisionTreeRegressor
+from statsmodels.regression.quantile_regression import QuantReg
 
-from skboot import MomentEstimator, TwoStageLeastSquares
+from examples.studies.real_data_sets import HEAPED
+from skboot import MomentEstimator, StatisticEstimator, StatsmodelsEstimator, TwoStageLeastSquares
 
 MODELS = ("OLS", "logistic", "Poisson", "Huber", "2SLS", "ratio", "tree")
+QUANTILE_MODELS = ("quantile", "quantile regression")
 CACHE = Memory(Path(tempfile.gettempdir()) / "skboot-references", verbose=0)
 NEWTON = {"solver": "newton-cholesky", "tol": 1e-8}
 
@@ -51,6 +55,10 @@ def quotient(means):
     return means[0] / means[1]
 
 
+def quantile_of_y(level, X, y):
+    return np.quantile(y, level)
+
+
 def make_case(data_set, model):
     X, y, instrument = data_set.load()
     standardised = (X - X.mean(axis=0)) / X.std(axis=0)
@@ -68,6 +76,10 @@ def make_case(data_set, model):
             return Case(estimator, np.column_stack([X, instrument]), y)
         case "ratio":
             return Case(MomentEstimator(outcome_and_first_column, quotient), X, y)
+        case "quantile":
+            return Case(StatisticEstimator(partial(quantile_of_y, HEAPED[data_set])), X, y)
+        case "quantile regression":
+            return Case(StatsmodelsEstimator(QuantReg, fit_kwargs={"q": HEAPED[data_set]}), X, y)
     return Case(DecisionTreeRegressor(max_depth=4), X, y, X[[len(X) // 2]])
 
 

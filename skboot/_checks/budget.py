@@ -10,7 +10,7 @@ import numpy as np
 
 from skboot._budget import Stage
 from skboot._checks.evidence import Evidence
-from skboot._checks.precision import tolerable_error
+from skboot._checks.precision import LONGEST_ADVISED_SECONDS, tolerable_error
 from skboot._resampling.run import Replicates
 from skboot._typing import Array
 from skboot._warnings import Finding
@@ -48,7 +48,7 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
         return
     # Of two-way clusters, only the two ways enter the degrees of freedom.
     if (fewest := min(terms[:2], key=lambda term: term.freedom)).freedom < FEWEST_REPLICATES:
-        remarks += f"Intervals allow for its mere {fewest.tally.n_replicates} replicates. "
+        remarks += f"The intervals allow for having only {fewest.tally.n_replicates} replicates. "
     enough = budget.enough([_seconds_needed(term, error, goal, len(terms)) for term in terms])
     loose = target = ""
     if error > goal:
@@ -57,12 +57,16 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
         target = f" for an error below {100 * goal:.2g}%"
     is_subsampled = any(term.plan.route.sampler != "all" for term in terms)
     proviso = ", if subsamples then pass the tests" * (bool(unsafe) and is_subsampled)
+    advice = f"A time_budget of about {enough:.12g} s would do{target}{proviso}"
+    if enough > max(LONGEST_ADVISED_SECONDS, 10 * budget.seconds):
+        advice = (
+            f"No practical budget would do{target}. Accept a larger error by raising rtol, or use "
+            "a quicker estimator"
+        )
     yield Finding(
         "small_budget",
         f"time_budget={budget.seconds:g} is too small: the run took {float(f'{spent:.2g}'):g} s"
-        f"{loose}. {remarks}"
-        f"A time_budget of about {enough:.12g} s would do{target}"
-        f"{proviso}.",
+        f"{loose}. {remarks}{advice}.",
         about=errors > goal,
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from skboot._budget import Stage
 from skboot._checks import budget
 from skboot._checks.evidence import Evidence
+from skboot._checks.reference_levels import columns_of, rare_references
 from skboot._plan.facts import FEW_CLUSTERS
 from skboot._problem.problem import Problem
 from skboot._warnings import Finding
@@ -15,6 +16,9 @@ from skboot._warnings import Finding
 _FEWEST_CLUSTERS_FOR_JACKKNIFE = 5
 _DOMINANT_SHARE = 0.5  # of a variance: more than all other clusters together
 _MOST_DOMINANT_SHOWN = 3  # a judgement: more notes would bury the table
+# If the design rests a coefficient on k clusters, the jackknife's SE exceeds the bootstrap's by
+# about 1 / k, which is 5% here.
+_CLUSTERS_NEEDING_JACKKNIFE = 20
 
 
 def count_with_weight(problem: Problem) -> int:
@@ -45,19 +49,20 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
     # Fixed effects give every cluster its own directions; any others belong to a treatment.
     n_lone = run.pilot.influence.lone_directions.shape[1]
     is_one_treated = n_lone % count not in (0, count - 1) and problem.tracks_coefficients
+    lone = run.pilot.identification.lone & ~columns_of(rare_references(run), is_lone=True)
     if left_out.shifts is not None and count < _FEWEST_CLUSTERS_FOR_JACKKNIFE:
         yield Finding(
             "few_clusters",
             f"There are only {count} {kind}s, which leaves every SE in doubt even after the "
             f"jackknife. Use more, smaller {kind}s if they are independent.",
         )
-    elif left_out.shifts is not None and is_one_treated:
+    elif left_out.shifts is not None and is_one_treated and lone.any():
         yield Finding(
             "few_clusters",
             f"A single {kind} is treated, or alone has some level, so no method that compares "
-            f"{kind}s can give an SE for {run.column_names(run.pilot.identification.lone)}. Use "
+            f"{kind}s can give an SE for {run.column_names(lone)}. Use "
             "randomisation inference, or collect more treated units.",
-            about=problem.params_of(run.pilot.identification.lone),
+            about=problem.params_of(lone),
         )
     elif left_out.shifts is None and (freedom := degrees_of_freedom(problem)) is not None:
         remedy = f"Use more, smaller {kind}s if they are independent"
@@ -90,7 +95,15 @@ def check_jackknife(run: Evidence) -> Iterator[Finding]:
         if len(problem.terms) > 1:
             subject = f"The variance over {problem.units.total:,} {kind}s is"
         message = f"{subject} the bootstrap's, not the jackknife's: {cause}."
-        yield Finding("no_jackknife", message) if is_asked_for else Finding(None, message)
+        found = run.pilot.identification
+        effective = run.pilot.influence.effective_units[~(found.lone | found.collinear)]
+        if is_asked_for:
+            yield Finding("no_jackknife", message)
+        elif "few_clusters" not in run.flags and (effective < _CLUSTERS_NEEDING_JACKKNIFE).any():
+            message += f" A few {kind}s decide some SEs, which may therefore be too small."
+            yield Finding("no_jackknife", message)
+        else:
+            yield Finding(None, message)
     if left_out.shifts is None:
         return
     if is_asked_for and (behaviour.needs_all_rows or (kind == "row" and not behaviour.is_smooth)):
@@ -100,7 +113,12 @@ def check_jackknife(run: Evidence) -> Iterator[Finding]:
             "it and every SE may be far off. Use correction='auto'.",
         )
     adjustment = ", with Hansen's adjustment" * (left_out.sums is not None)
-    note = f"The SEs come from leaving out each {kind} in turn (the jackknife){adjustment}."
+    subject = (
+        "The SEs come"
+        if len(problem.terms) == 1
+        else f"The variance over {problem.units.total:,} {kind}s comes"
+    )
+    note = f"{subject} from leaving out each {kind} in turn (the jackknife){adjustment}."
     shown = ~run.unknown & left_out.shifts.any(axis=0)
     shown &= problem.is_slope | ~(shown & problem.is_slope).any()
     shares = left_out.shifts[:, shown] ** 2 / (left_out.shifts[:, shown] ** 2).sum(axis=0)

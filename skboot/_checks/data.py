@@ -3,16 +3,27 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import chdtri
 
 from skboot._checks.evidence import Evidence
-from skboot._engines.linearisation import HasKnownScores
+from skboot._checks.reference_levels import RareReference, columns_of, rare_references
+from skboot._engines.cluster_sums import can_store_sums
 from skboot._pilot.identification import FEW_UNITS
+from skboot._plan.facts import can_keep_sums
+from skboot._problem.problem import Problem
+from skboot._resampling.freedom import units_by_design
 from skboot._warnings import Finding
 from skboot._wrapped.penalties import has_penalty
 
-# In simulations of OLS on Gaussian columns, the bootstrap's SEs are 15% too large at this ratio,
-# and 70 to 90% at 0.5.
-_MOST_COLUMNS_PER_ROW = 0.3
+# In simulations on Gaussian columns, the bootstrap's SEs are about 10% too large at these ratios.
+# Those of OLS are 20% too large at 0.3 and 70% at 0.5, and those of a logit 35% at 0.15.
+_MOST_COLUMNS_PER_ROW = 0.2
+_MOST_COLUMNS_PER_LABEL = 0.08
+_COLUMNS_NEVER_TOO_MANY = 2  # a straight line, of which no column can be dropped
+# The design's number of units over K is the kurtosis of the errors: 3 if they are normal, and 9 if
+# exponential. The limit is a judgement above what chance makes of those.
+_KURTOSIS_OF_OUTLIERS = 20
+_OUTLIERS_FALSE_ALARMS = 0.002  # the chance that Monte Carlo error alone passes the limits
 
 
 def check_strata(run: Evidence) -> Iterator[Finding]:
@@ -47,24 +58,33 @@ def check_design(run: Evidence) -> Iterator[Finding]:
             "redundant columns, for example with OneHotEncoder(drop='first').",
             named=params_of(found.collinear),
         )
-    if found.lone.any():
-        if np.any(found.unmeasured) and (found.unmeasured >= params_of(found.lone)).all():
-            outcome = "are NaN"
+    if np.any(found.unmeasured) and (found.unmeasured >= params_of(found.lone)).all():
+        outcome = "are NaN"
+    references = rare_references(run)
+    lone, few = (
+        found.lone & ~columns_of(references, True),
+        found.few & ~columns_of(references, False),
+    )
+    is_few_harmless = kind != "row" and run.replicates.jackknife.has_design
+    for reference in references:
+        if reference.is_lone or not is_few_harmless:
+            yield _of_rare_reference(run, reference, outcome)
+    if lone.any():
         yield Finding(
             "single_unit",
-            f"A single {kind} decides {run.column_names(found.lone)}, as with a level that has one "
+            f"A single {kind} decides {run.column_names(lone)}, as with a level that has one "
             f"{kind}, so resampling can't show the error. Their SEs {outcome}. Merge such "
             "levels with others, drop columns, or collect more data.",
-            named=params_of(found.lone),
+            named=params_of(lone),
             unknown=found.unmeasured,
         )
-    if found.few.any() and not (kind != "row" and run.replicates.jackknife.has_design):
+    if few.any() and not is_few_harmless:
         yield Finding(
             "few_units",
             f"Fewer than {FEW_UNITS} {kind}s carry most of the weight for "
-            f"{run.column_names(found.few)} (a rare level, an extreme value or a huge weight), so "
+            f"{run.column_names(few)} (a rare level, an extreme value or a huge weight), so "
             "these SEs are unreliable. Merge rare levels, or transform or trim extreme values.",
-            named=params_of(found.few),
+            named=params_of(few),
         )
     if found.perfect.any():
         yield Finding(
@@ -75,43 +95,86 @@ def check_design(run: Evidence) -> Iterator[Finding]:
         )
 
 
+def _of_rare_reference(run: Evidence, reference: RareReference, outcome: str) -> Finding:
+    kind, flag = run.problem.units.kind, "single_unit" if reference.is_lone else "few_units"
+    size = f"a single {kind}" if reference.is_lone else f"effectively under {FEW_UNITS} {kind}s"
+    outcome = outcome if reference.is_lone else "are unreliable"
+    return Finding(
+        flag,
+        f"{reference.subject} has {size}. Every other level is compared with it, so the SEs of "
+        f"that column's dummies and of the intercept {outcome}. "
+        "Correct or merge that level, or make a common level the reference, as with "
+        "OneHotEncoder(drop=[level]).",
+        named=run.problem.params_of(reference.columns),
+    )
+
+
 def check_width(run: Evidence) -> Iterator[Finding]:
     """Warn if a model without a penalty has so many columns that resampling overstates its SEs."""
-    problem, geometry = run.problem, run.pilot.overview.geometry
-    rank, n_rows = geometry.whitener.shape[1], problem.units.total
-    is_free = problem.linearisation.is_linear and not has_penalty(problem.parts.model)
-    if not (is_free and problem.units.kind == "row") or run.unknown.all():
+    problem, model = run.problem, run.problem.linearisation
+    count = problem.n_unread_coefficients
+    if model.is_linear and model.index is not None and not has_penalty(problem.parts.model):
+        count = run.pilot.overview.geometry.whitener.shape[1]
+        if problem.units.kind != "row":  # a cluster's own dummy comes and goes with the cluster
+            count -= run.pilot.influence.lone_directions.shape[1]
+    is_classifier, n_rows = hasattr(problem.parts.model, "classes_"), _rows_with_weight(problem)
+    per_row = _MOST_COLUMNS_PER_LABEL if is_classifier else _MOST_COLUMNS_PER_ROW
+    most = max(int(n_rows * per_row), _COLUMNS_NEVER_TOO_MANY)
+    is_adjusted = run.replicates.jackknife.has_design and not is_classifier
+    if count <= most or is_adjusted or run.unknown.all():
         return
-    if rank > _MOST_COLUMNS_PER_ROW * n_rows and problem.linearisation.index is not None:
-        yield Finding(
-            "few_units",
-            f"There are only {n_rows:,} rows for {rank:,} coefficients. A resample lacks a third "
-            "of the rows, so its fit is far less stable than yours, and every SE may be much too "
-            f"large. Use at most {int(_MOST_COLUMNS_PER_ROW * n_rows):,} coefficients. If most "
-            "are the dummies of a factor, pass that factor as clusters.",
-        )
+    can_adjust = (
+        problem.has_known_scores and model.is_least_squares and can_keep_sums(problem.units)
+    )
+    other = ", or correction='jackknife'" * (
+        can_adjust and can_store_sums(problem.units.count, count)
+    )
+    yield Finding(
+        "few_units",
+        f"There are only {n_rows:,} rows for {count:,} coefficients. A resample lacks a third "
+        "of the rows, so its fit is less stable than yours, and every SE may be much too large. "
+        f"Use at most {most:,} coefficients{other}. If most are the dummies of a factor, keep them "
+        "and also pass that factor as clusters.",
+    )
+
+
+def _rows_with_weight(problem: Problem) -> int:
+    weight = problem.rows.weight
+    if problem.units.kind == "row":
+        count = problem.units.total
+    elif problem.settings.weight_type == "frequency" and weight is not None:
+        return max(round(weight.sum()), problem.n_rows)
+    else:
+        count = problem.n_rows
+    is_whole = weight is not None and weight.size == problem.n_rows  # and not a summary of them
+    return count - int(np.count_nonzero(weight == 0)) * is_whole
 
 
 def check_outliers(run: Evidence) -> Iterator[Finding]:
-    """Warn if a few residuals r of least squares make up most of the squared error.
+    """Warn if a few units' extreme values make up most of a parameter's variance.
 
-    Their effective number is (sum r^2)^2 / sum r^4. It must also be under 1% of the rows, since it
-    is small in any small data set.
+    Their effective number K must be small, and also far below the number that the design gives the
+    parameter, since K is small in any small data set.
     """
-    model, sample = run.problem.linearisation, run.pilot.overview.sample
-    if not (isinstance(model, HasKnownScores) and model.is_least_squares) or run.unknown.all():
+    problem, effective = run.problem, run.replicates.effective_units
+    if effective is None:
         return
-    residual = model.terms(sample.rows, model.design(sample.rows))[0]
-    shares = (residual / (np.abs(residual).max(axis=0) + 1e-300)) ** 2
-    with np.errstate(all="ignore"):
-        effective_rows = (sample.base @ shares) ** 2 / (sample.base @ shares**2)
-    if (effective_rows < min(FEW_UNITS, sample.base.sum() / 100)).any():
-        yield Finding(
-            "outliers",
-            f"Fewer than {FEW_UNITS} outliers in y carry most of the squared error, so they "
-            "decide every SE, and with tails this heavy the true SEs may not exist. Check those "
-            "rows, transform y, or use a robust estimator such as HuberRegressor.",
-        )
+    # Few replicates may understate the variance, and so overstate each unit's share of it.
+    freedom = min(run.replicates.freedom, run.replicates.tally.n_replicates)
+    upper_bound = freedom / chdtri(freedom, 1 - _OUTLIERS_FALSE_ALARMS)
+    counts = effective.count(None, upper_bound * run.replicates.covariance)
+    limit = np.minimum(FEW_UNITS, units_by_design(run.pilot) / _KURTOSIS_OF_OUTLIERS)
+    if not (is_carried := (counts < limit) & ~run.unknown & ~run.explained).any():
+        return
+    kind = problem.units.kind
+    yield Finding(
+        "outliers",
+        f"Fewer than {FEW_UNITS} {kind}s carry most of the variance of {run.names(is_carried)}, "
+        "as happens with outliers, very skewed values or rare events. Another sample could give "
+        f"very different SEs. Check those {kind}s, take logs or use a robust estimator. If the "
+        "values are right, use conf_int(method='hall'), which allows for their skewness.",
+        named=is_carried,
+    )
 
 
 def check_separation(run: Evidence) -> Iterator[Finding]:

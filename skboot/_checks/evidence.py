@@ -99,8 +99,8 @@ def merged(runs: list[Evidence]) -> Evidence:
     )
     schemes = " and ".join(run.route.scheme.upper() for run in runs[1:])
     note += (
-        f" The plan shown, and any method, sampling or size that you set, is the first way's; the "
-        f"second way and the intersections ran {schemes}."
+        f" The plan above, and any method or size that you set, is for the first variance. The "
+        f"other two used {schemes}."
     )
     findings = [Finding(None, note), *runs[0].findings, *runs[1].findings]
     flags = {finding.flag for finding in findings} | {None, "few_clusters", "no_jackknife"}

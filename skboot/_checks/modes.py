@@ -10,6 +10,7 @@ _MOST_REPLICATES_FOR_MODES = 2000  # a judgement: this many quantiles show the s
 # normal distribution, and 0.75 for a uniform one. Both limits are judgements above those.
 _BETWEEN_SHARE_OF_CLEAR_MODES = 0.97  # two equal groups whose means are 11 of their SDs apart
 _BETWEEN_SHARE_OF_LIKELY_MODES = 0.8  # the same, about 4 SDs apart
+_WIDTH_OF_ONE_VALUE = 1e-4  # of the replicates' range; a judgement, far below a group's own spread
 
 
 def has_two_modes(ordered: Array, params: Array, column: int) -> bool:
@@ -37,3 +38,9 @@ def has_two_modes(ordered: Array, params: Array, column: int) -> bool:
     # A flipped sign or a swapped label puts the far group at minus the estimate, or at another.
     mirrors = np.r_[-params, np.delete(params, column)]
     return bool(np.abs(mirrors - far.mean()).min() < 2 * far.std())
+
+
+def has_two_values(ordered: Array) -> bool:
+    """Whether over half of the sorted replicates take one of two values, up to a solver's error."""
+    cells = np.rint((ordered - ordered[0]) / (ordered[-1] - ordered[0]) / _WIDTH_OF_ONE_VALUE)
+    return bool(2 * np.sort(np.bincount(cells.astype(np.intp)))[-2:].sum() > ordered.size)

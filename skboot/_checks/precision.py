@@ -13,6 +13,7 @@ _USABLE_MC_ERROR = 0.05  # with an SE that is 5% too small, a 95% interval still
 # large one gets none if it is close to what the user asked for.
 _RTOL_MULTIPLE_ALWAYS_WARNED = 5
 _RTOL_MULTIPLE_NEVER_WARNED = 1.25
+LONGEST_ADVISED_SECONDS = 8 * 3600  # a judgement: a run that takes over a night is no remedy
 
 
 def tolerable_error(rtol: float | None) -> float:
@@ -56,8 +57,21 @@ def check_precision(run: Evidence) -> Iterator[Finding]:
     yield Finding(
         "imprecise",
         f"After {count:,} replicates, the SEs of {run.names(is_loose)} still "
-        f"have a resampling error of up to {error:.1%}. {cause}. For {100 * goal:.2g}%, set "
-        f"method='tb' and n_resamples={math.ceil(count * (error / goal) ** 2)}, or use "
-        "percentile intervals.",
+        f"have a resampling error of up to {error:.1%}. {cause}. {_remedy(run, error, goal)}.",
         named=is_loose,
+    )
+
+
+def _remedy(run: Evidence, error: float, goal: float) -> str:
+    """Advise more replicates of the same scheme and sizes, if they could be run."""
+    made, otherwise = run.replicates, "percentile intervals, which need fewer"
+    sizes, factor = made.plan.sizes, (error / goal) ** 2
+    if factor * (made.ended - made.began) > LONGEST_ADVISED_SECONDS:
+        return f"No practical number of replicates would give {100 * goal:.2g}%. Use {otherwise}"
+    name, count = ("n_subsamples", sizes.R)
+    if run.route.sampler in ("all", "thinned"):
+        name, count = "n_resamples", sizes.B
+    return (
+        f"For {100 * goal:.2g}%, fit again with plan_.params and "
+        f"{name}={math.ceil(count * factor)}. Or use {otherwise}"
     )

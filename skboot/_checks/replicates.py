@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from skboot._checks.evidence import Evidence
-from skboot._checks.modes import has_two_modes
+from skboot._checks.modes import has_two_modes, has_two_values
+from skboot._data.named_values import REMEDY_FOR_CHANGES, count_changes
 from skboot._warnings import Finding
+from skboot._wrapped.fitting import settings_named
 
 # Failures below this share get only a note. It is a judgement: any bootstrap loses a level of 5
 # rows in e^-5 = 0.7% of its resamples.
@@ -23,6 +25,25 @@ _FEWEST_REPLICATES_FOR_TAILS = 30  # which leaves 3 beyond each of the 10% and 9
 # The limit on the SD over the robust spread of `check_tails`. It is a judgement between the 1 of a
 # normal distribution and the 1.36 of Student's t with 3 degrees of freedom.
 _HEAVY_TAILS = 1.25
+# A quantile's replicates often have tails that the estimate lacks. In samples of 100 and 500 real
+# wages and votes that passed the lower limit, percentile intervals covered no better than normal.
+_HEAVY_TAILS_OF_STEPS = 3
+_KURTOSIS_OF_HEAVY_TAILS = 9  # an exponential distribution's; Student's t has more below 5 df
+
+# The distance of the replicates' mean from the estimate, in their SDs, beyond which it is no
+# ordinary bias. The R^2 of 5 columns of pure noise in 50 rows has 1.05, and of 10 in 100 has 1.4.
+_FARTHEST_CENTRE = 1.5
+# An estimate that is random or jumps is itself one draw, which may lie this far out by chance.
+_FARTHEST_CENTRE_OF_ERRATIC_FIT = 2
+_FARTHEST_CENTRE_OF_RANDOM_FIT = 4
+# With few replicates those limits rise, so that a true distance of two thirds of the limit passes
+# them only with this chance.
+_OFF_CENTRE_FALSE_ALARMS = 0.002
+# After these warnings, replicates that centre elsewhere need no warning of their own.
+_FLAGS_EXPLAINING_THE_CENTRE = {
+    *("counts_not_rows", "invalid_scheme", "lost_rank", "point_fit_short", "point_fit_unconverged"),
+    *("refit_differs", "solver_stuck", "target_encoding"),
+}
 
 
 def check_failures(run: Evidence) -> Iterator[Finding]:
@@ -44,12 +65,16 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
         left_out = f" (they gave no value for {run.names(missing)} and are left out there)"
         causes = [f"{message} [{count} times]" for message, count in tally.messages.most_common(3)]
         causes = causes or ["the rows drawn lacked a level, or showed separation"]
+        remedy = "Merge rare levels or classes, scale the columns, or raise max_iter"
+        if count_changes(tally.messages):
+            remedy = REMEDY_FOR_CHANGES
+        elif run.route.sampler not in ("all", "thinned"):
+            remedy += " or subsample_size"
         yield Finding(
             "replicate_trouble",
             f"Of {total} replicates, {n_failed} failed{left_out * bool(n_failed)} and "
             f"{tally.n_unconverged} did not converge. Reported: {'; '.join(causes)}. The SEs may "
-            "be off if this was more than a few. Merge rare levels or classes, scale the columns, "
-            "or raise max_iter or subsample_size.",
+            f"be off if this was more than a few. {remedy}.",
             named=missing,
             unknown=hopeless,
         )
@@ -75,18 +100,32 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
             "ties",
             f"Many replicates left {run.names(is_tied)} exactly where it was, so the "
             "estimate sits on a bound or moves in steps, and its SE doesn't describe a normal "
-            "error. Use method='tb' and percentile intervals, with caution.",
+            f"error. {_remedy_for_ties(run)}.",
             named=is_tied,
         )
+
+
+def _remedy_for_ties(run: Evidence) -> str:
+    scheme = f"{run.problem.settings_for()} and " * (run.route.sampler != "all")
+    return f"Use {scheme}conf_int(method='percentile'), with caution"
 
 
 def check_modes(run: Evidence) -> Iterator[Finding]:
     """Warn of parameters whose replicates fall into two separate groups."""
     params, tally = run.problem.params, run.replicates.tally
-    is_split = np.zeros(params.size, dtype=bool)
+    is_split, is_tied = np.zeros((2, params.size), dtype=bool)
     for column in np.flatnonzero(~run.unknown & ~run.doubted).tolist():
         is_split[column] = has_two_modes(params[column] + tally.ordered(column), params, column)
-    if is_split.any():
+        is_tied[column] = is_split[column] and has_two_values(tally.ordered(column))
+    if is_tied.any():
+        yield Finding(
+            "ties",
+            f"Most replicates of {run.names(is_tied)} take one of two values, as a quantile of "
+            "heaped data does, so the SE doesn't describe a "
+            f"normal error. {_remedy_for_ties(run)}.",
+            named=is_tied,
+        )
+    if (is_split := is_split & ~is_tied).any():
         yield Finding(
             "two_modes",
             f"The replicates of {run.names(is_split)} fall into two separate groups, "
@@ -101,25 +140,62 @@ def check_tails(run: Evidence) -> Iterator[Finding]:
     """Warn of parameters whose replicates have an SD far above their robust spread.
 
     The robust spread is the distance between the 10% and 90% quantiles, divided by 2.56 so that it
-    equals the SD of a normal distribution.
+    equals the SD of a normal distribution. Replicates that fall on a few values can have a small
+    robust spread and yet light tails, so their kurtosis must be high too.
     """
     tally = run.replicates.tally
-    judged = ~run.unknown & ~run.explained & ~run.named_by("ties", "two_modes")
+    judged = ~run.unknown & ~run.explained & ~run.named_by("ties", "two_modes", "outliers")
     if (count := len(tally.kept())) < _FEWEST_REPLICATES_FOR_TAILS:
         return
     ratios = np.ones(judged.size)
     for column in np.flatnonzero(judged).tolist():
         values = tally.ordered(column)
         low, high = values[[values.size // 10, -1 - values.size // 10]]
-        if high > low:
+        centred = (values - values.mean()) / (high - low or 1)
+        if high > low and np.mean(centred**4) > _KURTOSIS_OF_HEAVY_TAILS * centred.var() ** 2:
             ratios[column] = values.std() / ((high - low) / (2 * ndtri(0.9)))
     # For simulated normal replicates the ratio's SD is 0.55 / sqrt(count), so this is 4.5 SDs.
     margin = 2.5 / np.sqrt(count)
-    if (has_heavy_tails := ratios > _HEAVY_TAILS + margin).any():
+    limit = _HEAVY_TAILS if run.behaviour.is_smooth else _HEAVY_TAILS_OF_STEPS
+    if (has_heavy_tails := ratios > limit + margin).any():
         yield Finding(
             "heavy_tails",
             f"The replicates of {run.names(has_heavy_tails)} have heavy tails: their SD is "
             f"up to {ratios.max():.1f} times a robust spread, so a few of them decide the SE. "
             "Use conf_int(method='percentile'), and look for outliers or weak identification.",
             named=has_heavy_tails,
+        )
+
+
+def check_location(run: Evidence) -> Iterator[Finding]:
+    """Warn of parameters whose replicates centre far from the estimate.
+
+    SB's replicates have a subsample's bias, which is scaled to the full data's.
+    """
+    tally, behaviour = run.replicates.tally, run.behaviour
+    judged = ~run.unknown & ~run.explained & ~run.named_by("ties", "two_modes")
+    if _FLAGS_EXPLAINING_THE_CENTRE & set(run.flags) or not judged.any():
+        return
+    limit = _FARTHEST_CENTRE if behaviour.is_smooth else _FARTHEST_CENTRE_OF_ERRATIC_FIT
+    if behaviour.needs_all_rows:  # it is random, or else it probably notices repeated rows
+        is_random = bool(settings_named(run.problem.parts.model, "random_state"))
+        limit = _FARTHEST_CENTRE_OF_RANDOM_FIT if is_random else _FARTHEST_CENTRE
+    is_valid = np.isfinite(kept := tally.kept())
+    with np.errstate(all="ignore"):
+        counts = is_valid.sum(axis=0)
+        means = kept.sum(axis=0, where=is_valid) / counts
+        spreads = np.sqrt(np.sum((kept - means) ** 2, axis=0, where=is_valid) / (counts - 1))
+        distance = np.abs(means) / spreads * run.replicates.plan.subsample_scale
+        by_chance = -stdtrit(counts - 1, _OFF_CENTRE_FALSE_ALARMS / 2 / judged.sum())
+        usual = 2 * limit / 3
+        limits = np.maximum(limit, usual + by_chance * np.sqrt((1 + usual**2 / 2) / counts))
+    if (is_far := judged & (distance > limits)).any():
+        yield Finding(
+            "off_centre",
+            f"The replicates of {run.names(is_far)} centre up to {distance[is_far].max():.1f} SEs "
+            "from the estimate, so these SEs and all their intervals are unreliable. The usual "
+            "cause is a statistic that notices repeated rows, as cross-validation, nearest "
+            "neighbours and counts of distinct values do. For a cross-validated score, predict "
+            "once with cross_val_predict, and bootstrap the score of those predictions.",
+            named=is_far,
         )

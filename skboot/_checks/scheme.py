@@ -24,6 +24,8 @@ _SES_CLEAR_OF_ZERO = 4
 _RATE_CHECK_FALSE_ALARMS = 0.002
 # The log of the mean absolute deviation of k normal values has the variance (pi / 2 - 1) / k.
 _LOG_SPREAD_VARIANCE = 0.6
+_LARGEST_STEP_IN_SES = 0.25  # a step of this size at the estimate takes a tenth from its SE
+_REPEATS_BY_CHANCE = 2  # SDs of a count, which are taken off the commonest value's
 
 
 def check_validity(run: Evidence) -> Iterator[Finding]:
@@ -33,8 +35,8 @@ def check_validity(run: Evidence) -> Iterator[Finding]:
     if route.valid_scheme != route.scheme:
         yield Finding(
             "invalid_scheme",
-            f"{name} {behaviour.fault}, so {route.scheme.upper()} is not valid for it and every "
-            f"SE may be far off. Use {problem.settings_for(route.valid_scheme)}.",
+            f"{route.scheme.upper()} is not valid here, because {route.reasons['valid_scheme']}. "
+            f"Every SE may be far off. Use {problem.settings_for(route.valid_scheme)}.",
         )
     elif unmet := _unmet_settings(run):
         yield Finding(
@@ -101,6 +103,37 @@ def check_subsample(run: Evidence) -> Iterator[Finding]:
         f"Use {', or '.join(remedies)}.",
         named=is_biased,
     )
+
+
+def check_steps(run: Evidence) -> Iterator[Finding]:
+    """Warn if SB's replicates repeat a value so often that its step would matter at the full size.
+
+    A value that has the share s of normal replicates spans s sqrt(2 pi) of their SDs or more. The
+    full data's SD is smaller by sqrt(n / N), but the step is not. A proportion's steps of 1 / n
+    are harmless, and show themselves by being commoner in smaller subsamples.
+    """
+    plan, tally = run.replicates.plan, run.replicates.tally
+    if plan.subsample_scale == 1 or run.route.engine != "refit" or run.behaviour.is_smooth:
+        return
+    is_coarse, other = np.zeros_like(run.unknown), plan.second_size
+    for column in np.flatnonzero(~run.unknown & ~run.doubted).tolist():
+        share = _commonest_share(tally.ordered(column))
+        is_coarse[column] = share * np.sqrt(2 * np.pi) / plan.subsample_scale > _LARGEST_STEP_IN_SES
+        if other is not None and other.size < plan.sizes.n:
+            is_coarse[column] &= _commonest_share(other.deviations[:, column]) <= share
+    if is_coarse.any() and "invalid_scheme" not in run.flags:
+        yield Finding(
+            "small_subsample",
+            f"Many replicates of {run.names(is_coarse)} have the same value, so the estimate moves "
+            "in steps that subsamples smooth over. These SEs may be far off. Use "
+            f"{run.problem.settings_for()}.",
+            named=is_coarse,
+        )
+
+
+def _commonest_share(values: Array) -> float:
+    repeats = np.unique(values[np.isfinite(values)], return_counts=True)[1].max(initial=0)
+    return float(repeats - _REPEATS_BY_CHANCE * np.sqrt(repeats)) / max(values.size, 1)
 
 
 def check_rate(run: Evidence) -> Iterator[Finding]:

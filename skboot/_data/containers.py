@@ -92,30 +92,80 @@ def as_matrix(X: Any) -> Matrix | None:
     return matrix if matrix.ndim == 2 else None
 
 
+def numeric_columns(X: Any) -> Matrix | None:
+    """Return a data frame's columns of numbers as a matrix; None for any other X."""
+    if is_pandas(X) and X.ndim == 2:
+        return as_matrix(X.select_dtypes("number", exclude="timedelta"))
+    if not is_frame(X):
+        return None
+    numbers = nw.from_native(X, eager_only=True).select(nw.selectors.numeric())
+    return as_matrix(numbers.to_numpy()) if numbers.columns else None
+
+
 def as_target(y: Any) -> Array | None:
     if y is None:
         return None
     return y.toarray() if sparse.issparse(y) else np.asarray(y)
 
 
+def declared_levels(column: Any) -> tuple[Any, bool]:
+    """Return a categorical column's levels as a pandas Index, and whether they are ordered.
+
+    For any other column, and for polars' Categorical, which declares none, the levels are None.
+    """
+    import pandas as pd
+
+    if is_frame(column):
+        column = nw.from_native(column, eager_only=True)[:, 0].to_native()
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return dtype.categories, bool(dtype.ordered)
+    if nw.dependencies.is_polars_series(column):
+        dtype = nw.from_native(column, series_only=True).dtype
+    return (pd.Index(dtype.categories), True) if isinstance(dtype, nw.Enum) else (None, False)
+
+
 def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     """Check `sample_weight` and return it as floats."""
     if sample_weight is None:
         return None
-    weights = np.asarray(sample_weight, dtype=np.float64)
+    try:
+        weights = np.asarray(sample_weight, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"sample_weight{_in_column(sample_weight)} must be numbers: {error}"
+        ) from error
+    if weights.ndim == 2 and weights.shape[1] > 1:
+        raise several_weights(weights.shape[1])
     if weights.ndim == 0:
         weights = np.full(n_rows, weights)
     if weights.shape != (n_rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
-    check_weight_values(weights)
+    check_weight_values(weights, sample_weight)
     if not weights.any():
         raise ValueError("sample_weight is zero for every row; at least one must be non-zero.")
     return weights
 
 
-def check_weight_values(weights: Array) -> None:
+def several_weights(n_columns: int) -> InputError:
+    return InputError(
+        f"sample_weight has {n_columns} columns, but takes one weight for each row. A survey's "
+        "replicate weights aren't supported: pass its full-sample weight, with its clusters and "
+        "strata."
+    )
+
+
+def _in_column(data: Any) -> str:
+    name = getattr(data, "name", None)
+    return f" (the column {name!r})" if name and isinstance(name, str) else ""
+
+
+def check_weight_values(weights: Array, given: Any) -> None:
+    """`given` holds the same weights in the caller's container, which may have a name."""
     if not np.isfinite(weights).all():
-        raise InputError("sample_weight contains NaN or infinity.")
+        raise InputError(
+            f"sample_weight{_in_column(given)} contains NaN or infinity. Drop those rows."
+        )
     if (weights < 0).any():
         raise InputError("sample_weight contains negative values; weights must be non-negative.")
 
@@ -146,8 +196,8 @@ def as_codes(labels: Any, n_rows: int, argument: str) -> Array | None:
     codes = pd.factorize(values if is_series else values.ravel())[0]
     if (codes < 0).any():
         raise ValueError(
-            f"{argument} has {(codes < 0).sum()} missing labels, the first at position "
-            f"{np.argmin(codes)}. Drop those rows or give them a label."
+            f"{argument}{_in_column(labels)} has {(codes < 0).sum()} missing labels, the first at "
+            f"position {np.argmin(codes)}. Drop those rows or give them a label."
         )
     return codes
 
@@ -222,9 +272,17 @@ def reordered_indexes(arguments: dict[str, Any]) -> list[str]:
 
 
 def indexable(data: Any) -> Any:
-    """Return a data frame or Series as it is, and anything else as a NumPy or CSR array."""
+    """Return a data frame or Series as it is, and anything else as a NumPy or CSR array.
+
+    Other columns that declare their levels become a pandas Series, which keeps those.
+    """
     if is_frame(data) or is_pandas(data):
         return data
+    if hasattr(getattr(data, "dtype", None), "categories"):
+        import pandas as pd
+
+        if (found := declared_levels(data))[0] is not None:
+            return pd.Series(pd.Categorical(np.asarray(data), *found))
     return data.tocsr() if sparse.issparse(data) else np.asarray(data)
 
 

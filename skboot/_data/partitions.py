@@ -21,6 +21,7 @@ from skboot._typing import Array, Matrix
 # The labels of clusters are kept, for reports, only up to this many. It matches the 2,000 clusters
 # up to which a fit stores each one's Hessian and score; see docs/architecture.md.
 MOST_CLUSTER_LABELS_KEPT = 2000
+_LABELLED = ("clusters", "strata")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Partition:
     clusters: Array | None  # 64-bit hashes of the labels
     names: dict[int, Any]  # clusters' labels by hash; empty above `MOST_CLUSTER_LABELS_KEPT`
     strata: Array | None  # 64-bit hashes of the labels
+    distinct: dict[str, Array]  # the labels of the "clusters" and the "strata", each once
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class _OnRows:
         weights = None
         if raw.sample_weight is not None:
             weights = np.asarray(raw.sample_weight, dtype=np.float64).ravel()
-            containers.check_weight_values(weights)
+            containers.check_weight_values(weights, raw.sample_weight)
         if weights is not None and not weights.all():
             if raw.strata is not None:
                 raise InputError(
@@ -72,22 +74,41 @@ class _OnRows:
         if not raw.X.shape[0]:
             return None
         rows = Rows(self.encode(raw.X), containers.as_target(raw.y), weights)
-        clusters, names = hash_labels(raw.number, raw.clusters, "clusters")
-        strata = hash_labels(raw.number, raw.strata, "strata")[0]
-        return self.function(Partition(raw.number, rows, clusters, names, strata))
+        clusters, strata = (hash_labels(raw.number, getattr(raw, role), role) for role in _LABELLED)
+        distinct = {
+            role: found.labels
+            for role, found in zip(_LABELLED, (clusters, strata), strict=True)
+            if found.labels is not None
+        }
+        return self.function(
+            Partition(raw.number, rows, clusters.of_rows, clusters.names, strata.of_rows, distinct)
+        )
 
 
-def hash_labels(number: int, labels: Any, role: str) -> tuple[Any, dict[int, Any]]:
-    """Return a 64-bit hash for each row's label, and a dict from the hashes back to the labels.
+@dataclass(frozen=True)
+class Hashed:
+    """A partition's labels as 64-bit hashes. Pairs of labels have only `of_rows`."""
 
-    The dict is empty for pairs of labels, and for more than `MOST_CLUSTER_LABELS_KEPT` distinct
-    ones. `number` and `role` name the partition and the argument in an error message.
-    """
+    of_rows: Array | None = None
+    labels: Array | None = None  # the distinct ones
+    of_labels: Array | None = None
+
+    @property
+    def names(self) -> dict[int, Any]:
+        """The labels by their hashes; empty if there are over `MOST_CLUSTER_LABELS_KEPT`."""
+        if self.labels is None or self.of_labels is None:
+            return {}
+        is_few = self.labels.size <= MOST_CLUSTER_LABELS_KEPT
+        return dict(zip(self.of_labels.tolist(), self.labels, strict=True)) if is_few else {}
+
+
+def hash_labels(number: int, labels: Any, role: str) -> Hashed:
+    """`number` and `role` name the partition and the argument in an error message."""
     if labels is None:
-        return None, {}
+        return Hashed()
     if np.ndim(labels) == 2 and np.shape(labels)[1] == 2:  # each pair of labels is a cluster
-        first, second = (hash_labels(number, v, role)[0] for _, v in pd.DataFrame(labels).items())
-        return pd.util.hash_array(first) ^ second, {}
+        first, second = (hash_labels(number, v, role) for _, v in pd.DataFrame(labels).items())
+        return Hashed(pd.util.hash_array(first.of_rows) ^ second.of_rows)
     codes, values = pd.factorize(labels if isinstance(labels, pd.Series) else np.ravel(labels))
     if (codes < 0).any():
         column = f" (the column {labels.name!r})" if getattr(labels, "name", None) else ""
@@ -108,5 +129,4 @@ def hash_labels(number: int, labels: Any, role: str) -> tuple[Any, dict[int, Any
             else slice(None)
         )
         hashes[is_whole] = pd.util.hash_array(values[is_whole].astype(np.int64))
-    is_few = values.size <= MOST_CLUSTER_LABELS_KEPT
-    return hashes[codes], dict(zip(hashes.tolist(), values, strict=True)) if is_few else {}
+    return Hashed(hashes[codes], values, hashes)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skboot._data.bad_values import describe_bad_values
 from skboot._data.containers import InputError, as_matrix, is_pandas
 from skboot._typing import Matrix
 
@@ -73,11 +74,4 @@ def numbers_of(X: Any, names: Any = None) -> Matrix:
     has_dates = any(dtype.kind in "Mm" for dtype in dtypes)
     if not has_dates and (matrix := as_matrix(X)) is not None:
         return matrix
-    for name, column in pd.DataFrame(X, columns=None if is_pandas(X) else names).items():
-        if column.dtype.kind in "Mm" or as_matrix(column) is None:
-            raise InputError(
-                f"The column {name!r} holds text or dates, such as "
-                f"{column.dropna().iloc[:1].tolist()}, where numbers are needed. Encode it in a "
-                "pipeline, convert it, or leave it out."
-            )
-    raise InputError("X must be a table of numbers.")
+    raise InputError(describe_bad_values(X, names, ("text", "dates")) or "X must hold numbers.")

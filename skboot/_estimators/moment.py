@@ -10,7 +10,7 @@ from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.validation import validate_data
 
 from skboot._data.containers import as_target, is_frame, take_rows
-from skboot._data.named_values import as_numbers, by_name, keys_of
+from skboot._data.named_values import as_numbers, keys_of, matched
 from skboot._estimators.inputs import row_weights
 from skboot._own_estimator import OwnEstimator
 from skboot._typing import Array
@@ -120,4 +120,4 @@ def _call_combine(model: MomentEstimator, means: Array) -> Any:
 def combined(model: MomentEstimator, means: Array) -> Array:
     """Return the parameters (params,) for these means, in the order of the fitted `coef_`."""
     params = _call_combine(model, means)
-    return by_name(as_numbers(params), keys_of(params), model._keys).flatten()
+    return matched(as_numbers(params), keys_of(params), model._keys, model.coef_.size).copy()

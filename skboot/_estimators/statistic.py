@@ -19,15 +19,17 @@ class StatisticEstimator(OwnEstimator, BaseEstimator):
     Parameters
     ----------
     func : callable
-        `func(X, y)` or `func(X, y, sample_weight)` returns a number, an array, a dict or a
-        Series. It gets copies of X and y, in the containers that `fit` was given; y may be None.
+        `func(X, y)` or `func(X, y, sample_weight)` returns a number, an array, a dict, a Series
+        or a data frame. Values with labels are matched by label in each replicate. Values without
+        must always come in the same number and order.
+        It gets copies of X and y, in the containers that `fit` was given; y may be None.
         If it has a parameter `sample_weight`, it always gets an array of weights, and should treat
         a weight of 2 as two rows. Taking weights makes large data much cheaper to bootstrap.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_params,)
-        The values. The keys of a dict or Series name them in `BootstrapSE`'s tables.
+        The values. Their labels, if any, name them in `BootstrapSE`'s tables.
 
     Examples
     --------

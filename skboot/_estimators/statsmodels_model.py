@@ -1,23 +1,20 @@
 """A statsmodels model class behind scikit-learn's interface."""
 
 import copy
-import inspect
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import column_or_1d, validate_data
 
-from skboot._data.containers import as_weights, count_rows
+from skboot._data.containers import as_weights, count_rows, declared_levels
+from skboot._estimators import statsmodels_classes as classes
 from skboot._estimators.inputs import prediction_input
 from skboot._own_estimator import OwnEstimator
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
-# Classes are listed by name, so that importing skboot doesn't import statsmodels.
-_WITHOUT_CONSTANT = ("OrderedModel", "PHReg", "_ConditionalModel")
-_WITH_NUISANCE = ("OrderedModel", "HurdleCountModel", "GenericZeroInflated")
 # What `fit` calls these arguments of statsmodels, for error messages.
 _FIT_ARGUMENTS = {
     "weights": "sample_weight",
@@ -35,7 +32,11 @@ class _FitBySignature:
     def __get__(self, instance: Any, owner: Any) -> Any:
         if instance is None:
             return owner._fit_weighted
-        return instance._fit_weighted if _weight_argument(instance.model) else instance._fit_plain
+        return (
+            instance._fit_weighted
+            if classes.weight_argument(instance.model)
+            else instance._fit_plain
+        )
 
 
 class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
@@ -45,6 +46,9 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
     `WLS` and `GLM`. The other classes ignore weights, so for them `fit` has no such argument.
     `by_row` are further arguments of the class with a value for each row, such as `groups`,
     `status` or `exog_infl`.
+
+    For an ordered or multinomial model, y may hold labels. A categorical y keeps its declared
+    order. Classes that read the order of the rows, such as those for time series, are refused.
 
     Parameters
     ----------
@@ -113,8 +117,9 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         """Fit the model, with weights that count as repeated rows."""
         import statsmodels.api as sm
 
-        if not inspect.isclass(self.model):
-            raise ValueError(f"model must be a statsmodels model class, not {self.model!r}.")
+        classes.check_class(self.model)
+        has_levels = self._reads_levels_of_y
+        y = self._as_codes(y) if has_levels and y is not None else y
         features, target = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
@@ -129,7 +134,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         arguments = self._row_arguments({"offset": offset, "exposure": exposure, **by_row})
         if "groups" in arguments:  # codes let the labels be of any type
             arguments["groups"] = np.unique(arguments["groups"], return_inverse=True)[1]
-        elif _is_required(self.model, "groups"):
+        elif classes.needs_groups(self.model):
             raise ValueError(
                 f"{self.model.__name__} needs groups: call fit(X, y, groups=labels), and give "
                 "BootstrapSE the same labels as clusters."
@@ -137,33 +142,53 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         self._shapes = {name: value.shape[1:] for name, value in arguments.items()}
         model_class: Any = self.model
         if (weights := as_weights(sample_weight, len(target))) is not None:
-            arguments[str(_weight_argument(model_class))] = weights
+            arguments[str(classes.weight_argument(model_class))] = weights
             model_class = sm.WLS if model_class is sm.OLS else model_class
         endog, exog = target.astype(np.float64), self._design(features)
         model = model_class(endog, exog, **settings, **arguments)
-        defaults: dict[str, Any] = (
-            {"disp": False} if "disp" in inspect.signature(model.fit).parameters else {}
-        )
-        if _is_a(self.model, "OrderedModel"):  # Nelder-Mead stops short of the optimum
-            defaults["method"] = "bfgs"
-        results = model.fit(**{**defaults, **(self.fit_kwargs or {})})
+        classes.check_model(model)
+        results = model.fit(**classes.fit_defaults(model) | (self.fit_kwargs or {}))
 
         self.params_ = np.asarray(results.params)
-        self._start = _start_of_coefficients(model)
+        self._start = classes.start_of_coefficients(model, endog, exog)
         linear = self.params_[self._start : self._start + exog.shape[1]].T
         self.coef_ = linear[..., int(self._has_constant) :]
         self.intercept_: Any = linear[..., 0][()] if self._has_constant else 0.0
-        if _is_a(self.model, *_WITHOUT_CONSTANT):
+        if classes.is_a(self.model, *classes.WITHOUT_CONSTANT):
             self.intercept_ = None
-        self._has_nuisance = _is_a(self.model, *_WITH_NUISANCE)
-        is_discrete = _is_a(self.model, "OrderedModel", "MNLogit")
+        self._has_nuisance = classes.is_a(self.model, *classes.WITH_NUISANCE)
         # Valid values of y, from which `_without_data` makes up its rows.
         self._levels = (
             np.unique(endog)
-            if is_discrete
+            if has_levels
             else np.quantile(endog, np.linspace(0, 1, 9), method="nearest")
         )
         return self
+
+    def _as_codes(self, y: Any) -> Array:
+        """Number y's levels in their declared order, or else in sorted order."""
+        import pandas as pd
+
+        values = column_or_1d(y)
+        levels, is_ordered = declared_levels(y)
+        if pd.isna(values).any():
+            raise ValueError("Input y contains NaN.")
+        needs_order = classes.is_a(self.model, *classes.ORDERED)
+        if needs_order and not is_ordered and isinstance(values[0], str):
+            raise ValueError(
+                f"{self.model.__name__} needs the order of y's labels, which text doesn't give. "
+                "List them from low to high: pd.Categorical(y, ['low', 'high'], ordered=True)."
+            )
+        present = pd.Index(pd.unique(values))
+        levels = present.sort_values() if levels is None else levels[levels.isin(present)]
+        self._labels = [
+            f"{level:g}" if isinstance(level, float) else str(level) for level in levels
+        ]
+        return levels.get_indexer(values)
+
+    @property
+    def _reads_levels_of_y(self) -> bool:
+        return isinstance(self.model, type) and classes.is_a(self.model, *classes.WITH_LEVELS)
 
     def predict(
         self,
@@ -180,7 +205,17 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
                 "The model was fitted with exog_infl, so predict needs it too. For the SEs of "
                 "predictions, use statistic=lambda model: model.predict(X, exog_infl=...)."
             )
-        prediction = self._without_data().predict(self.params_, exog, **arguments)
+        model = self._without_data()
+        if classes.is_a(
+            self.model, "OrdinalGEE"
+        ):  # which models the chance of exceeding each level
+            thresholds = (np.tile(row, (len(exog), 1)) for row in np.eye(self._start))
+            above = [model.predict(self.params_, np.c_[t, exog], **arguments) for t in thresholds]
+            return -np.diff(above, axis=0, prepend=1, append=0).T
+        try:
+            prediction = model.predict(self.params_, exog, **arguments)
+        except NotImplementedError as error:
+            raise NotImplementedError(f"{self.model.__name__} makes no predictions.") from error
         return getattr(prediction, "predicted_values", prediction)
 
     def _without_data(self) -> Any:
@@ -208,7 +243,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             for name, value in given.items()
             if value is not None
         }
-        for name in arguments.keys() - _arguments_of(self.model):
+        for name in arguments.keys() - classes.arguments_of(self.model):
             raise ValueError(f"{self.model.__name__} takes no {name}.")
         return arguments
 
@@ -236,44 +271,12 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
 
     def _equation_names(self) -> list[str]:
         """A multinomial model has an equation for each outcome but the first."""
-        return [f"y={level:g}" for level in self._levels[1:]]
+        labels = getattr(self, "_labels", None) or [f"{level:g}" for level in self._levels]
+        return [f"y={label}" for label in labels[1:]]
 
     @property
     def _has_constant(self) -> bool:
-        return self.fit_intercept and not _is_a(self.model, *_WITHOUT_CONSTANT)
+        return self.fit_intercept and not classes.is_a(self.model, *classes.WITHOUT_CONSTANT)
 
     def _design(self, X: Array) -> Array:
         return np.column_stack([np.ones(len(X)), X]) if self._has_constant else X
-
-
-def _is_a(model_class: type, *names: str) -> bool:
-    return any(base.__name__ in names for base in model_class.__mro__)
-
-
-def _arguments_of(model_class: type) -> set[str]:
-    hidden = {"groups"} if _is_a(model_class, "_ConditionalModel") else set()  # in its **kwargs
-    return {*inspect.signature(model_class).parameters, *hidden}
-
-
-def _is_required(model_class: type, argument: str) -> bool:
-    parameter = inspect.signature(model_class).parameters.get(argument)
-    return parameter is not None and parameter.default is parameter.empty
-
-
-def _start_of_coefficients(model: Any) -> int:
-    """Return the position in statsmodels' parameters at which the main equation starts.
-
-    It is 0 except in zero-inflated and hurdle models, which list the equation for zeros first.
-    """
-    if _is_a(type(model), "HurdleCountModel"):
-        return sum(name.startswith("zm_") for name in model.exog_names)
-    return getattr(model, "k_inflate", 0)
-
-
-def _weight_argument(model_class: Any) -> str | None:
-    """Return the class's name for frequency weights, or None if it doesn't honour any."""
-    import statsmodels.api as sm
-
-    if model_class is sm.GLM:
-        return "freq_weights"
-    return "weights" if model_class is sm.OLS or model_class is sm.WLS else None

@@ -48,5 +48,5 @@ def _changes(total: effects.Total, columns: list[effects.Column], raw: Any) -> A
     weights = (
         np.ones(len(raw.X)) if raw.sample_weight is None else np.asarray(raw.sample_weight, float)
     )
-    check_weight_values(weights)
+    check_weight_values(weights, raw.sample_weight)
     return effects.all_changes(total, columns, effects.Table(raw.X), weights)

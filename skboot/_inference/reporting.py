@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skboot._data.containers import table_columns, without_columns
-from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
 from skboot._inference import contrasts, derived, effects, plots
 from skboot._inference.effects_on_disk import effects_on_disk
 from skboot._inference.estimates import Estimates
@@ -78,11 +77,10 @@ class Reporting(MaketablesPlugin):
             )
         sums = ways[0]["sums"] if len(ways) == 1 and self.diagnostics_.unit != "row" else None
         if sums is None or sums["scores"] is None:
+            cause = stored.get("why_not_wild", "it lacks the clusters' scores")
             raise ValueError(
-                "The wild bootstrap serves least squares and GLMs with one-way clusters or blocks "
-                f"(up to {MOST_CLUSTERS_WITH_SUMS:,}, fewer for very wide models), without strata "
-                "or statistic=, if the time budget allowed it. For any other fit use the "
-                "jackknife: correction='jackknife', with method='normal'."
+                f"This fit has no wild bootstrap, because {cause}. Use method='normal'; with few "
+                "clusters, fit with correction='jackknife'."
             )
         return Wild(
             sums["hessians"],
@@ -171,10 +169,12 @@ class Reporting(MaketablesPlugin):
         ----------
         alpha : float, default=0.05
             One minus the level.
-        method : {"normal", "percentile", "basic", "bca", "simultaneous", "wild"}, default="normal"
+        method : str, default="normal"
+            One of "normal", "hall", "percentile", "basic", "bca", "simultaneous" and "wild".
             "normal" gives the intervals of `summary`: the estimate plus or minus the SE times a
-            quantile of t with `params_df_` degrees of freedom. "simultaneous" (sup-t) covers all
-            parameters at once. "wild" inverts the wild cluster bootstrap's test.
+            quantile of t with `params_df_` degrees of freedom. "hall" corrects those for skewness,
+            as in a mean of very skewed values. "simultaneous" (sup-t) covers all parameters at
+            once. "wild" inverts the wild cluster bootstrap's test.
 
         Returns
         -------

@@ -8,6 +8,7 @@ import numpy as np
 
 from skboot._data.geometry import whiten
 from skboot._engines.cluster_sums import ClusterSums
+from skboot._resampling.freedom import EffectiveUnits
 from skboot._resampling.run import AS_GOOD_AS_NORMAL
 from skboot._typing import Array
 
@@ -63,7 +64,9 @@ class Way:
                 freedom, self.adjustment.degrees_of_freedom(self._matrix(contrasts))
             )
         if self.carriers is not None:
-            freedom = np.minimum(freedom, 2 * self._effective_units(contrasts, **self.carriers))
+            freedom = np.minimum(
+                freedom, 2 * EffectiveUnits(**self.carriers).count(contrasts, self.covariance)
+            )
         freedom = np.where(freedom > AS_GOOD_AS_NORMAL, np.inf, freedom)
         if (own := self.replicates_freedom) > AS_GOOD_AS_NORMAL:
             return freedom
@@ -71,25 +74,6 @@ class Way:
 
     def _matrix(self, contrasts: Array | None) -> Array:
         return np.eye(len(self.covariance)) if contrasts is None else contrasts
-
-    def _effective_units(
-        self, contrasts: Array | None, largest: Array, gram: Array | None, rest: Array
-    ) -> Array:
-        """Return K = (sum d^2)^2 / sum d^4 for each contrast, over the units' shifts d of it.
-
-        Only the `largest` shifts are stored. The other units' part of 1 / K is known for each
-        parameter as `rest`, and a contrast averages those with the weights c_j^2 gram_jj.
-        """
-        gram = self.covariance if gram is None else gram
-        with np.errstate(all="ignore"):
-            if contrasts is not None:
-                shares = contrasts**2 * np.nan_to_num(np.diag(gram))
-                largest, rest = largest @ contrasts.T, shares @ rest / shares.sum(axis=1)
-            variances = np.maximum(_quadratic(gram, contrasts), (largest**2).sum(axis=0))
-            inverse = np.nan_to_num(((largest**2 / variances) ** 2).sum(axis=0)) + np.nan_to_num(
-                rest
-            )
-            return np.maximum(1 / inverse, 1)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ gives each cluster a random weight v_g. It changes the estimate by d = H^-1 sum 
 the residual scores v_g q_g - H_g d, from which its own SE is computed.
 """
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -18,6 +19,7 @@ from skboot._engines.influence import inverses_without
 from skboot._inference.estimates import check_alpha
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
+from skboot._warnings import BootstrapWarning
 
 # The customary number B, for which alpha (B + 1) is whole at the usual levels. A p-value of 0.05
 # then has a Monte Carlo error of 0.002.
@@ -56,6 +58,25 @@ class Wild:
             return np.array(list(product((-1.0, 1.0), repeat=count)))
         return rng.choice([-1.0, 1.0], (_WILD_DRAWS, count))
 
+    @property
+    def resolution(self) -> float:
+        """The smallest p-value that the draws can show.
+
+        Weights that are equal in all G clusters reproduce the data up to scale. Among m values of
+        a weight, that has the chance m^(1 - G). B random draws also resolve only 1 / (B + 1).
+        """
+        count = len(self.scores)
+        n_values = 2.0 * (_WEBB_WEIGHTS.size if count < _FEWEST_CLUSTERS_FOR_SIGNS else 1)
+        return max(n_values ** (1 - count), 1 / (_WILD_DRAWS + 1))
+
+    def _warn_of_resolution(self, consequence: str) -> None:
+        warnings.warn(
+            f"With {len(self.scores):,} clusters, the wild bootstrap can't resolve a level below "
+            f"1/{1 / self.resolution:,.0f} = {self.resolution:.2g}, so {consequence}.",
+            BootstrapWarning,
+            stacklevel=4,
+        )
+
     def covariance(self, contrasts: Array) -> Array:
         """Return the contrasts' cluster-robust covariance CV1, which studentises the statistic.
 
@@ -68,7 +89,8 @@ class Wild:
     def p_value(self, contrasts: Array, gaps: Array) -> float:
         """Return the p-value of the null that the contrasts equal their estimates less `gaps`.
 
-        It is the share of draws whose Wald statistic exceeds the observed one.
+        It is the share of draws whose Wald statistic exceeds the observed one, but no less than
+        `resolution`. It warns of that limit if it comes from the small number of clusters.
         """
         axes = contrasts @ self.to_params.T
         basis = whiten(axes @ axes.T)[0]
@@ -82,12 +104,11 @@ class Wild:
         contributions = self.scores @ axes.T
         observed = gaps @ np.linalg.pinv(contributions.T @ contributions, hermitian=True) @ gaps
         inverses = np.linalg.pinv(products, hermitian=True)
-        return float(
-            np.mean(
-                np.einsum("bi,bij,bj->b", deviations, inverses, deviations)
-                > observed * (1 + _RELATIVE_GAP_OF_TIED_STATISTICS)
-            )
-        )
+        statistics = np.einsum("bi,bij,bj->b", deviations, inverses, deviations)
+        share = float(np.mean(statistics > observed * (1 + _RELATIVE_GAP_OF_TIED_STATISTICS)))
+        if share <= self.resolution and self.resolution > 1 / (_WILD_DRAWS + 1):
+            self._warn_of_resolution("that is given as the p-value. Read it as an upper bound")
+        return max(share, self.resolution)
 
     def intervals(self, contrasts: Array, effects: Array, alpha: float = 0.05) -> Array:
         """Return the ends (contrasts, 2) of the range of values that the test doesn't reject.
@@ -96,6 +117,13 @@ class Wild:
         """
         check_alpha(alpha)
         ends = np.full((len(effects), 2), np.nan)
+        if alpha < self.resolution:  # then the test rejects no value
+            self._warn_of_resolution(
+                f"the intervals for alpha={alpha:g} are unbounded. Use a larger alpha, or "
+                "method='normal'"
+            )
+            ends[np.isfinite(effects)] = -np.inf, np.inf
+            return ends
         for i in np.flatnonzero(np.isfinite(effects)):
             ends[i] = effects[i] - self._gaps_not_rejected(self.to_params @ contrasts[i], alpha)
         return ends

@@ -106,6 +106,7 @@ class EngineTrials:
             problem.units.ungrouped().total,
             problem.pace,
             whitening,
+            model.is_linear,
         )
         if problem.has_known_scores and isinstance(model, HasKnownScores):
             known = model.behaviour_of_refits(engine.behaviour)

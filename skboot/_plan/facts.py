@@ -10,6 +10,7 @@ from skboot._data.geometry import WIDE
 from skboot._engines.base import Behaviour, Engine
 from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
 from skboot._pilot.engine_trials import FEWEST_PROBE_ROWS
+from skboot._pilot.heaps import find_heap
 from skboot._pilot.pilot import Pilot
 from skboot._pilot.proxy import MOST_PARAMS_FOR_PROXY, MOST_UNITS_FOR_THINNING, moments_seconds
 from skboot._problem.problem import Problem
@@ -36,6 +37,9 @@ _THINNING_FACTOR = 16  # the noise that is left grows with this: 2% of an SE for
 # rows are a part of those, hence the second limit (a judgement).
 _FEWEST_THINNED_ROWS = 20_000
 _THINNED_ROWS_PER_COLUMN = 2000
+# A quantile's ordinary bootstrap depends on the gaps between its nearest rows, which a subsample
+# averages. The two SEs differ by about 0.75 / N^(1/4): 4% at this size, and 7.5% at 10,000.
+_MOST_ROWS_WITH_COARSE_STEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -235,6 +239,10 @@ class Facts:
         name = type(self._problem.parts.model).__name__
         if self.untested:
             return f"there was no time to test {name}"
+        if self.heaped and not self.needs_all_rows:
+            return f"{name} moves in steps, and {self._heap} has heaps of equal values"
+        if self.coarse_steps and not self.needs_all_rows:
+            return f"{name} doesn't move smoothly with its rows"
         if self._problem.target.has_steps and not self.needs_all_rows:
             return "transformers that are refitted can't take counts as weights"
         return f"{name} {self._behaviour.fault}"
@@ -253,6 +261,20 @@ class Facts:
     @property
     def erratic(self) -> bool:
         return self.needs_all_rows or not self._behaviour.is_smooth
+
+    @cached_property
+    def _heap(self) -> str | None:
+        return None if self._behaviour.is_smooth else find_heap(self._problem)
+
+    @property
+    def heaped(self) -> bool:
+        return self._heap is not None
+
+    @property
+    def coarse_steps(self) -> bool:
+        problem = self._problem
+        is_small = problem.units.ungrouped().total <= _MOST_ROWS_WITH_COARSE_STEPS
+        return is_small and not (self._behaviour.is_smooth or problem.linearisation.is_linear)
 
     @property
     def jumps(self) -> bool:

@@ -126,7 +126,9 @@ def _schemes(facts: Facts, refit: bool) -> Decision[tuple[str, ...]]:
         return (("sb",), facts.fault) if rules_out_blb else (("blb",), _USERS_CHOICE)
     if facts.small_for_model:
         return ("tb",), "on so few rows, subsamples would miss some of this estimator's noise"
-    if refit and (facts.needs_all_rows or (facts.untested and facts.affords_tb)):
+    if refit and facts.needs_all_rows:
+        return ("tb",), facts.fault
+    if refit and (facts.untested or facts.heaped or facts.coarse_steps) and facts.affords_tb:
         return ("tb",), facts.fault
     if facts.failed_trials and facts.affords_tb:
         return ("tb",), facts.trials_verdict
@@ -138,7 +140,7 @@ def _schemes(facts: Facts, refit: bool) -> Decision[tuple[str, ...]]:
 
 
 def _valid_scheme(facts: Facts, refit: bool, scheme: str) -> Decision[str]:
-    if refit and facts.needs_all_rows:
+    if refit and (facts.needs_all_rows or facts.heaped):
         return "tb", facts.fault
     if refit and facts.faulty and scheme in ("blb", "sdb"):
         return "sb", facts.fault
@@ -239,8 +241,8 @@ def _correction(facts: Facts, refit: bool) -> Decision[str]:
 
 
 def _freedom(facts: Facts, refit: bool, repeats: bool) -> Decision[str]:
-    if facts.paper or facts.uncorrected or facts.many_influential:
-        return "none", "no correction is wanted, or t is as good as the normal"
+    if facts.many_influential:
+        return "none", "t is as good as the normal"
     if facts.known_scores:
         return (
             ("pilot", "a second pass would be slow") if facts.wide else ("scores", "they are known")

@@ -14,9 +14,11 @@ from skboot._engines.influence import Influence
 from skboot._engines.linearisation import Fitted
 from skboot._engines.registry import linearise
 from skboot._problem.settings import Settings
+from skboot._problem.untidy import check_labels
 from skboot._sampling.blocks import block_units, optimal_block_size
 from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._typing import Array
+from skboot._warnings import Finding
 
 # The rule for the block size reads this many rows. It then sees sqrt(200,000) = 447 lags, and its
 # Fourier transforms take 20 ms for each series.
@@ -32,6 +34,7 @@ class Labels:
     clusters: Array | None
     strata: Array | None
     names: Array | None = None  # of the clusters, by their codes
+    findings: tuple[Finding, ...] = ()  # on the labels' spelling
 
     def of_rows(self, kept: Array) -> "Labels":
         """Return the kept rows' labels, numbered as if the others had never been there."""
@@ -46,6 +49,8 @@ def _first_labels(labels: Any, codes: Array | None) -> Array | None:
     if codes is None:
         return None
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    if isinstance(labels, list | tuple):  # NumPy would turn 7 beside text into "7"
+        labels = np.asarray(labels, dtype=object)
     return np.asarray(take_rows(indexable(labels), firsts)).ravel()
 
 
@@ -61,8 +66,11 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             "Without clusters or blocks, method='tb' gives every row the same chance, so "
             "sampling='leverage' doesn't apply. Use method='blb' or sampling='auto'."
         )
-    codes = as_codes(clusters, n_rows, "clusters")
-    labels = Labels(codes, as_codes(strata, n_rows, "strata"), _first_labels(clusters, codes))
+    codes, of_strata = as_codes(clusters, n_rows, "clusters"), as_codes(strata, n_rows, "strata")
+    names = _first_labels(clusters, codes)
+    findings = check_labels(names, "clusters")
+    findings += check_labels(_first_labels(strata, of_strata), "strata")
+    labels = Labels(codes, of_strata, names, findings)
     if labels.clusters is not None:  # before the fit, which may be long
         check_several(labels.clusters.max(initial=0) + 1, "cluster")
     return labels

@@ -19,17 +19,20 @@ from skboot._engines.registry import linearise
 from skboot._problem.argument_checks import check_arguments, check_indexes
 from skboot._problem.cluster_summaries import summarised_term
 from skboot._problem.dependence import Labels, choose_units
+from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.fidelity import check_fidelity
 from skboot._problem.model_rows import model_rows, without_weightless
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
 from skboot._problem.two_way import labels_of_terms
 from skboot._problem.unread_columns import check_unread_columns
-from skboot._problem.width import check_size, survey_seconds, within_budget
+from skboot._problem.untidy import check_factors
+from skboot._problem.width import MOST_PARAMS, check_size, survey_seconds, within_budget
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
 from skboot._warnings import list_names
 from skboot._wrapped import fitting
+from skboot._wrapped.factors import find_factors
 from skboot._wrapped.names import spell_labels
 from skboot._wrapped.target import Target
 from skboot._wrapped.unwrap import Unwrapped, unwrap
@@ -51,11 +54,12 @@ def problem_in_memory(
     check_before_fit(estimator)
     _check_width_before_fit(estimator, inputs.X, settings, budget)
     inputs = replace(inputs, clusters=first_clusters)
-    findings = check_indexes(inputs)
+    findings = check_indexes(inputs) + tuple(found for each in labels for found in each.findings)
     inputs = replace(inputs, sample_weight=weights)
 
     before = budget.clock()
-    fitted = fit_inputs(estimator, inputs, settings)
+    with naming_bad_columns(estimator, inputs):
+        fitted = fit_inputs(estimator, inputs, settings)
     target = read_target(fitted, containers.column_names(inputs.X), settings)
     budget.start(already_spent=before - entered)  # on reading the labels and the width
     parts = target.parts_of(fitted)
@@ -67,7 +71,9 @@ def problem_in_memory(
         small = read_target(fit_inputs(estimator, few, plain), target.input_names, plain)
         return _problem_of(small, few, [Labels(None, None)], plain, pace, Linearisation())[0]
 
-    problem, units = _problem_of(target, inputs, labels, settings, pace)
+    with naming_bad_columns(estimator, inputs):  # the fit may have given NaN
+        problem, units = _problem_of(target, inputs, labels, settings, pace)
+    problem = with_factors(problem, inputs.X)
     check_settings(problem)
     surveyed = within_budget(problem)
     findings += check_fidelity(problem, inputs, miniature) + problem.findings
@@ -79,15 +85,20 @@ def problem_in_memory(
 
 
 def _check_named_target(estimator: Any, inputs: FitInputs) -> None:
+    """A classifier may take a gap among text labels for a class, or fail to sort them."""
     is_needed = hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).estimator_type
     if inputs.target_name in inputs.withheld and is_needed:
-        import pandas as pd
+        from skboot._data.bad_values import describe_bad_target
 
-        if n_missing := int(pd.isna(np.asarray(inputs.y)).sum()):
-            raise ValueError(
-                f"y has {n_missing:,} missing values, in the column {inputs.target_name!r}. Drop "
-                "or fill those rows."
-            )
+        if found := describe_bad_target(inputs.y, inputs.target_name, ["gaps"]):
+            raise containers.InputError(found)
+
+
+def with_factors(problem: Problem, X: Any) -> Problem:
+    """Add the encoded columns, and the findings on them. X is the caller's, if it is in memory."""
+    factors = find_factors(problem.parts, problem.target.input_names, X)
+    found = check_factors(factors, problem.n_rows, problem.names if factors else [])
+    return replace(problem, factors=tuple(factors), findings=(*found, *problem.findings))
 
 
 def fit_inputs(estimator: Any, inputs: FitInputs, settings: Settings) -> Any:
@@ -156,7 +167,10 @@ def describe(
     if not params.size:
         raise ValueError("The full-data fit gave no parameters to track.")
     columns = features if features and len(features) == width else [f"x{i}" for i in range(width)]
-    check_size(params.size, columns, target.input_names)
+    if params.size > MOST_PARAMS:
+        check_size(
+            params.size, columns, target.input_names, find_factors(parts, target.input_names)
+        )
     if not np.isfinite(params).all():
         names = spell_labels(target.labels(parts.model, columns), columns)
         raise ValueError(

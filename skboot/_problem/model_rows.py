@@ -7,6 +7,7 @@ import numpy as np
 
 from skboot._data import containers
 from skboot._data.rows import Rows
+from skboot._own_estimator import described
 from skboot._problem.dependence import Labels
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import Settings
@@ -31,12 +32,14 @@ def model_rows(
     matrix, n_rows = containers.as_matrix(X), containers.count_rows(X) or 0
     width = getattr(parts.model, "n_features_in_", 0 if matrix is None else matrix.shape[1])
     widest = MOST_PARAMS if settings.statistic is None else MOST_COLUMNS_READ_FOR_STATISTIC
-    if matrix is None or width > widest:
+    if matrix is None and described(parts.model)._has_free_coefficients:
+        matrix = containers.numeric_columns(X)  # which show the pilot extreme rows and heaps
+    if matrix is None or max(width, matrix.shape[1]) > widest:
         matrix = np.empty((n_rows, 0))
     y, native, native_y = parts.transform_y(inputs.y), None, None
     if refits or not matrix.shape[1] or needs_own_container(parts.model, settings):
         native, own_y = containers.indexable(inputs.X if refits else X), inputs.y if refits else y
-        if own_y is not y or containers.is_pandas(own_y):
+        if own_y is not y or containers.is_pandas(own_y) or _is_categorical(own_y):
             native_y = containers.indexable(own_y)
 
     params = fit_params.arguments_of_model(fitted, parts, inputs.sample_weight, inputs.params)
@@ -53,6 +56,10 @@ def model_rows(
     shared = {name: value for name, value in params.items() if name not in by_row}
     rows = Rows(matrix, containers.as_target(y), weights, by_row, native, native_y=native_y)
     return rows, shared, width
+
+
+def _is_categorical(y: Any) -> bool:
+    return not isinstance(y, np.ndarray) and containers.declared_levels(y)[0] is not None
 
 
 def without_weightless(

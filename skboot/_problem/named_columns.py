@@ -20,6 +20,10 @@ def names_in(value: Any, X: Any, role: str) -> str | list[str] | None:
 
     `role` is the argument of `fit` that `value` was given for. An unknown name raises an error.
     """
+    if role == "sample_weight" and _are_names(value, containers.table_columns(X)):
+        if len(value) > 1:
+            raise containers.several_weights(len(value))
+        return str(value[0])
     is_list = (
         role == "clusters"
         and isinstance(value, list | tuple)
@@ -36,6 +40,11 @@ def names_in(value: Any, X: Any, role: str) -> str | list[str] | None:
     for name in (names := list(value) if is_list else [value]):
         containers.check_column(name, columns, role)
     return names if len(names) > 1 else names[0]
+
+
+def _are_names(value: Any, columns: list[Any]) -> bool:
+    is_listed = isinstance(value, list | tuple) and len(value) > 0
+    return is_listed and all(isinstance(name, str) and name in columns for name in value)
 
 
 def columns_at(X: Any, key: str | list[str]) -> Any:

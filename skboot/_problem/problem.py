@@ -18,6 +18,7 @@ from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.alignment import find_components
+from skboot._wrapped.factors import Factor
 from skboot._wrapped.fitting import weight_keyword
 from skboot._wrapped.names import Label, spell_labels
 from skboot._wrapped.penalties import has_l1_penalty, has_penalty
@@ -103,6 +104,7 @@ class Problem:
     on_disk: OnDisk | None = None
     terms: tuple[Term, ...] = ()  # one; or for two-way clusters A, B and their intersections
     n_units: int = 0
+    factors: tuple[Factor, ...] = ()  # the encoded columns
 
     def of_term(self, number: int) -> "Problem":
         """Return the problem with the rows, units and linearisation of that variance term."""

@@ -1,5 +1,6 @@
 """Check `BootstrapSE`'s parameters, alone and together, before any work is done."""
 
+import inspect
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -133,6 +134,11 @@ def _check_each(params: dict[str, Any]) -> None:
     value = params["statistic"]
     is_valid = value is None or isinstance(value, str) or callable(value)
     _require(is_valid, "statistic", "None, an attribute name or a function", value)
+    if callable(value) and _count_required_arguments(value) > 1:
+        raise ValueError(
+            "statistic gets one argument, the fitted estimator, as in lambda model: model.coef_. "
+            "For a function of the rows, use BootstrapSE(StatisticEstimator(func))."
+        )
     value = params["n_jobs"]
     _require(
         value is None or (is_integer(value) and value),
@@ -143,8 +149,29 @@ def _check_each(params: dict[str, Any]) -> None:
     value = params["verbose"]
     _require(isinstance(value, bool) or is_integer(value, 0), "verbose", "an integer >= 0", value)
     value = params["estimator"]
+    _refuse_statsmodels(value)
     is_valid = value is None or (hasattr(value, "fit") and not isinstance(value, type))
     _require(is_valid, "estimator", "an instance with a fit method", value)
+
+
+def _count_required_arguments(function: Any) -> int:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return 1
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+
+
+def _refuse_statsmodels(estimator: Any) -> None:
+    """A statsmodels model holds its own rows, and its `fit` takes none."""
+    own = estimator if isinstance(estimator, type) else type(estimator)
+    if own.__module__.startswith("statsmodels."):
+        model = own if own is estimator else type(getattr(estimator, "model", estimator))
+        raise ValueError(
+            "A statsmodels model holds its own data, so it can't be refitted on other rows. Pass "
+            f"its class, as in BootstrapSE(StatsmodelsEstimator({model.__name__})).fit(X, y). "
+            "For a formula, get y and X from patsy.dmatrices, and set fit_intercept=False."
+        )
 
 
 def _check_together(settings: Settings) -> None:

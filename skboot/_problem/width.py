@@ -5,6 +5,7 @@ is priced beforehand.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,7 +19,9 @@ from skboot._engines.importance import pilot_size
 from skboot._engines.linearisation import Fitted, IsDifferentiated
 from skboot._engines.registry import linearise
 from skboot._problem.problem import Problem
+from skboot._problem.untidy import numbers_as_text
 from skboot._typing import Array, Matrix
+from skboot._wrapped.factors import Factor
 
 MOST_PARAMS = 5000  # their covariance takes 200 MB, and a run holds several such matrices
 # The survey's time in flops, for a pilot sample of n rows, p columns and k parameters. These were
@@ -32,7 +35,12 @@ _FLOPS_PER_ONE_ROW_LEVEL = 18  # times p^2, for finding what each such row decid
 _MANY_ONE_ROW_LEVELS = 0.1  # of the columns; fewer are not what makes a design too wide
 
 
-def check_size(n_params: int, names: list[str] | None, inputs: list[str] | None = None) -> None:
+def check_size(
+    n_params: int,
+    names: list[str] | None,
+    inputs: list[str] | None = None,
+    factors: Sequence[Factor] = (),
+) -> None:
     """Refuse more parameters than a covariance can be kept for.
 
     `names` are those of the design's columns, and `inputs` those of the caller's table.
@@ -43,11 +51,17 @@ def check_size(n_params: int, names: list[str] | None, inputs: list[str] | None 
     advice = ""
     if 2 * count > n_params:
         advice = f"{source} gives {count:,} of them; if it is an id, leave it out. "
+    advice = _numbers_as_text(factors) or advice
     raise ValueError(
         f"The covariance of {n_params:,} parameters takes {8 * n_params**2 / 1e9:.1f} GB of "
         f"memory, and several are needed; the limit is {MOST_PARAMS:,} parameters. {advice}Track "
         "fewer with statistic=, for example statistic=lambda model: model.coef_[..., :10]."
     )
+
+
+def _numbers_as_text(factors: Sequence[Factor]) -> str:
+    """For a refusal: the sentences on a column that is so wide because its numbers are text."""
+    return next((f"{found} " for found in map(numbers_as_text, factors) if found), "")
 
 
 def survey_seconds(
@@ -57,6 +71,7 @@ def survey_seconds(
     budget: Budget,
     names: list[str] | None,
     inputs: list[str] | None = None,
+    factors: Sequence[Factor] = (),
 ) -> float:
     """The price of surveying this design for every variance term.
 
@@ -83,7 +98,8 @@ def survey_seconds(
             first = repr(names[lone[0]]) if names else f"number {lone[0]}"
             what = f"{n_lone:,} columns of X, from column {first} on, each mark a single row"
         raise ValueError(
-            f"{what}. Such a level gets no SE, and the {width - 1:,} columns can't be checked "
+            f"{_numbers_as_text(factors)}{what}. Such a level gets no SE, and the "
+            f"{width - 1:,} columns can't be checked "
             f"within time_budget={budget.seconds:g}. If it is an id, leave it out; otherwise merge "
             "the rare levels, for example with OneHotEncoder(min_frequency=10). To keep them all, "
             f"use a time_budget of {round_up(2 * seconds / Stage.SURVEY.share):g} s or more."
@@ -129,6 +145,7 @@ def _excess_seconds(problem: Problem) -> float:
         budget,
         names,
         problem.target.input_names,
+        problem.factors,
     )
     # Skipping the survey costs two more full fits, since the replicates can't be batched then.
     return max(seconds - 2 * fit_seconds, 0)

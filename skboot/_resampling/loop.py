@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from skboot._budget import Clock
+from skboot._data.named_values import REMEDY_FOR_CHANGES, count_changes
 from skboot._plan.job import Batch, Job, ThinnedJob, run_tasks
 from skboot._plan.run_plan import StopRule
 from skboot._resampling.control import best_estimate
@@ -28,6 +29,9 @@ _BUNDLE_SECONDS_WITHOUT_JOBLIB = 0.002
 _FEWEST_BUNDLES_IN_BUDGET = 40  # so that one bundle takes at most 2.5% of the time
 _MOST_TASKS_IN_BUNDLE = 256  # a judgement, which limits the harm if the pace is underestimated
 _SECONDS_BETWEEN_PROGRESS_REPORTS = 0.2  # a judgement: often enough for a progress bar
+
+# A resample lacks a group of one row with a chance of 37%, so a higher share has another cause.
+_MOST_CHANGED_SHARE = 0.6
 
 
 class Observer(Protocol):
@@ -187,9 +191,20 @@ class Loop:
         if wants_stop and self.tally.n_replicates >= FEWEST_REPLICATES:
             self.stopped_by = "callback"
 
+    def _refuse_changing_statistic(self) -> None:
+        """A few such replicates only get a warning: any resample may lack a rare group."""
+        n_changed, count = count_changes(self.tally.messages), self.tally.n_replicates
+        is_judged = count >= FEWEST_REPLICATES or self.stopped_by is not None
+        if is_judged and n_changed > _MOST_CHANGED_SHARE * count:
+            raise ValueError(
+                f"The statistic's length or labels vary with the rows: {n_changed} of {count} "
+                f"replicates didn't match those of the full data. {REMEDY_FOR_CHANGES}."
+            )
+
     def _estimate(self, with_control: bool) -> Estimate:
         if self._latest is not None and self._latest[0] == self.n_done:
             return self._latest[1]
+        self._refuse_changing_statistic()
         before = self.clock()
         estimate = best_estimate(self.settled()[0], self.job.proxy if with_control else None)
         now = self.clock()

@@ -11,7 +11,7 @@ from skboot._pilot.pilot import Pilot
 from skboot._plan.job import run_tasks
 from skboot._plan.run_plan import RunPlan
 from skboot._resampling.bounded import run_within
-from skboot._resampling.freedom import EffectiveUnits, find_effective_units
+from skboot._resampling.freedom import EffectiveUnits, find_effective_units, with_replicates
 from skboot._resampling.jackknife import Jackknife, jackknife
 from skboot._resampling.loop import Loop, Observer
 from skboot._resampling.tally import Estimate, Tally
@@ -89,7 +89,7 @@ def resample(pilot: Pilot, plan: RunPlan, observer: Observer) -> Replicates:
         str(loop.stopped_by),
         loop.trace,
         left_out,
-        effective_units,
+        with_replicates(effective_units, ran, tally, estimate.covariance),
         frozenset(budget.skipped[-1]),
         began,
         budget.clock(),

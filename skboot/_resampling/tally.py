@@ -82,8 +82,7 @@ class Tally:
         count, n_params = batch.deviations.shape
         if not self.n_replicates:
             width = n_params + (0 if batch.controls is None else batch.controls.shape[1])
-            room = _MOST_REPLICATE_CELLS_KEPT // width
-            self._room = int(np.clip(room, _LEAST_ROOM_FOR_REPLICATES, _MOST_REPLICATES_KEPT))
+            self._room = room_for_replicates(width)
         if self.n_replicates < self._room:
             self._kept.append(batch.deviations)
             if batch.controls is not None:
@@ -181,6 +180,12 @@ class Tally:
             covariance += self._cross
             covariance *= np.outer(root, root)
             return Estimate(covariance, np.sqrt(spread * effect / freedom) / 2)
+
+
+def room_for_replicates(width: int) -> int:
+    """How many replicates of so many values each are kept."""
+    room = _MOST_REPLICATE_CELLS_KEPT // width
+    return int(np.clip(room, _LEAST_ROOM_FOR_REPLICATES, _MOST_REPLICATES_KEPT))
 
 
 def group_moments(values: Array, is_valid: Array, size: int) -> Array:

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skboot._data.named_values import as_numbers, by_name, keys_of
+from skboot._data.named_values import as_numbers, by_name, keys_of, matched
 from skboot._own_estimator import described
 from skboot._typing import Array
+from skboot._warnings import list_names
 from skboot._wrapped import names
+from skboot._wrapped.fitting import is_search
 from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
 
 
@@ -45,10 +48,20 @@ class Target:
                 fitted if is_full_fit else rewrap(self.wrapped, fitted, self.has_steps)
             )
         model, name = self.parts_of(fitted).model, self.statistic or "coef_"
+        if not hasattr(model, name) and is_search(fitted) and hasattr(fitted, name):
+            raise ValueError(
+                f"{name!r} belongs to the search, which runs only once: replicates refit the model "
+                "that it chose. For the SE of a score, fit BootstrapSE(ScoreEstimator(search)) on "
+                "rows that the search hasn't seen."
+            )
         if not hasattr(model, name):
+            remedy = "Pass statistic=, as an attribute name or a function of the estimator"
+            if self.statistic is not None:
+                own = [key for key in vars(model) if key.endswith("_") and key[0] != "_"]
+                remedy = f"Its attributes are {list_names(own, own) or 'none'}"
             raise ValueError(
                 f"The fitted {type(model).__name__} has no attribute {name!r}, so there is nothing "
-                "to track. Pass statistic=, as an attribute name or a function of the estimator."
+                f"to track. {remedy}."
             )
         return getattr(model, name)
 
@@ -63,11 +76,22 @@ class Target:
 
     def features_of(self, fitted: Any, value: Any) -> list[str] | None:
         """Return the names along the last axis of `value`, or None if they can't vary by fit."""
-        if callable(self.statistic):
-            return keys_of(value)
+        if self.statistic is not None and ((keys := keys_of(value)) or callable(self.statistic)):
+            return keys
         parts = self.parts_of(fitted)
         own = names.own_names(parts.model)
         return own or (parts.feature_names(self.input_names) if self.has_steps else None)
+
+    @cached_property
+    def _size_of_statistic(self) -> int | None:
+        """The number of values, if a user's code makes them; None for a model's coefficients."""
+        if self.full_value is None:
+            return None
+        if self.statistic is None:
+            is_own = described(self.parts_of(self.wrapped).model)._has_free_coefficients
+        else:
+            is_own = bool(keys_of(self.full_value)) or callable(self.statistic) or not self.features
+        return as_numbers(self.full_value).size if is_own else None
 
     def read(self, fitted: Any) -> Array:
         """Return a fit's vector of parameters.
@@ -76,7 +100,11 @@ class Target:
         """
         value = self.value(fitted)
         found = self.features and self.features_of(fitted, value)
-        values = by_name(as_numbers(value), found, self.features)
+        values = as_numbers(value)
+        if self._size_of_statistic is None:
+            values = by_name(values, found, self.features)
+        else:
+            values = matched(values, found, self.features, self._size_of_statistic)
         if callable(self.statistic):
             return values.ravel()
         model = self.parts_of(fitted).model

@@ -1,5 +1,6 @@
 """Degenerate data: right, or loud."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -192,14 +193,43 @@ def test_an_outlier_that_carries_the_variance(n_rows):
     fit_warned("outliers", None, X, y)
 
 
-@pytest.mark.parametrize("width", [50, 100])
+@pytest.mark.parametrize("width", [39, 100])
 def test_many_columns_for_the_rows_are_right_or_loud(width):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(200, width)), rng.normal(size=200)
     classical = sm.OLS(y, sm.add_constant(X)).fit().bse
-    if width == 50:
+    if width < 40:
         assert np.median(errors(fit(None, X, y, rtol=0.05)) / classical) < 1.15
     else:
         model, message = fit_warned("few_units", None, X, y, rtol=0.05)
         assert "200 rows for 101 coefficients" in message
         assert np.median(errors(model) / classical) > 1.15
+
+
+@pytest.mark.parametrize("kind", ["clusters", "subpopulation", "unread", "logit"])
+def test_too_many_coefficients_are_reported_on_every_route(kind):
+    (X, y), arguments = regression(400, 100), {"rtol": 0.2}
+    if kind == "clusters":
+        arguments |= {"clusters": np.arange(400) // 2, "correction": None}
+    elif kind == "subpopulation":
+        X = X[:, :30]
+        arguments |= {"sample_weight": np.arange(400) < 100, "strata": np.arange(400) % 2}
+    elif kind == "unread":
+        X, y = sparse.random_array((3000, 1010), density=0.02, rng=0).tocsr(), regression(3000)[1]
+        arguments = {"statistic": lambda model: model.coef_[:2], "n_resamples": 2}
+    elif kind == "logit":
+        X, y = classification(400, 50)
+    estimator = exact_logistic() if kind == "logit" else None
+    with warnings.catch_warnings(action="ignore"):
+        found = str(fit(estimator, X, y, **arguments).diagnostics_.warnings)
+    assert "A resample lacks a third" in found
+
+
+def test_the_jackknife_bears_many_coefficients():
+    X = regression(200, 60)[0]
+    y = np.random.default_rng(1).normal(size=200)
+    assert "correction='jackknife'" in fit_warned("few_units", None, X, y, rtol=0.2)[1]
+    ratios = (
+        errors(fit(None, X, y, correction="jackknife")) / sm.OLS(y, sm.add_constant(X)).fit().bse
+    )
+    assert abs(ratios.mean() - 1) < 4.5 / np.sqrt(2 * 200)

@@ -23,7 +23,7 @@ from skboot._data.rows import Rows
 from skboot._engines.linearisation import Fitted, HasKnownScores
 from skboot._engines.registry import linearise
 from tests import support
-from tests.support import SIGMAS, assert_matches, classification, errors, fit
+from tests.support import SIGMAS, assert_matches, classification, errors, fit, fit_warned
 
 X, y = classification(2000)
 MODEL = LogisticRegression().fit(X[:200], y[:200])
@@ -206,7 +206,8 @@ def test_clusters_and_weights():
 def test_intervals_stay_within_the_range():
     labels = MODEL.predict(X[:200])
     labels[:2] = 1 - labels[:2]
-    model = fit(ScoreEstimator(MODEL, "accuracy"), X[:200], labels, correction=None)
+    scores = ScoreEstimator(MODEL, "accuracy")
+    model, _ = fit_warned("outliers", scores, X[:200], labels, correction=None)
     assert model.coef_[0] + 1.9 * model.coef_se_[0] > 1
     assert model.summary_frame()["ci_upper"].iloc[0] == model.conf_int()[0, 1] == 1
     assert model.conf_int(method="basic")[0, 1] <= 1

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from skboot import MomentEstimator, StatisticEstimator
-from tests.support import assert_matches, errors, fit, regression, spread, with_constant
+from tests.support import assert_matches, errors, fit, fit_warned, regression, spread, with_constant
 
 REVENUE = np.random.default_rng(0).lognormal(size=4000)
 SHOP = pd.DataFrame({"rev": REVENUE, "arm": np.tile(["a", "b"], 2000)})
@@ -90,3 +90,53 @@ def test_combined_moments_are_matched_by_name():
 
     model = fit(MomentEstimator(lambda X, y: X, largest_first), X)
     assert_matches(model, pd.Series(stats.sem(X), ["a", "b"])[model.param_names_], bias=1 / 500)
+
+
+ARMS = pd.DataFrame(
+    {"arm": np.resize(list("abc"), 300), "code": np.resize([7, 8, 9], 300), "x": np.arange(300) % 3}
+)
+ARMS["x"] += np.random.default_rng(0).normal(size=300) / 2
+
+
+def shuffled_means(X):
+    return X.groupby(["arm", "code"])["x"].mean().sample(frac=1, random_state=int(X["x"].sum()))
+
+
+LABELLED = {
+    "frame": (lambda means: means.droplevel(1).to_frame(), "a"),
+    "two columns": (lambda means: means.droplevel(1).to_frame().eval("z = x"), "a:z"),
+    "labels in a column": (lambda means: means.droplevel(1).reset_index(), "a"),
+    "integers in a column": (lambda means: means.droplevel(0).reset_index(), "7"),
+    "polars": (lambda means: pl.DataFrame(means.droplevel(1).reset_index().to_dict("list")), "a"),
+    "a pair of Series": (lambda means: (means.droplevel(1), means.droplevel(0)), "1:7"),
+}
+
+
+@pytest.mark.parametrize("kind", LABELLED)
+def test_any_labelled_result_is_matched_by_label(kind):
+    convert, name = LABELLED[kind]
+    sizes = {"n_resamples": 10, "correction": None}
+    plain = fit(StatisticEstimator(lambda X, y: X["x"][X["arm"] == "a"].mean()), ARMS, **sizes)
+    model = fit(StatisticEstimator(lambda X, y: convert(shuffled_means(X))), ARMS, **sizes)
+    assert_allclose(model.summary_frame().loc[name, "std_err"], plain.coef_se_[0])
+
+
+@pytest.mark.parametrize(
+    "func",
+    [
+        lambda X, y: np.unique(X["x"]),
+        lambda X, y: pd.DataFrame({"x": np.unique(X["x"]), "z": 1.0}),
+        lambda X, y: {X["x"].mean(): 1.0},
+    ],
+)
+def test_a_statistic_whose_entries_vary_is_refused(func):
+    with pytest.raises(ValueError, match=r"length or labels vary.*fixed grid"):
+        fit(StatisticEstimator(func), ARMS[:60])
+
+
+def test_a_length_that_varies_now_and_then_gets_that_cause():
+    rows = np.r_[np.arange(98) % 2, 2, 2][:, None]
+    shares = StatisticEstimator(lambda X, y: np.bincount(X[:, 0]) / len(X))
+    _, message = fit_warned("replicate_trouble", shares, rows, n_resamples=100)
+    assert "its length changed" in message
+    assert "dict or Series" in message

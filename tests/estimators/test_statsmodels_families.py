@@ -1,16 +1,22 @@
 """statsmodels' models with several equations, with groups, or without a constant."""
 
 import pickle
+import re
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from scipy.special import expit
 from statsmodels.discrete.truncated_model import HurdleCountModel
+from statsmodels.miscmodels import api as miscmodels
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
+from statsmodels.regression.dimred import SlicedInverseReg
+from statsmodels.regression.rolling import RollingOLS
 
 from skboot import BootstrapSE, StatsmodelsEstimator
 from tests.support import SIGMAS, with_constant
@@ -87,3 +93,73 @@ def test_groups_go_to_fit_and_call_for_clusters():
         StatsmodelsEstimator(sm.GEE).fit(X, PANEL)
     with pytest.warns(UserWarning, match="same labels as clusters"):
         BootstrapSE(StatsmodelsEstimator(sm.GEE), n_resamples=3).fit(X, PANEL, groups=GROUPS)
+
+
+def exported_classes():
+    modules = (sm, sm.tsa, sm.multivariate, sm.nonparametric, sm.emplike, sm.gam, miscmodels)
+    found = {v for module in modules for v in vars(module).values() if isinstance(v, type)}
+    found |= {OrderedModel, BetaModel, RollingOLS, SlicedInverseReg}
+    own = (value for value in found if hasattr(value, "fit"))
+    return sorted(own, key=lambda value: value.__name__)
+
+
+SERVED = re.findall(
+    r"\w+",
+    """BetaModel ConditionalLogit ConditionalMNLogit ConditionalPoisson GEE GLM GLS GLSAR
+    GeneralizedPoisson HurdleCountModel Logit MNLogit MixedLM NegativeBinomial NegativeBinomialP OLS
+    OrderedModel OrdinalGEE PHReg Poisson PoissonGMLE PoissonOffsetGMLE PoissonZiGMLE Probit QIF
+    QuantReg RLM RecursiveLS TLinearModel TruncatedLFNegativeBinomialP TruncatedLFPoisson WLS
+    ZeroInflatedGeneralizedPoisson ZeroInflatedNegativeBinomialP ZeroInflatedPoisson""",
+)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("model_class", exported_classes(), ids=lambda value: value.__name__)
+def test_every_exported_class_is_right_or_refused(model_class):
+    """The reference is statsmodels' own fit on named columns."""
+    name, table = model_class.__name__, pd.DataFrame(X[:120], columns=["a", "b"])
+    targets = {"MN|Ord": LEVELS, "Logit|Probit": LEVELS > 0, "Beta": CASES["beta"][1], "": COUNTS}
+    y = next(1.0 * own[:120] for pattern, own in targets.items() if re.search(pattern, name))
+    by_row = {"groups": GROUPS[:120]} if re.search("GEE|QIF|Mixed|Conditional", name) else {}
+    if name not in SERVED:
+        with pytest.raises(ValueError, match=f"can't serve {name}: "):
+            StatsmodelsEstimator(model_class).fit(table, y, **by_row)
+        return
+    fitted = StatsmodelsEstimator(model_class).fit(table, y, **by_row)
+    design = table if fitted.intercept_ is None else sm.add_constant(table)
+    direct = model_class(pd.Series(y), design, **by_row)
+    params = direct.fit(**{"method": "bfgs"} if name == "OrderedModel" else {}).params
+    if not hasattr(params, "loc"):
+        params = pd.Series(params[: design.shape[1]], design.columns)
+    slopes = params.loc[["x1", "x2"] if name == "HurdleCountModel" else ["a", "b"]]
+    assert_allclose(fitted.coef_, slopes.T, atol=1e-3)  # the tolerance of its solvers
+
+
+@pytest.mark.parametrize("labels", [[3, 2, 1], ["low", "mid", "high"]])
+@pytest.mark.parametrize("container", [pd.Series, lambda values: values, pl.Series])
+def test_declared_levels_keep_their_order_in_every_replicate(labels, container):
+    y = pd.Categorical.from_codes(LEVELS[:150], [*labels, 0][: 3 + (labels[0] == 3)], ordered=True)
+    if container is pl.Series:
+        y = pl.Series(y.astype(str).tolist(), dtype=pl.Enum([str(label) for label in labels]))
+    model = BootstrapSE(StatsmodelsEstimator(sm.MNLogit), n_resamples=4, random_state=0)
+    expected = model.fit(X[:150], LEVELS[:150]).coef_se_
+    assert_allclose(model.fit(X[:150], container(y)).coef_se_, expected)
+    assert model.param_names_[-1] == f"y={labels[2]}:x1"
+    ordered = StatsmodelsEstimator(OrderedModel)
+    slopes = ordered.fit(X[:150], LEVELS[:150]).coef_
+    assert_allclose(ordered.fit(X[:150], container(y)).coef_, slopes)
+
+
+def test_an_order_that_is_not_known_is_refused():
+    text = np.array(["low", "mid", "high"])[LEVELS]
+    with pytest.raises(ValueError, match="needs the order"):
+        StatsmodelsEstimator(OrderedModel).fit(X, text)
+    table = pl.DataFrame({"x": X[:, 0], "y": text}).cast({"y": pl.Enum(["low", "mid", "high"])})
+    with pytest.raises(ValueError, match="a categorical y"):
+        BootstrapSE(StatsmodelsEstimator(OrderedModel)).fit(table.lazy(), "y")
+
+
+def test_an_ordinal_gee_predicts_each_levels_chance():
+    gee = StatsmodelsEstimator(sm.OrdinalGEE).fit(X[:120], LEVELS[:120], groups=GROUPS[:120])
+    above = expit(gee.params_[:2] + (X[:4] @ gee.coef_)[:, None])
+    assert_allclose(gee.predict(X[:4]), -np.diff(above, prepend=1, append=0))

@@ -1,6 +1,7 @@
 """The wild cluster bootstrap, against `wildboottest` and a loop of real refits."""
 
 import pickle
+import warnings
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.testing import assert_allclose
 from sklearn import linear_model as lm
 
 from examples.studies.few_clusters import Clusters, response
+from tests import support
+from tests.black_boxes import Plain
 from tests.support import SIGMAS, exact_logistic, fit, with_constant
 
 OLS = lm.LinearRegression()
@@ -24,6 +27,7 @@ def data(count, seed=0, model="linear"):
 @pytest.mark.parametrize(
     ("count", "is_weighted"), [(8, False), (10, True), (12, False), (13, True)]
 )
+@pytest.mark.filterwarnings("ignore:.*upper bound")
 def test_enumerated_p_values_equal_wildboottest(count, is_weighted):
     from wildboottest.wildboottest import wildboottest
 
@@ -33,12 +37,15 @@ def test_enumerated_p_values_equal_wildboottest(count, is_weighted):
     peer = sm.OLS(y * weights**0.5, with_constant(X) * weights[:, None] ** 0.5)
     theirs = wildboottest(peer, 9999, clusters, bootstrap_type="31", parallel=False, show=False)
     ours = model.t_test(np.eye(3), method="wild")
-    assert_allclose(ours.pvalue, theirs["p-value"], atol=1e-12)
+    assert_allclose(ours.pvalue, np.maximum(theirs["p-value"], 2.0 ** (1 - count)), atol=1e-12)
     assert_allclose(ours.tvalue, np.ravel(list(theirs["statistic"])))
 
 
 def test_a_joint_test_equals_refits_on_wild_responses():
     X, y, clusters = data(8)
+    y = (
+        y - 0.7 * (X - X.mean(axis=0)) @ np.linalg.lstsq(with_constant(X), y)[0][1:]
+    )  # so that the p-value can be resolved
     # Under the null only the mean is fitted; WCR-S takes each cluster's residuals from the others'.
     residuals = y - np.array([y[clusters != g].mean() for g in range(8)])[clusters]
 
@@ -83,3 +90,29 @@ def test_other_fits_are_pointed_to_the_jackknife():
             model.conf_int(method="wild")
     with pytest.raises(ValueError, match="method must be one of"):
         model.t_test("x0", method="Wild")
+
+
+@pytest.mark.parametrize(("count", "resolution"), [(3, 1 / 36), (8, 1 / 128), (40, 1e-4)])
+def test_no_more_is_reported_than_the_draws_resolve(count, resolution):
+    X, y = support.regression(30 * count, 1)
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(None, X, y + 50 * X[:, 0], clusters=np.arange(len(y)) % count)
+        assert model.t_test("x0 = 0", method="wild").pvalue >= resolution
+        assert model.wald_test("x0 = 0", method="wild").pvalue >= resolution
+    with pytest.warns(UserWarning, match=f"below 1/{1 / resolution:,.0f}.*unbounded"):
+        assert np.isinf(model.conf_int(0.9 * resolution, "wild")).all()
+    if count == 8:
+        with pytest.warns(UserWarning, match="upper bound"):
+            model.t_test("x0 = 0", method="wild")
+
+
+def test_a_refusal_gives_the_true_cause():
+    (X, y), clusters = support.regression(120), np.arange(120) % 12
+    causes = {
+        "no clusters": fit(None, X, y),
+        "has strata": fit(None, X, y, clusters=np.arange(120) // 2, strata=np.arange(120) // 60),
+        "loss of this Plain": fit(Plain(), X, y, clusters=clusters, rtol=0.2),
+    }
+    for cause, model in causes.items():
+        with pytest.raises(ValueError, match=cause):
+            model.conf_int(method="wild")

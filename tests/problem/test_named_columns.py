@@ -71,7 +71,7 @@ def test_bad_names():
         fit(None, TABLE, "price", clusters="frim")
     with pytest.raises(ValueError, match="not a data frame"):
         fit(None, X, "price")
-    with pytest.raises(ValueError, match="1 missing values, in the column 'price'"):
+    with pytest.raises(ValueError, match=r"column 'price'\) holds missing values"):
         fit(None, TABLE[["a", "price"]].assign(price=np.where(ROW, y, np.nan)), "price")
     needs_it = make_pipeline(make_column_transformer(("passthrough", ["a", "year"])), Ridge())
     with pytest.raises(ValueError, match="copy under another name"):

@@ -217,7 +217,7 @@ def test_a_pass_longer_than_the_budget_is_reported():
         ({"method": "tb"}, "tb"),
         ({"y": da.zeros(60_000, chunks=30_000)}, "line up"),
         ({"y": da.zeros(60_000, chunks=15_000)}, "line up"),
-        ({"y": lazy(np.full(60_000, np.nan))}, "y contains NaN"),
+        ({"y": lazy(np.full(60_000, np.nan))}, "y holds missing values"),
         ({"sample_weight": lazy(np.full(60_000, -1))}, "negative"),
         ({"clusters": lazy(np.zeros(60_000))}, "one cluster"),
     ],

@@ -312,14 +312,18 @@ def test_ordinary_files(small, tmp_path, name, suffix, kind):
         (
             "passthrough",
             {"air_time": lambda t: t["air_time"].where(t.index > 0)},
-            "y contains NaN.*'air_time'",
+            "y .the column 'air_time'. holds missing values",
         ),
-        ("passthrough", {"distance": lambda t: t["distance"].where(t.index > 0)}, "NaN.*distance'"),
-        ("passthrough", {"distance": pd.Timestamp("2013-01-01")}, "distance' holds text or dates"),
+        (
+            "passthrough",
+            {"distance": lambda t: t["distance"].where(t.index > 0)},
+            "'distance' holds missing values",
+        ),
+        ("passthrough", {"distance": pd.Timestamp("2013-01-01")}, "'distance' holds dates"),
         (
             pre.StandardScaler(),
             {"distance": pd.Timestamp("2013-01-01")},
-            "'distance' holds text or dates",
+            "'distance' holds dates",
         ),
         (None, {"distance": "far"}, "'distance' holds text"),
     ],

@@ -77,7 +77,7 @@ def test_without_time_for_the_survey_full_refits_run_and_say_so():
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
 def test_a_wide_column_of_both_signs_does_not_separate(container):
-    X, y = classification(6000, 610)
+    X, y = classification(8000, 610)
     X[:, 0] = 0
     X[np.abs(X) < 1.7] = 0
     X[np.flatnonzero(y)[:40], 0] = np.tile([-1, 1], 20)
@@ -98,17 +98,17 @@ def test_a_statistic_beside_thousands_of_dummies_is_checked_for_collinearity(con
             self.intercept_, self.coef_ = 0.0, X.T @ y / len(y)
             return self
 
-    rng, firm = np.random.default_rng(0), np.arange(4400) // 4
+    rng, firm = np.random.default_rng(0), np.arange(6600) // 6
     dummies = OneHotEncoder(drop="first").fit_transform(firm[:, None])
     settings = {"statistic": lambda model: model.coef_[:1], "method": "tb", "n_resamples": 5}
 
     def with_dummies(column):
         return container(sparse.coo_array(sparse.hstack([column[:, None], dummies])))
 
-    y, by_firm = rng.normal(size=4400), (firm % 500 == 1) * 1.0
+    y, by_firm = rng.normal(size=6600), (firm % 500 == 1) * 1.0
     message = fit_warned("not_identified", Slopes(), with_dummies(by_firm), y, **settings)[1]
     assert "identify 'x0', 'x1', 'x501', 'x1001':" in message
-    assert not fit(Slopes(), with_dummies(rng.normal(size=4400)), y, **settings).diagnostics_.flags
+    assert not fit(Slopes(), with_dummies(rng.normal(size=6600)), y, **settings).diagnostics_.flags
 
 
 def test_unread_columns_still_count_against_the_size_of_a_subsample():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from examples.paper import mse_formulas
-from examples.studies import coverage, few_clusters, instruments, real_data, sweep
+from examples.studies import coverage, few_clusters, instruments, real_data, skewed, sweep
 from examples.tables import print_table
 
 pytestmark = pytest.mark.slow
@@ -46,7 +46,20 @@ def test_real_data_are_right_or_loud():
     print_table(real_data.HEADER, real_data.table_rows(results))
     verdicts = [result.verdict for result in results]
     assert "silently wrong" not in verdicts
-    assert verdicts.count("falsely warned") < 0.02 * len(verdicts)
+    assert verdicts.count("falsely warned") < 0.01 * len(verdicts)
+
+
+@pytest.mark.parametrize(
+    ("population", "n_rows"), skewed.CASES, ids=lambda value: getattr(value, "description", value)
+)
+def test_halls_interval_covers_no_worse_in_skewed_populations(population, n_rows):
+    results = skewed.simulate(population, n_rows, skewed.N_SETS)
+    print_table([], [skewed.table_row(population, n_rows, results)])
+    plain, gain = results[:, 0].mean(), results[:, 1] - results[:, 0]
+    error = gain.std() / np.sqrt(gain.size)
+    if plain < 0.9:
+        assert gain.mean() > 3 * error
+    assert plain + gain.mean() > min(plain, 0.95) - 4.5 * np.sqrt(0.95 * 0.05 / gain.size)
 
 
 def test_strong_instruments():

@@ -32,9 +32,14 @@ _LARGEST_SMOOTH_ASYMMETRY = 0.15
 # Curvature gives a nudge and its half the same asymmetry for their size, to within this share. A
 # judgement: a lower limit trips on the solver's error, and a higher one passes kinks.
 _LARGEST_CHANGE_IN_SCALED_ASYMMETRY = 0.1
-# Without weights, a nudge adds or removes one of so many copies of a row. A judgement: more copies
-# make the nudge finer, but every fit larger.
+# Without weights, a nudge adds or removes one of about so many copies of a row. A judgement: more
+# copies make the nudge finer, but every fit larger.
 _ROW_COPIES_FOR_NUDGES = 4
+# Such a nudge moves a median by sqrt(24) / 2 = 2.4 copies, so it mostly crosses a row or two.
+_ROWS_IN_A_NUDGE = 24
+# A judgement: a lower limit takes a solver's error for a step, and a higher one misses steps that
+# are small beside a little sample's error, but not beside that of all rows.
+_SMALLEST_STEP_PER_MOVEMENT = 0.05
 
 # The next five limit the gap between two fits that should agree, as a share of the movement.
 _LARGEST_GAP_TO_TIGHT_FIT = 0.1  # an independent error of this size adds 0.1^2 / 2 = 0.5% to an SE
@@ -56,6 +61,7 @@ _LARGEST_RATIO_OF_A_FADING_EFFECT = 0.7
 _TOL_FACTORS_TRIED = (1e-6, 1e-2)
 _PROBE_COUNTS_RELATIVE_VARIANCE = 1 / 6  # counts of 1, 2 or 3 have variance 2/3 and mean 2
 _LARGEST_SOLVER_ERROR_IN_SES = 0.25  # an independent error of this size adds 3% to an SE
+_IGNORES_WEIGHTS = "accepts sample_weight but ignores it"
 
 
 class _Prober:
@@ -128,16 +134,47 @@ class _Prober:
     def is_smooth_in_rows(self, engine: RefitEngine) -> bool:
         """Return whether a fit that takes no weights is smooth in the counts of repeated rows.
 
-        Each nudge adds a copy of one row and removes a copy of another. That is coarser than a
-        nudge of the weights, so twice the asymmetry is allowed.
+        Each nudge adds a copy of some rows and removes a copy of as many others. A median that
+        lies between two rows moves symmetrically, so the asymmetry is also measured about the
+        nudged fit.
         """
-        copies = np.full(self.base.size, _ROW_COPIES_FOR_NUDGES)
-        centre = self.fit(engine, copies)
-        nudges = [np.roll(np.r_[1, -1, np.zeros(copies.size - 2)], 2 * i) for i in range(2)]
-        up, down = ([self.fit(engine, copies + s * nudge) for nudge in nudges] for s in (1, -1))
-        movement = _rms(np.subtract(up, down) / 2)
-        asymmetry = _ratios(np.add(up, down) / 2 - centre, movement)
-        return bool(movement.all()) and _is_below(asymmetry, 2 * _LARGEST_SMOOTH_ASYMMETRY)
+        rng = generator(self.seed, Stream.PROBE, 8)
+        copies = _ROW_COPIES_FOR_NUDGES + rng.integers(-1, 2, self.base.size)
+        signs = np.resize([1, -1], min(_ROWS_IN_A_NUDGE, copies.size) // 2 * 2)
+        signs = np.pad(signs, (0, copies.size - signs.size))
+        centre, nudges = self.fit(engine, copies), [rng.permutation(signs) for _ in self.nudges]
+        down, up, further = (
+            np.array([self.fit(engine, copies + size * nudge) for nudge in nudges])
+            for size in (-1, 1, 2)
+        )
+        movement = _rms((up - down) / 2)
+        gaps = np.maximum(np.abs((up + down) / 2 - centre), np.abs((further + centre) / 2 - up))
+        return bool(movement.all()) and _is_below(
+            _ratios(gaps, movement), _LARGEST_SMOOTH_ASYMMETRY
+        )
+
+    def has_steps(self, engine: RefitEngine) -> bool:
+        """Return whether some parameter has a part that moves in steps, such as a median.
+
+        Nudges may never take a quantile off a heap of equal values. So the counts change by much
+        more here, at five points along a line. A smooth fit's third and fourth differences are
+        then far below its second, and a step makes them larger.
+        """
+        rng, scale = (
+            generator(self.seed, Stream.PROBE, 9),
+            1 if engine.repeats_rows else self.base / 3,
+        )
+        centre, lines = self.fit(engine, np.full(self.base.size, 3) * scale), []
+        for signs in rng.choice([-1, 1], (_NUDGE_PAIRS, self.base.size)):
+            lines.append(
+                [self.fit(engine, (3 + t * signs) * scale) if t else centre for t in range(-2, 3)]
+            )
+        first, second, *higher = (
+            _rms(np.diff(lines, order, axis=1).reshape(-1, centre.size)) for order in (1, 2, 3, 4)
+        )
+        return bool(
+            (np.array(higher) > np.maximum(second, _SMALLEST_STEP_PER_MOVEMENT * first)).any()
+        )
 
     def tighten(self, engine: RefitEngine) -> tuple[RefitEngine, Array] | None:
         """Return the engine with the smallest `tol` tried at which it finishes, and its fit.
@@ -176,7 +213,7 @@ class _Prober:
         ):
             return None
         if (weighted == plain).all():
-            return "accepts sample_weight but ignores it"
+            return _IGNORES_WEIGHTS
         return "treats sample_weight unlike repeated rows"
 
     def needs_all_rows(self, engine: RefitEngine) -> str | None:
@@ -235,11 +272,13 @@ def probe(
     n_rows: int,
     pace: Pace,
     whitening: Whitening | None,
+    is_linear: bool,
 ) -> RefitEngine:
     """Return the engine with the behaviour that the tests found, and the settings that it needs.
 
     It may get a smaller `tol`, whitened columns, or repeated rows in place of weights. The tests'
     fits depend only on the data and the seed. `point` holds the full fit's parameters.
+    `is_linear` says that this is a linear model, whose one loss is smooth or not as a whole.
     """
     prober = _Prober(sample, identified, seed, n_rows, pace)
     if engine.repeats_rows:
@@ -251,6 +290,8 @@ def probe(
     if (point[identified] == 0).any() or (centre == 0).any():
         selects = "sets coefficients to exactly zero, and a subsample would zero different ones"
         return engine.behaving(needs_all_rows=selects)
+    if engine.behaviour.is_smooth and not is_linear and centre.size and prober.has_steps(engine):
+        engine = engine.behaving(is_smooth=False)
     if engine.behaviour.fault:
         return engine.behaving(needs_all_rows=prober.needs_all_rows(engine))
     return engine
@@ -322,8 +363,12 @@ def _probe_weighted(prober: _Prober, engine: RefitEngine) -> tuple[RefitEngine, 
 
 def _with_weights_checked(prober: _Prober, engine: RefitEngine) -> RefitEngine:
     """Return the engine, switched to repeated rows if its weights don't act like them."""
-    fault = prober.weights_fault(engine)
-    return replace(engine.behaving(weights_fault=fault), repeats_rows=True) if fault else engine
+    if not (fault := prober.weights_fault(engine)):
+        return engine
+    engine = replace(engine.behaving(weights_fault=fault), repeats_rows=True)
+    if fault == _IGNORES_WEIGHTS:  # so nudges of the weights showed nothing
+        return engine.behaving(is_smooth=prober.is_smooth_in_rows(engine))
+    return engine
 
 
 def _is_near(params: Array, optimum: Array, errors: Array) -> bool:

@@ -21,6 +21,7 @@ from sklearn.preprocessing import (
     StandardScaler,
 )
 
+from skboot._data.bad_values import describe_bad_values
 from skboot._data.containers import InputError, is_pandas
 from skboot._data.matrices import as_float, chunks, dense
 from skboot._data.tables import numbers_of
@@ -54,9 +55,14 @@ def summarise(step: Any, X: Any) -> Summary:
         return Levels.of(X, step, only_any=strategy == "constant")
     matrix, marker = numbers_of(X), getattr(step, "missing_values", np.nan)
     pieces = chunks(*matrix.shape) if sparse.issparse(matrix) else [slice(None)]
-    return reduce(
-        Moments.merged, (Moments.of(dense(matrix[rows]), marker, step) for rows in pieces)
-    )
+    with np.errstate(invalid="ignore"):
+        each = (Moments.of(dense(matrix[rows]), marker, step) for rows in pieces)
+        moments = reduce(Moments.merged, each)
+    if not np.isfinite(moments.squares).all() and (
+        found := describe_bad_values(X, None, ["infinities"], type(step).__name__)
+    ):
+        raise InputError(found)
+    return moments
 
 
 def _shaped_like(like: Any, columns: list[Any]) -> Any:

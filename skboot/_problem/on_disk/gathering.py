@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from skboot._data.containers import InputError, join_rows, table_columns
+from skboot._data.labels import LabelSample, merge_samples
 from skboot._data.partitions import hash_labels
 from skboot._data.sources import ROLES, Raw, Source, open_source
 from skboot._problem.problem import FitInputs
+from skboot._problem.untidy import check_labels
+from skboot._warnings import Finding
 
 
 def source_of(inputs: FitInputs, columns: list[Any] | None = None) -> Source:
@@ -30,30 +33,43 @@ def _itself(raw: Raw) -> Raw:
     return raw
 
 
-def gather_reduced(estimator: Any, inputs: FitInputs) -> FitInputs:
-    """Return the inputs in memory, with X replaced by the few values that the estimator needs."""
-    parts = source_of(inputs).gather(partial(_reduce, estimator))
-    return replace(inputs, **{name: join_rows([part[name] for part in parts]) for name in parts[0]})
+def gather_reduced(estimator: Any, inputs: FitInputs) -> tuple[FitInputs, tuple[Finding, ...]]:
+    """Return the inputs in memory, with X replaced by the few values that the estimator needs.
+
+    The labels become hashes, so the findings on them are returned too.
+    """
+    parts, samples = source_of(inputs).reduce(partial(_reduce, estimator), _merge_reduced)
+    joined = {name: join_rows([part[name] for part in parts]) for name in parts[0]}
+    return replace(inputs, **joined), check_samples(samples)
 
 
-def _reduce(estimator: Any, raw: Raw) -> dict[str, Any]:
+def check_samples(samples: dict[str, LabelSample]) -> tuple[Finding, ...]:
+    """Each key starts with "clusters" or "strata"."""
+    checked = (check_labels(own.labels, key.split()[0]) for key, own in samples.items())
+    return tuple(finding for found in checked for finding in found)
+
+
+Reduced = tuple[list[dict[str, Any]], dict[str, LabelSample]]
+
+
+def _merge_reduced(first: Reduced, second: Reduced) -> Reduced:
+    return first[0] + second[0], merge_samples(first[1], second[1])
+
+
+def _reduce(estimator: Any, raw: Raw) -> Reduced:
     """Reduce one partition's X, for example to predictions, and its labels to hashes."""
     if (reduced := estimator._reduced(raw.X, raw.y)) is raw.X:
         estimator.__sklearn_clone__().fit(raw.X, raw.y)  # which raises, if the fault is the model's
         raise InputError("On disk, the scorers may ask for nothing but the models' predictions.")
-    return {
-        "X": reduced,
-        "y": None if raw.y is None else np.asarray(raw.y),
-        "sample_weight": None if raw.sample_weight is None else np.asarray(raw.sample_weight),
-        "clusters": _hashed(raw, "clusters"),
-        "strata": _hashed(raw, "strata"),
-    }
-
-
-def _hashed(raw: Raw, role: str) -> Any:
-    """Hash a partition's "clusters" or "strata", in the shape (rows, columns of labels)."""
-    if (labels := getattr(raw, role)) is None:
-        return None
-    return np.column_stack(
-        [hash_labels(raw.number, v, role)[0] for _, v in pd.DataFrame(labels).items()]
-    )
+    part = {"X": reduced, "clusters": None, "strata": None}
+    samples: dict[str, LabelSample] = {}
+    for role in ("y", "sample_weight"):
+        part[role] = None if getattr(raw, role) is None else np.asarray(getattr(raw, role))
+    for role in ("clusters", "strata"):
+        if (labels := getattr(raw, role)) is not None:
+            ways: list[Any] = [
+                hash_labels(raw.number, column, role) for _, column in pd.DataFrame(labels).items()
+            ]
+            part[role] = np.column_stack([way.of_rows for way in ways])
+            samples |= {f"{role} {i}": LabelSample.of(way.labels) for i, way in enumerate(ways)}
+    return [part], samples

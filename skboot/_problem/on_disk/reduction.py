@@ -10,7 +10,9 @@ from sklearn.utils import get_tags
 from skboot._budget import Budget
 from skboot._data.containers import names_of
 from skboot._data.partitions import Partitions
+from skboot._data.sources import Named, Source
 from skboot._engines.refit.pace import Pace
+from skboot._own_estimator import described
 from skboot._problem.argument_checks import check_proportions
 from skboot._problem.in_memory import (
     check_before_fit,
@@ -18,8 +20,9 @@ from skboot._problem.in_memory import (
     describe,
     problem_in_memory,
     read_target,
+    with_factors,
 )
-from skboot._problem.on_disk.gathering import gather_whole, source_of
+from skboot._problem.on_disk.gathering import check_samples, gather_whole, source_of
 from skboot._problem.on_disk.pipeline import (
     around_model,
     encode_partitions,
@@ -43,7 +46,8 @@ from skboot._recording import warning_hook
 from skboot._warnings import Finding
 from skboot._workers import single_threaded_blas
 from skboot._wrapped import fitting
-from skboot._wrapped.unwrap import tunes_itself
+from skboot._wrapped.factors import find_factors
+from skboot._wrapped.unwrap import Unwrapped, tunes_itself
 
 
 def problem_on_disk(
@@ -54,6 +58,7 @@ def problem_on_disk(
     check_before_fit(model)
     clusterings = [replace(inputs, clusters=c) for c in clusters_on_disk(inputs)]
     source, notes = source_of(clusterings[0]), list[str]()
+    _refuse_categorical_y(model, inputs.y, source)
     names = output_names = names_of(source.splitter.columns or ())
     partitions = Partitions(source, inputs.clusters is not None, inputs.strata is not None, names)
 
@@ -70,7 +75,8 @@ def problem_on_disk(
             steps, partitions, output_names, notes = encoded
             names = names_of(partitions.source.splitter.columns or ())
         width = len(output_names or ()) or (inputs.X.shape[1] if steps is None else 0)
-        check_size(width, output_names, names)
+        encoders = Unwrapped(None, None, None, [] if steps is None else steps.steps)
+        check_size(width, output_names, names, find_factors(encoders, names))
         started, options = budget.clock(), _scan_options(model, inputs, settings, output_names)
         first = scan(partitions, options)
         read_seconds = budget.clock() - started
@@ -79,15 +85,21 @@ def problem_on_disk(
         fit = fit_on_disk(
             model, partial(around_model, estimator, steps), partitions, first, settings, budget
         )
-        terms = [term_on_disk(fit, fit.passes, settings)]
+        terms, untidy = (
+            [term_on_disk(fit, fit.passes, settings)],
+            check_samples(first.label_samples),
+        )
         for each in clusterings[1:]:
             own = replace(partitions, source=source_of(each, partitions.source.splitter.columns))
             passes = open_passes(own, scan(own, options), fit.passes.model, settings, budget)
             terms.append(term_on_disk(fit, passes, settings))
+            untidy += check_samples(passes.scan.label_samples)
         on_disk = OnDisk(read_seconds, partitions.source.n_workers, fit.point_bias)
         problem = _describe(fit, names, tuple(terms), on_disk, settings, budget)
     notes = [*fit.notes, *notes]
-    findings = check_proportions(fit.model, first.sketch().rows, settings)
+    findings = (
+        untidy + problem.findings + check_proportions(fit.model, first.sketch().rows, settings)
+    )
     return replace(problem, findings=(*findings, *(Finding(None, note) for note in notes)))
 
 
@@ -107,6 +119,7 @@ def _describe(
         target, parts, first.rows, first.units, width, settings, pace, first.linearisation
     )
     problem = replace(problem, n_rows=n_rows, on_disk=on_disk, terms=terms).of_term(0)
+    problem = with_factors(problem, None)
     check_settings(problem)
     return within_budget(problem)
 
@@ -124,6 +137,15 @@ def _scan_options(
         names=names,
         y_name=inputs.target_name,
     )
+
+
+def _refuse_categorical_y(model: Any, y: Any, source: Source) -> None:
+    """Each file declares its own levels, so a table on disk has no one order of them."""
+    column = source.splitter.template[y.key] if isinstance(y, Named) else y
+    if described(model)._reads_levels_of_y and hasattr(
+        getattr(column, "dtype", None), "categories"
+    ):
+        raise unsupported("a categorical y for this model", "Pass its codes, from low to high.")
 
 
 def _refuse_unsupported(whole: Any, estimator: Any, inputs: FitInputs, settings: Settings) -> None:

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skboot._data.bad_values import describe_bad_target, describe_bad_values
 from skboot._data.coded import Coded
 from skboot._data.containers import InputError, check_frequencies
 from skboot._data.geometry import Geometry
+from skboot._data.labels import LabelSample, merge_samples
 from skboot._data.matrices import as_float
 from skboot._data.partitions import MOST_CLUSTER_LABELS_KEPT, Partition, Partitions
 from skboot._data.rows import Rows, Sample, concatenate
@@ -58,6 +60,7 @@ class Scan:
     cluster_hashes: Array | None  # sorted; only the lowest, if there are very many
     cluster_names: dict[int, Any]  # labels by hash; incomplete if there are many clusters
     stratum_sizes: pd.Series | None  # rows by stratum's hash; only the lowest, if very many
+    label_samples: dict[str, LabelSample]  # of the "clusters" and the "strata", if there are any
 
     @property
     def n_rows(self) -> int:
@@ -112,7 +115,9 @@ class Scan:
                 .sort_index()
                 .iloc[:_MOST_CLUSTERS_COUNTED]
             )
-        return Scan(geometry, reservoirs, min(self.lowest_y, other.lowest_y), hashes, names, sizes)
+        samples = merge_samples(self.label_samples, other.label_samples)
+        lowest_y = min(self.lowest_y, other.lowest_y)
+        return Scan(geometry, reservoirs, lowest_y, hashes, names, sizes, samples)
 
 
 @dataclass(frozen=True)
@@ -142,12 +147,11 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
     is_numeric = y is not None and y.dtype.kind in "fiub"
     has_bad_y = y is not None and bool((~np.isfinite(y) if is_numeric else pd.isna(y)).any())
     if not np.isfinite(geometry.gram).all() or (has_bad_y and not options.allows_nan):
-        role, name = ("y", options.y_name) if has_bad_y else ("X", _bad_column(geometry, options))
-        column = "" if name is None else f", in the column {name!r}"
-        raise InputError(
-            f"{role} contains NaN or infinity in partition {partition.number}{column}, which the "
-            "estimator refuses. Drop or fill those rows."
-        )
+        kinds = ("gaps", "infinities")
+        found = describe_bad_target(y, options.y_name, kinds) if has_bad_y else None
+        found = found or describe_bad_values(as_float(rows.X), options.names, kinds)
+        found = found or "X holds numbers that are too large to square. Scale its columns."
+        raise InputError(f"{found} This was found in partition {partition.number}.")
     keys = generator(options.seed, Stream.PARTITION, 0, partition.number).random(len(rows))
     groups: dict[object, Array] = {None: np.arange(len(rows))}
     if options.by_class and y is not None:
@@ -173,6 +177,7 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
         None
         if partition.strata is None
         else pd.Series(partition.strata).value_counts().sort_index(),
+        {role: LabelSample.of(labels) for role, labels in partition.distinct.items()},
     )
 
 
@@ -180,12 +185,6 @@ def _finite(X: Matrix) -> Matrix:
     """Replace NaN and infinity in a dense X by numbers, so that its Gram matrix can be summed."""
     X = as_float(X) if isinstance(X, Coded) else X
     return X if sparse.issparse(X) else np.nan_to_num(X)
-
-
-def _bad_column(geometry: Geometry, options: ScanOptions) -> Any:
-    """Return the name or position of the first column whose sum of squares isn't finite."""
-    position = int(np.isfinite(np.diag(geometry.gram)[int(options.intercept) :]).argmin())
-    return options.names[position] if options.names else position
 
 
 def lowest(keys: Array, count: int = SKETCH_ROWS) -> Array:

@@ -116,7 +116,7 @@ def _children(step: Any) -> Iterator[tuple[str, Any]]:
             yield name, child
 
 
-def _branches(step: Any, X: Any) -> Iterator[tuple[str, Any, Any]]:
+def branches(step: Any, X: Any) -> Iterator[tuple[str, Any, Any]]:
     """Yield (name, child, input) for each child of a ColumnTransformer or FeatureUnion.
 
     Children that get no columns are skipped.
@@ -150,7 +150,7 @@ def _walk(path: Path, step: Any, X: Any, done: dict[Path, Any], visit: Visit) ->
                 return _walk((*path, name), child, X, done, visit)
             earlier.append(done[*path, name])
     elif _is_container(step):
-        waiting = [branch for branch in _branches(step, X) if (*path, branch[0]) not in done]
+        waiting = [branch for branch in branches(step, X) if (*path, branch[0]) not in done]
         for name, child, columns in waiting:
             _walk((*path, name), child, columns, done, visit)
         if waiting:
