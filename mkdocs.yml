@@ -11,6 +11,7 @@ nav:
       - guide.md
       - examples.md
       - reporting.md
+      - effects.md
       - estimators.md
       - large-data.md
       - warnings.md

@@ -13,7 +13,9 @@ from skboot._data.named_values import as_numbers
 from skboot._problem.problem import FitInputs
 from skboot._problem.request import replay_text
 from skboot._records import Calibration, Diagnostics, Plan
-from skboot._stored import stored_of
+from skboot._resampling.published import published_deviations
+from skboot._stored import stored_of, with_flagged
+from skboot._typing import Array
 
 
 def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool) -> dict[str, Any]:
@@ -24,6 +26,7 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     stored, mc_error, freedom = stored_of(run)
     X, stored["target"] = without_columns(inputs.X, inputs.withheld), inputs.target_name
     stored["withheld"], stored["reads_pandas"] = inputs.withheld, is_on_disk(X)
+    stored["has_weights"] = inputs.sample_weight is not None
     shown, first = slice(len(stored["labels"])), problem.target.intercepts(model).size
     unknown = run.unknown[shown]
     covariance = stored["covariance"]  # one array serves both, unless some SEs are NaN
@@ -41,6 +44,7 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
         "params_df_": freedom[shown],
         "param_names_": np.array(problem.names[shown], dtype=object),
         "mc_error_": stored["mc_error"][first:].reshape(shape),
+        "replicates_": None if run.others else _replicates(run, covariance),
         "plan_": _plan(runs, keeps_seed),
         "_stored_": stored,
     }
@@ -67,8 +71,13 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     stored["marks"] = [np.flatnonzero(marked[shown]) for marked in marks]
     return attributes | {
         "calibration_": _calibration(run, spent),
-        "diagnostics_": _diagnostics(run),
+        "diagnostics_": with_flagged(_diagnostics(run), attributes["param_names_"], stored),
     }
+
+
+def _replicates(run: Evidence, covariance: Array) -> Array:
+    deviations = published_deviations(run.replicates, covariance)
+    return run.problem.params[: len(covariance)] + deviations
 
 
 def _plan(runs: list[Evidence], keeps_seed: bool) -> Plan:

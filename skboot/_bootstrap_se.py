@@ -96,6 +96,10 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
     mc_error_ : ndarray
         Shaped like `coef_`: each SE's estimated relative error from resampling, with any bias
         from the size of the subsamples.
+    replicates_ : ndarray of shape (n_replicates, n_params) or None
+        The first 2,000 replicates of `params_`, or fewer so as to stay under 8 MB. They are scaled
+        to the spread of the SEs. A failed replicate or a parameter without an SE has NaN. It is
+        None for two-way clusters.
     plan_ : Plan
         What ran; `plan_.params` replays it.
     calibration_ : Calibration

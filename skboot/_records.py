@@ -140,6 +140,9 @@ class Diagnostics:
     degrees_of_freedom : int or None
         With few clusters or blocks, their number less that of the strata; else None. It widens
         percentile intervals. Tests and the table use `params_df_`.
+    flagged : dict
+        From a parameter's name to the tuple of the flags that concern it. A warning that names no
+        parameter concerns them all. Parameters without a flag are left out.
     """
 
     n_replicates: int
@@ -155,3 +158,4 @@ class Diagnostics:
     unit: str
     block_size: int | None
     degrees_of_freedom: int | None
+    flagged: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False, repr=False)

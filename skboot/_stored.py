@@ -1,6 +1,6 @@
 """The plain dict `_stored_` of a fitted `BootstrapSE`, and how older formats of it are read."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from skboot._budget import Stage
 from skboot._checks.clusters import degrees_of_freedom, design_freedom
 from skboot._checks.evidence import Evidence
+from skboot._data.matrices import as_float, dense
 from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
 from skboot._inference.spread import Spread
 from skboot._own_estimator import described
+from skboot._records import Diagnostics
 from skboot._resampling.quantiles import at_full_size, distribution_of
 from skboot._typing import Array
 from skboot.tuning._planner import FEWEST_REPLICATES
@@ -33,7 +35,21 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         way = {"covariance": stored["covariance"], "most_freedom": freedom}
         state["_stored_"] = {**stored, "format": _FORMAT, "ways": [way]}
         state["params_df_"] = np.full(state["params_"].size, freedom)
+    if stored is not None and "replicates_" not in state:
+        state["replicates_"] = None
+        state["diagnostics_"] = with_flagged(state["diagnostics_"], state["param_names_"], stored)
     return state
+
+
+def with_flagged(run: Diagnostics, names: Array, stored: dict[str, Any]) -> Diagnostics:
+    """Fill in `flagged`. Format 1 has no marks, so there the warnings' texts give the names."""
+    flagged: dict[str, dict[str, None]] = {name: {} for name in names}
+    for number, (flag, text) in enumerate(zip(run.flags, run.warnings, strict=True)):
+        marks = stored.get("marks")
+        named = names[marks[number] if marks else [f"'{name}'" in text for name in names]]
+        for name in named if named.size or flag == "slow_read" else names:
+            flagged[name][flag] = None
+    return replace(run, flagged={name: tuple(flags) for name, flags in flagged.items() if flags})
 
 
 def _way(run: Evidence) -> dict[str, Any]:
@@ -92,6 +108,8 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
         "trace": _trace(replicates.trace, problem.budget.started, errors),
         "predicts": problem.settings.statistic is None and not problem.target.has_steps,
     }
+    if stored["predicts"]:
+        stored["fitted_ranges"] = _fitted_ranges(run)
     ranges = described(problem.parts.model)._ranges()
     if problem.settings.statistic is None and ranges is not None:
         stored["ranges"] = ranges
@@ -104,6 +122,14 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
             "unidentified": run.unidentified[~is_settled],
         }
     return stored, mc_error, spread.freedom()
+
+
+def _fitted_ranges(run: Evidence) -> Array | None:
+    """(2, columns): the model's lowest and highest inputs in the pilot, which favours extremes."""
+    X = as_float(run.pilot.overview.sample.rows.X)
+    if not X.shape[1]:
+        return None
+    return np.array([np.ravel(dense(X.min(axis=0))), np.ravel(dense(X.max(axis=0)))])
 
 
 def _why_not_wild(run: Evidence) -> str:

@@ -138,7 +138,7 @@ def test_weights_can_be_requested_on_the_wrapper_or_inside_a_wrapped_pipeline():
 def test_pickles_name_only_public_classes_and_do_not_grow():
     small, large = (pickle.dumps(fit(None, *regression(n))) for n in (500, 200_000))
     assert b"skboot._" not in large
-    assert len(large) < 1.05 * len(small)
+    assert len(large) < 1.05 * len(small) + 2000 * 4 * 8  # the most that `replicates_` can take
     assert pickle.loads(large).plan_.method == "blb"
 
 

@@ -54,6 +54,9 @@ def test_a_stored_fit_with_few_clusters():
         for name, value in reports(model).items():
             assert_allclose(value, saved[name])
     assert (old.params_df_ == 11).all()
+    assert old.replicates_ is new.replicates_ is None
+    assert old.diagnostics_.flagged == dict.fromkeys(old.param_names_, ("few_clusters",))
+    assert_allclose(new.marginal_effects(X)["coef"], new.coef_)
     assert old.get_params()["correction"] == "auto"
     with pytest.raises(ValueError, match="fitted again"):
         old.conf_int(method="wild")

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from skboot._data.named_values import as_numbers, keys_of
-from skboot._inference.estimates import Estimates, warn_of_unknown
-from skboot._inference.spread import Spread, Way
+from skboot._inference.estimates import Estimates, Separate, warn_of_unknown
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning, list_names
 
@@ -20,7 +20,7 @@ _DELTA_METHOD_STEP = 1e-3
 _LARGEST_TANGENT_ERROR = 0.5
 
 
-def derive(estimates: Estimates, func: Callable[[Any], Any], null: Any) -> Estimates:
+def derive(estimates: Estimates, func: Callable[[Any], Any], null: Any) -> Separate:
     """Return `func` of the parameters, with SEs by the delta method.
 
     It warns if `func` is far from linear within two SEs, and if a value is tested against a `null`
@@ -52,8 +52,8 @@ def derive(estimates: Estimates, func: Callable[[Any], Any], null: Any) -> Estim
             for move in np.diag(steps)
         ]
     )
-    derived = from_gradients(estimates, values, names, gradients, "derived values")
-    variances = np.diag(derived.covariance)
+    derived = from_gradients(estimates, values, gradients, "derived values")
+    derived, variances = replace(derived, names=names), derived.errors**2
 
     is_nonlinear = np.zeros(values.size, dtype=bool)
     with np.errstate(all="ignore"):
@@ -118,10 +118,8 @@ def _keeps_its_sign(
     return keeps & (values != 0)
 
 
-def from_gradients(
-    estimates: Estimates, values: Array, names: list[str], gradients: Array, what: str
-) -> Estimates:
-    """Attach SEs to `values`, given their `gradients` of shape (values, params).
+def from_gradients(estimates: Estimates, values: Array, gradients: Array, what: str) -> Separate:
+    """Attach SEs to `values`, without names, given their `gradients` of shape (values, params).
 
     Only variances are computed, not covariances. A value's Monte Carlo error is the mean of the
     parameters', weighted by g_j² V_jj. `what` names the values in a warning.
@@ -134,11 +132,8 @@ def from_gradients(
             np.isfinite(estimates.mc_error), estimates.mc_error, _largest(estimates.mc_error)
         )
         mc_error = np.where(np.isnan(variances), np.nan, shares @ known / shares.sum(axis=1))
-    no_directions = np.empty((0, values.size))
-    covariance, freedom = np.diag(variances), estimates.spread.freedom(np.nan_to_num(gradients))
-    return Estimates(
-        values, names, covariance, no_directions, mc_error, freedom, Spread((Way(covariance),))
-    )
+    freedom = estimates.spread.freedom(np.nan_to_num(gradients))
+    return Separate(values, [], np.sqrt(variances), mc_error, freedom)
 
 
 def _largest(errors: Array) -> float:

@@ -57,27 +57,44 @@ class Estimates:
         )
         return np.where(leaks.any(axis=1) | is_lost, np.nan, variances)
 
-    def frame(self, alpha: float, null: Array | float = 0.0, exponentiate: bool = False) -> Any:
-        """Return the table of `summary_frame`, with tests against `null`."""
-        import pandas as pd
-
-        errors = self.errors
-        half_width, z = self.critical(alpha) * errors, (self.values - null) / errors
-        ends = self.within_range(self.values[:, None] + np.outer(half_width, [-1, 1]))
-        columns = {
-            "coef": self.values,
-            "std_err": errors,
-            "z": z,
-            "p_value": 2 * t_distribution(self.freedom).sf(np.abs(z)),
-            "ci_lower": ends[:, 0],
-            "ci_upper": ends[:, 1],
-            "mc_error": self.mc_error,
-        }
+    def frame(self, alpha: float, exponentiate: bool = False, ends: Array | None = None) -> Any:
+        """Return the table of `summary_frame`, with the intervals `ends` if these are given."""
+        separate = Separate(self.values, self.names, self.errors, self.mc_error, self.freedom)
+        frame, interval = separate.frame(alpha), ["ci_lower", "ci_upper"]
+        frame[interval] = self.within_range(frame[interval].to_numpy()) if ends is None else ends
         if exponentiate:
             with np.errstate(over="ignore"):
-                columns |= {key: np.exp(columns[key]) for key in ("coef", "ci_lower", "ci_upper")}
-            columns["std_err"] = errors * columns["coef"]
-        return pd.DataFrame(columns, index=pd.Index(self.names))
+                frame[["coef", *interval]] = np.exp(frame[["coef", *interval]].to_numpy())
+            frame["std_err"] *= frame["coef"]
+        return frame
+
+
+@dataclass(frozen=True)
+class Separate:
+    """Estimates with their SEs, but without covariances."""
+
+    values: Array
+    names: list[str]  # may be empty
+    errors: Array
+    mc_error: Array
+    freedom: Array
+
+    def frame(self, alpha: float, null: Array | float = 0.0) -> Any:
+        """Return a table like that of `summary_frame`, with tests against `null`."""
+        import pandas as pd
+
+        distribution, z = t_distribution(self.freedom), (self.values - null) / self.errors
+        half_width = distribution.isf(check_alpha(alpha) / 2) * self.errors
+        columns = {
+            "coef": self.values,
+            "std_err": self.errors,
+            "z": z,
+            "p_value": 2 * distribution.sf(np.abs(z)),
+            "ci_lower": self.values - half_width,
+            "ci_upper": self.values + half_width,
+            "mc_error": self.mc_error,
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.names) if self.names else None)
 
 
 def t_distribution(freedom: Array | float) -> Any:

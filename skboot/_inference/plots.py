@@ -1,5 +1,6 @@
 """A forest plot of the coefficients, and two diagnostic plots of the run."""
 
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,18 @@ def _pyplot() -> Any:
 
 
 def forest(
-    names: list[str], values: Array, ends: Array, alpha: float, ax: Any, exponentiate: bool
+    names: list[str],
+    values: Array,
+    ends: Array,
+    flags: list[tuple[str, ...]],
+    alpha: float,
+    ax: Any,
+    exponentiate: bool,
 ) -> Any:
-    """Draw each estimate with its interval from `ends` (params, 2), or a cross if it has none."""
+    """Draw each estimate with its interval from `ends` (params, 2), or a cross if it has none.
+
+    Estimates that have `flags` are drawn hollow and in orange, and the legend lists the flags.
+    """
     is_long = len(names) > 30
     if ax is None:
         height = 1.1 + len(names) * (0.16 if is_long else 0.3)
@@ -29,11 +39,20 @@ def forest(
         values, ends = np.exp(values), np.exp(ends)
         ax.set_xscale("log")
     ax.axvline(1 if exponentiate else 0, color="0.6", linewidth=0.8)
-    ax.hlines(places[has_error], *ends[has_error].T, color="C0")
-    ax.plot(values[has_error], places[has_error], "o", color="C0", markersize=3 if is_long else 4.5)
+    is_flagged, size = np.array([bool(own) for own in flags]) & has_error, 3 if is_long else 4.5
+    is_sound = has_error & ~is_flagged
+    ax.hlines(
+        places[has_error], *ends[has_error].T, color=np.where(is_flagged, "C1", "C0")[has_error]
+    )
+    ax.plot(values[is_sound], places[is_sound], "o", color="C0", markersize=size)
+    if is_flagged.any():
+        listed = ", ".join(dict.fromkeys(chain(*compress(flags, is_flagged))))
+        hollow = {"color": "C1", "markerfacecolor": "white", "markersize": size + 1}
+        ax.plot(values[is_flagged], places[is_flagged], "o", label=f"warned: {listed}", **hollow)
     if not has_error.all():
         ax.plot(values[~has_error], places[~has_error], "x", color="C3", label="no SE")
-        ax.legend()
+    if not is_sound.all():  # above the axes, where it hides no interval
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, ncols=2, borderaxespad=0)
     ax.set_yticks(places, names, parse_math=False, usetex=False, fontsize=8 if is_long else None)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(f"{'Ratio' if exponentiate else 'Estimate'} and {100 * (1 - alpha):g}% interval")

@@ -41,8 +41,8 @@ class LinearMean:
         self.index = coefficient_index(n_outputs, design.shape[1], self.intercept)
         if self.index.size != estimates.values.size:
             raise refusal
-        self._blocks = estimates.values[self.index]
-        predictor = self._predictor(design)
+        self.blocks = estimates.values[self.index]
+        predictor = self.predictor(design)
         output = np.asarray(
             getattr(model, method)(copy_if_overwritten(features, model)), dtype=np.float64
         )
@@ -69,32 +69,27 @@ class LinearMean:
         used = described(model)._coefficient_columns()
         return matrix if used is None else matrix[:, used]
 
-    def _predictor(self, design: Matrix) -> Array:
-        predictor = linear_predictor(design, self._blocks, self.intercept).T
+    def predictor(self, design: Matrix) -> Array:
+        predictor = linear_predictor(design, self.blocks, self.intercept).T
         if not np.isfinite(predictor.sum()):
             raise ValueError("X contains NaN or infinity, which the model can't predict from.")
         return predictor
 
-    def at(self, design: Matrix) -> tuple[Array, Array]:
+    @property
+    def is_identity(self) -> bool:
+        """Whether the mean is the linear predictor itself."""
+        return self._link is _identity and not self.parts.y_transformers
+
+    def of_predictor(self, predictor: Array) -> tuple[Array, Array]:
         """Return the means (rows, outputs) and their derivatives by the linear predictors.
 
         The derivatives have shape (rows, outputs, predictors). Both are on the original scale of y.
         """
-        means, slopes = self._link(self._predictor(design))
+        means, slopes = self._link(predictor)
         for step in reversed(self.parts.y_transformers):
             means, jacobian = _through_inverse(step, means)
             slopes = jacobian @ slopes
         return means, slopes
-
-    def total(self, X: Any, weights: Array) -> Array:
-        """Return the predictions' weighted sum and then its gradient, as (outputs, 1 + params)."""
-        design = self.design(self.parts.transform(X))
-        means, slopes = self.at(design)
-        weighted_slopes = slopes.reshape(len(weights), -1) * weights[:, None]
-        sums = (design.T @ weighted_slopes).T
-        sums = np.column_stack([weighted_slopes.sum(axis=0), sums]) if self.intercept else sums
-        gradients = by_position(sums.reshape(*slopes.shape[1:], -1), self.index)
-        return np.column_stack([weights @ means, gradients])
 
 
 def evenly_spaced(n_rows: int) -> Array:
@@ -102,7 +97,7 @@ def evenly_spaced(n_rows: int) -> Array:
     return np.unique(np.linspace(0, n_rows - 1, _ROWS_TO_PROBE_PREDICTIONS).astype(int))
 
 
-# Each inverse link returns the means and their derivatives, shaped as in `LinearMean.at`.
+# Each inverse link returns the means and their derivatives, shaped as in `LinearMean.of_predictor`.
 def _identity(predictor: Array) -> tuple[Array, Array]:
     identity = np.eye(predictor.shape[1])
     return predictor, np.broadcast_to(identity, (len(predictor), *identity.shape))
@@ -124,27 +119,21 @@ def _softmax(predictor: Array) -> tuple[Array, Array]:
     return means, means[:, :, None] * (np.eye(means.shape[1]) - means[:, None, :])
 
 
-def _has_own_link(parts: Unwrapped) -> bool:
+def has_own_link(parts: Unwrapped) -> bool:
     """Tell whether this is a statsmodels model whose `predict` is differentiated numerically."""
     return hasattr(described(parts.model), "_tracked_positions") and not parts.y_transformers
-
-
-def reads_numbers(fitted: Any) -> bool:
-    """Tell whether `totaller`'s function would accept a numeric matrix in place of a frame."""
-    parts = unwrap(fitted)
-    return not (parts.transformers or _has_own_link(parts))
 
 
 def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
     """Return the SE √(g'Vg) of each row's predicted mean, whose gradient by the parameters is g."""
     parts = unwrap(fitted)
-    if _has_own_link(parts):
+    if has_own_link(parts):
         return _by_differences(estimates, parts.model, parts.transform(X))
     mean, variances = LinearMean(estimates, fitted, X), []
     matrix = mean.design(parts.transform(X))
     for chunk in chunks(matrix.shape[0], mean.index.size):
         design = dense(as_float(matrix[chunk]))
-        slopes = mean.at(design)[1]
+        slopes = mean.of_predictor(mean.predictor(design))[1]
         design = np.column_stack([np.ones(len(design)), design]) if mean.intercept else design
         variances.append(np.empty(slopes.shape[:2]))
         for k in range(slopes.shape[1]):
@@ -153,23 +142,6 @@ def prediction_errors(estimates: Estimates, fitted: Any, X: Any) -> Array:
             variances[-1][:, k] = np.where(is_fixed, 0, estimates.variances_of(gradients))
     warn_of_unknown("predictions", np.concatenate(variances))
     return np.sqrt(np.concatenate(variances)).reshape(-1, *mean.shape)
-
-
-def totaller(estimates: Estimates, fitted: Any, X: Any) -> Callable[[Any, Array], Array]:
-    """Return a function like `LinearMean.total` for this model. X serves only to find the link."""
-    parts = unwrap(fitted)
-    if not _has_own_link(parts):
-        return LinearMean(estimates, fitted, X).total
-
-    def total(X: Any, weights: Array) -> Array:
-        features = parts.transform(X)
-
-        def mean(model: Any) -> Array:
-            return np.atleast_1d(weights @ np.asarray(model.predict(features)))
-
-        return np.column_stack([mean(parts.model), _gradients(estimates, parts.model, mean)])
-
-    return total
 
 
 def _through_inverse(transformer: Any, values: Array) -> tuple[Array, Array]:
@@ -185,7 +157,7 @@ def _through_inverse(transformer: Any, values: Array) -> tuple[Array, Array]:
     return inverse(values), np.stack(slopes, axis=-1)
 
 
-def _gradients(estimates: Estimates, model: Any, read: Callable[[Any], Array]) -> Array:
+def numerical_gradients(estimates: Estimates, model: Any, read: Callable[[Any], Array]) -> Array:
     """Differentiate `read(model)` by each parameter, and return (values, params).
 
     Central differences over a thousandth of an SE serve any link and any nuisance parameters.
@@ -209,7 +181,7 @@ def _by_differences(estimates: Estimates, model: Any, features: Any) -> Array:
     # A chunk costs two calls of `predict` for each parameter, so these are 16 times the usual size.
     for chunk in chunks(shape[0], estimates.values.size // 16):
         predict = methodcaller("predict", take_rows(features, chunk))
-        gradients = _gradients(estimates, model, predict)
+        gradients = numerical_gradients(estimates, model, predict)
         variances.append(
             np.where(gradients.any(axis=1), estimates.variances_of(gradients, 1e-4), 0)
         )

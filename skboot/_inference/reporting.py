@@ -1,6 +1,6 @@
 """The reporting methods of a fitted `BootstrapSE`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,20 +8,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skboot._data.containers import table_columns, without_columns
-from skboot._inference import contrasts, derived, effects, plots
-from skboot._inference.effects_on_disk import effects_on_disk
-from skboot._inference.estimates import Estimates
+from skboot._inference import contrasts, derived, plots
+from skboot._inference.estimates import Estimates, check_alpha
 from skboot._inference.intervals import METHODS, intervals
 from skboot._inference.layout import Summary
 from skboot._inference.maketables import MaketablesPlugin
-from skboot._inference.new_rows import as_fitted, for_each_row, is_table_on_disk, needed_columns
+from skboot._inference.new_rows import for_each_row
 from skboot._inference.prediction import prediction_errors
 from skboot._inference.spread import Spread
 from skboot._inference.summary import summarise
 from skboot._inference.wild import Wild
-from skboot._problem.named_columns import with_named_columns
-from skboot._problem.problem import FitInputs
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
 from skboot._wrapped.names import spell_labels
@@ -30,6 +26,7 @@ from skboot._wrapped.names import spell_labels
 class Reporting(MaketablesPlugin):
     estimator_: Any
     params_: Array
+    param_names_: Array
     params_df_: Array
     coef_se_: Array
     plan_: Plan
@@ -95,6 +92,7 @@ class Reporting(MaketablesPlugin):
         alpha: float = 0.05,
         feature_names: Sequence[str] | None = None,
         exponentiate: bool = False,
+        method: str = "normal",
     ) -> Any:
         """The coefficient table as data.
 
@@ -107,6 +105,8 @@ class Reporting(MaketablesPlugin):
         exponentiate : bool, default=False
             Whether to give odds or rate ratios. `coef` and the interval's ends are exponentiated,
             and `std_err` follows by the delta method. `z` and `p_value` don't change.
+        method : str, default="normal"
+            The kind of interval, as for `conf_int`. It doesn't change `z` and `p_value`.
 
         Returns
         -------
@@ -115,13 +115,15 @@ class Reporting(MaketablesPlugin):
             `ci_upper` and `mc_error`. `z` is referred to a t distribution with `params_df_`
             degrees of freedom.
         """
-        return self._estimates(feature_names).frame(alpha, exponentiate=exponentiate)
+        ends = None if method == "normal" else self.conf_int(alpha, method)
+        return self._estimates(feature_names).frame(alpha, exponentiate, ends)
 
     def summary(
         self,
         alpha: float = 0.05,
         feature_names: Sequence[str] | None = None,
         exponentiate: bool = False,
+        method: str = "normal",
     ) -> Summary:
         """The coefficient table, with the plan, the time, the Monte Carlo error and warnings.
 
@@ -133,6 +135,8 @@ class Reporting(MaketablesPlugin):
             Names for the model's columns, for when it was handed a bare array.
         exponentiate : bool, default=False
             As for `summary_frame`.
+        method : str, default="normal"
+            As for `summary_frame`.
 
         Returns
         -------
@@ -141,7 +145,7 @@ class Reporting(MaketablesPlugin):
             `as_html` and `as_latex`; the LaTeX needs the packages booktabs and, beyond 40
             lines, longtable.
         """
-        frame = self.summary_frame(alpha, feature_names, exponentiate)
+        frame = self.summary_frame(alpha, feature_names, exponentiate, method)
         name = _short_repr(self.estimator_)
         return summarise(
             frame.assign(df=self.params_df_),
@@ -153,6 +157,7 @@ class Reporting(MaketablesPlugin):
             self.diagnostics_,
             exponentiate,
             self._stored_.get("marks", []),
+            method,
         )
 
     def _target(self) -> str | None:
@@ -249,39 +254,98 @@ class Reporting(MaketablesPlugin):
         """
         return derived.derive(self._estimates(), func, null).frame(alpha, np.asarray(null))
 
-    def marginal_effects(self, X: Any, sample_weight: Any = None, alpha: float = 0.05) -> Any:
-        """Average effects on the predicted mean or probability, for linear models and GLMs.
+    def marginal_effects(
+        self,
+        X: Any,
+        sample_weight: Any = None,
+        alpha: float = 0.05,
+        *,
+        at: Mapping[Any, Any] | None = None,
+        by: Any = None,
+        discrete: Any = None,
+        elasticity: bool = False,
+    ) -> Any:
+        """Each column's average effect on the predicted mean or probability.
 
-        The SEs condition on the rows of X and on the fitted transformers.
+        This serves linear models and GLMs, through any transformers of a wrapped pipeline. The SEs
+        take the rows of X and the fitted transformers as given.
 
         Parameters
         ----------
         X : data frame or array-like of shape (n_rows, n_features)
-            The raw columns, as for `predict`. A table on disk is read twice.
+            The raw columns, as for `predict`. It may be a table on disk.
         sample_weight : array-like of shape (n_rows,), or str, default=None
-            The rows' weights in the average.
+            The rows' weights in the average, or the name of their column.
         alpha : float, default=0.05
             One minus the level of the intervals.
+        at : dict, default=None
+            Values that columns are set to in all rows, such as `{"age": [30, 60], "sex": "f"}`.
+            The effects are given for every combination of these values.
+        by : str or list of str, default=None
+            A column of X. The effects are averaged within each of its groups.
+        discrete : str or list of str, default=None
+            Numeric columns whose values are contrasted as levels, in place of a slope.
+        elasticity : bool, default=False
+            Whether to give the relative change in the prediction for a relative change in the
+            column. A level's contrast is then the change in the log of the prediction, and a
+            date's slope is that change per day.
 
         Returns
         -------
         frame : pandas.DataFrame
-            Like that of `summary_frame`. A numeric column has one row, for its average slope. Any
-            other has a row `column[level]` for each contrast with its first level. With several
-            outputs, or more than two classes, each output or class has its own rows.
+            It has the columns of `summary_frame`. A numeric column has one row, for its average
+            slope, and a date has one for its slope per day. Any other column has a row
+            `column[level]` for each contrast with its base level, which
+            `frame.attrs["base_levels"]` names. With several outputs, or more than two classes,
+            each has its own rows. Each column of `at` and `by` adds a level to the index.
         """
-        estimates = self._of_predictions()
-        given = with_named_columns(FitInputs(X, None, sample_weight, None, None, {}))
-        if is_table_on_disk(X):
-            withheld = (*self._stored_.get("withheld", ()), *given.withheld)
-            columns = needed_columns(X, self.estimator_) or table_columns(
-                without_columns(X, withheld)
-            )
-            found = effects_on_disk(estimates, self.estimator_, X, columns, given.sample_weight)
-        else:
-            rows = as_fitted(given.X, self._stored_)
-            found = effects.marginal_effects(estimates, self.estimator_, rows, given.sample_weight)
-        return found.frame(alpha)
+        from skboot._inference.effects.averages import Averager  # which imports pandas
+
+        check_alpha(alpha)
+        model = self._of_predictions(), self.estimator_, self._stored_
+        averager = Averager(*model, X, sample_weight, at, by, discrete, elasticity, varies_all=True)
+        return averager.marginal_effects(alpha)
+
+    def mean_predictions(
+        self,
+        X: Any,
+        sample_weight: Any = None,
+        alpha: float = 0.05,
+        *,
+        at: Mapping[Any, Any] | None = None,
+        by: Any = None,
+    ) -> Any:
+        """The predicted mean or probability, averaged over the rows of X.
+
+        With `at`, these averages are known as predictive margins, or as partial dependence. This
+        serves the same models as `marginal_effects`.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (n_rows, n_features)
+            The raw columns, as for `predict`. It may be a table on disk.
+        sample_weight : array-like of shape (n_rows,), or str, default=None
+            The rows' weights in the average, or the name of their column.
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+        at : dict, default=None
+            Values that columns are set to in all rows, such as `{"age": [30, 60], "sex": "f"}`.
+            An average is given for every combination of these values.
+        by : str or list of str, default=None
+            A column of X. The predictions are averaged within each of its groups.
+
+        Returns
+        -------
+        frame : pandas.DataFrame
+            It has the columns of `summary_frame`, with the average in `coef`. It is indexed by the
+            values of `at` and the groups of `by`. With several outputs, or more than two classes,
+            a last level of the index names them.
+        """
+        from skboot._inference.effects.averages import Averager  # which imports pandas
+
+        check_alpha(alpha)
+        model = self._of_predictions(), self.estimator_, self._stored_
+        return Averager(*model, X, sample_weight, at, by).mean_predictions(alpha)
 
     def predict_se(self, X: Any) -> Array:
         """The SE of the predicted mean or probability, for linear models and GLMs.
@@ -320,7 +384,7 @@ class Reporting(MaketablesPlugin):
         intercept: bool = False,
         exponentiate: bool = False,
     ) -> Any:
-        """Draw a forest plot.
+        """Draw a forest plot. A parameter that a warning concerns gets a hollow, orange marker.
 
         Parameters
         ----------
@@ -342,9 +406,9 @@ class Reporting(MaketablesPlugin):
         """
         estimates, ends = self._estimates(feature_names), self.conf_int(alpha, method)
         shown = slice(0 if intercept else self.params_.size - self.coef_se_.size, None)
-        return plots.forest(
-            estimates.names[shown], estimates.values[shown], ends[shown], alpha, ax, exponentiate
-        )
+        flags = [self.diagnostics_.flagged.get(name, ()) for name in self.param_names_[shown]]
+        names, values = estimates.names[shown], estimates.values[shown]
+        return plots.forest(names, values, ends[shown], flags, alpha, ax, exponentiate)
 
     def plot_diagnostics(self, ax: Any = None) -> Array:
         """Draw the SEs settling as time is spent, and predicted against measured cost.

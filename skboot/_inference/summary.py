@@ -22,6 +22,7 @@ def summarise(
     run: Diagnostics,
     exponentiate: bool,
     marked: list[Array],
+    method: str,
 ) -> Summary:
     """Build the summary from the coefficient table `frame` and the records of the run.
 
@@ -51,6 +52,8 @@ def summarise(
         ),
         ("MC error", "none" if (errors == 0).all() else error),
     ]
+    if method != "normal":
+        facts.append(("Intervals", f"method='{method}'; the tests still use the SE"))
     freedom = frame["df"][frame["std_err"].notna()]
     letter = "z" if np.isinf(freedom).all() else "t"
     first = "exp(coef)" if exponentiate else "coef"

@@ -113,10 +113,14 @@ def test_single_precision_far_from_zero_and_unused_columns():
 
 
 def test_a_binned_column_is_not_reported_as_without_effect():
-    rows, y = regression(3000, 1)
+    rows, y = regression(3000, 2)
     bins = KBinsDiscretizer(3, encode="ordinal", strategy="uniform")
-    with pytest.raises(ValueError, match="levels or bins"):
-        fit(make_pipeline(bins, LinearRegression()), rows, y).marginal_effects(rows)
+    steps = make_column_transformer((bins, [0]), remainder="passthrough")
+    model = fit(make_pipeline(steps, LinearRegression()), rows, y)
+    with pytest.warns(BootstrapWarning, match="'x0' is NaN, because it enters .* levels or bins"):
+        frame = model.marginal_effects(rows)
+    assert frame.loc["x0"].isna().all()
+    assert_allclose(frame.loc["x1", ["coef", "std_err"]], [model.coef_[1], model.coef_se_[1]])
 
 
 def test_ratios_keep_the_coefficients_test(logit):

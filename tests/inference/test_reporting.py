@@ -26,6 +26,7 @@ CALLS = {
     "t_test": lambda m: str(m.t_test(NAMES)),
     "wald_test": lambda m: m.wald_test(NAMES).statistic,
     "derive": lambda m: m.derive(np.exp, null=1).to_csv(),
+    "mean_predictions": lambda m: m.mean_predictions(FRAME[:50]).to_csv(),
     "marginal_effects": lambda m: m.marginal_effects(FRAME[:50]).to_csv(),
     "predict_se": lambda m: m.predict_se(FRAME[:3]).tolist(),
     "plot_coefficients": lambda m: m.plot_coefficients().get_xlim(),

@@ -1,0 +1,1 @@
+"""Marginal effects and mean predictions: averages over rows, in the units of the raw columns."""

@@ -1,0 +1,244 @@
+"""Run the passes over the rows, in memory or on disk, and turn their sums into a table."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skboot._data import containers
+from skboot._data.matrices import stored_width
+from skboot._data.sources import Raw, open_source
+from skboot._inference.derived import from_gradients
+from skboot._inference.effects import cautions, scenarios
+from skboot._inference.effects.columns import (
+    Column,
+    check_rows_are_separate,
+    fitted_levels,
+    read_columns,
+)
+from skboot._inference.effects.profile import Extent, Preview, declared_by_schema
+from skboot._inference.effects.responses import Model
+from skboot._inference.effects.sums import Summer, Sums
+from skboot._inference.effects.table import Table
+from skboot._inference.estimates import Estimates
+from skboot._inference.new_rows import as_fitted, needed_columns
+from skboot._problem.named_columns import columns_at, names_in
+from skboot._typing import Array
+from skboot._warnings import BootstrapWarning
+from skboot._wrapped.unwrap import unwrap
+
+
+class Averager:
+    """A fitted model, the rows to average over, and the scenarios that the user asked for."""
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        fitted: Any,
+        stored: dict[str, Any],
+        X: Any,
+        sample_weight: Any,
+        at: Any,
+        by: Any,
+        discrete: Any = None,
+        elasticity: bool = False,
+        varies_all: bool = False,
+    ) -> None:
+        """This takes the first pass. Without `varies_all`, only `at`'s columns are tried."""
+        self._estimates, self._fitted, self._stored = estimates, fitted, stored
+        declared, X = declared_by_schema(X), _checked(X)
+        all_keys = containers.table_columns(X) or list(range(X.shape[1]))
+        by = scenarios.keys_in(by, all_keys, "by")
+        weight_name = names_in(sample_weight, X, "sample_weight")
+        withheld = (*stored.get("withheld", ()), weight_name)
+        keys = needed_columns(X, fitted) or [key for key in all_keys if key not in withheld]
+        if len(keys) > getattr(fitted, "n_features_in_", len(keys)):
+            keys = [key for key in keys if key not in by]
+        at, discrete = scenarios.read_at(at, keys), scenarios.keys_in(discrete, keys, "discrete")
+        extra = [key for key in by if key not in keys]
+        self._reduce = _reducer(X, [*keys, *extra], sample_weight, weight_name, stored)
+        self.warnings = [cautions.LACKS_WEIGHTS] * bool(
+            stored.get("has_weights") and sample_weight is None
+        )
+
+        has_steps = bool(unwrap(fitted).transformers)
+        measured = (keys if varies_all else list(at)) if has_steps else []
+        preview = self._reduce(partial(Preview.of, [*by, *at], measured), Preview.merged)
+        few, profiles = Table(preview.few.X).without(extra), preview.profiles
+        model = Model(estimates, fitted, few, bool(elasticity))
+        check_rows_are_separate(model, few)
+        tried = {key: profiles[key] for key in (keys if varies_all else at)}
+        columns = read_columns(model, few, tried, declared)
+        values = {key: _values_at(given, key, columns, model, few) for key, given in at.items()}
+        for key in columns.keys() & values.keys():
+            columns[key] = _with_room_for(columns[key], values[key], few)
+        self.columns = [c.by_levels if key in discrete else c for key, c in columns.items()]
+        is_flipped = bool(at) or not all(column.is_numeric for column in self.columns)
+        has_dummies = is_flipped and not (model.is_additive and varies_all)
+        ranges = stored.get("fitted_ranges")
+        self._summer = Summer(
+            model,
+            scenarios.Scenarios(
+                values, at, scenarios.group_labels({key: profiles[key] for key in by}, declared)
+            ),
+            None,
+            extra,
+            [key for key in keys if has_dummies and profiles[key].is_dummy],
+            ranges if ranges is None or model.used is None else ranges[:, model.used],
+            max(stored_width(model.design(few)), estimates.values.size // 8),
+        )
+
+    def mean_predictions(self, alpha: float) -> Any:
+        sums = self._sum(None)
+        self._check(sums, set())
+        means = _divided(sums.get("total"), sums.get("weight"))
+        names = self._output_names(means.shape[3])
+        if not (names or self._summer.scenarios.at or self._summer.scenarios.by):
+            names = ["mean"]
+        return self._frame(means, names, sums, alpha, "mean predictions")
+
+    def marginal_effects(self, alpha: float) -> Any:
+        sums = self._sum(self.columns)
+        is_stepped = [column for column in self.columns if _moves_in_steps(column, sums)]
+        late = {c.key: c.by_levels for c in is_stepped if c.has_few_levels}
+        if late:  # the pipeline bins these columns, which only all rows could show
+            kept = {name: array for name, array in sums.arrays.items() if name[1] not in late}
+            sums = Sums(kept, {k: v for k, v in sums.examples.items() if k not in late})
+            again = self._sum(list(late.values()))
+            sums = Sums(again.arrays | sums.arrays, again.examples | sums.examples)
+        effects: dict[str, Array] = {}
+        bases = {}
+        for column in (late.get(column.key, column) for column in self.columns):
+            found = self._effects_of(column, sums)
+            effects |= found
+            if found and not column.is_numeric and column.has_few_levels:
+                bases[column.key] = column.levels[0]
+        if not effects:
+            raise ValueError("No column of X moves the model's predictions.")
+        self._check(sums, set(bases))
+        stacked = np.stack(list(effects.values()), axis=3)
+        prefixes = [f"{name}:" for name in self._output_names(stacked.shape[2])] or [""]
+        names = [prefix + name for prefix in prefixes for name in effects]
+        frame = self._frame(stacked, names, sums, alpha, "marginal effects")
+        frame.attrs["base_levels"] = {
+            scenarios.name_of(key): level if isinstance(level, int | float) else str(level)
+            for key, level in bases.items()
+        }
+        return frame
+
+    def _effects_of(self, column: Column, sums: Sums) -> dict[str, Array]:
+        """Return each effect as (points, groups, outputs, 1 + params), unless it is always zero."""
+        weight, failed = sums.get("weight", column.key), sums.get("failed", column.key)
+        shape = (*sums.get("weight").shape, len(column.names), *self._summer.model.shape_of_total)
+        effects = _divided(np.broadcast_to(sums.get("total", column.key), shape), weight)
+        is_unserved = _moves_in_steps(column, sums) or (
+            not column.is_numeric and sums.get("used", column.key).any()
+        )
+        is_lost = np.broadcast_to((failed > 0) | is_unserved, shape[:2])
+        if is_lost.any():
+            self.warnings.append(cautions.of_column(column, sums))
+            effects[is_lost] = np.nan
+        return {
+            name: effects[:, :, number]
+            for number, name in enumerate(column.names)
+            if is_lost.any() or np.nan_to_num(effects[:, :, number]).any()
+        }
+
+    def _sum(self, columns: list[Column] | None) -> Sums:
+        sums: Sums = self._reduce(replace(self._summer, columns=columns), Sums.merged)
+        if not sums.arrays:
+            raise ValueError("sample_weight is zero for every row; at least one must be non-zero.")
+        return sums
+
+    def _check(self, sums: Sums, contrasted: set[Any]) -> None:
+        features, used = self._stored["columns"], self._summer.model.used
+        if used is not None and len(features) != len(used):
+            features = [features[position] for position in used]
+        self.warnings += cautions.of_rows(self._summer, sums, features)
+        self.warnings += cautions.of_dummies(self._summer, sums, contrasted)
+
+    def _output_names(self, count: int) -> list[str]:
+        outputs = getattr(self._fitted, "classes_", [f"y{i}" for i in range(count)])
+        return [str(output) for output in outputs] if count > 1 else []
+
+    def _frame(self, totals: Array, names: list[str], sums: Sums, alpha: float, what: str) -> Any:
+        """`totals` has the points and groups first, and each value with its gradient last."""
+        for message in self.warnings:
+            warnings.warn(message, BootstrapWarning, stacklevel=4)
+        rows = totals.reshape(-1, totals.shape[-1])
+        has_rows = np.repeat(sums.get("weight").ravel() > 0, max(len(names), 1))
+        # A value that no parameter moves, such as the slope beyond a cap, has no error at all.
+        is_random = has_rows & np.isfinite(rows).all(axis=1) & rows[:, 1:].any(axis=1)
+        values, gradients = rows[is_random, 0], rows[is_random, 1:]
+        frame = from_gradients(self._estimates, values, gradients, what).frame(alpha)
+        frame = frame.set_axis(np.flatnonzero(is_random)).reindex(range(len(rows)))
+        for name in ("coef", "ci_lower", "ci_upper", "std_err"):
+            fixed = rows[:, 0] * (name != "std_err")
+            frame[name] = np.where(is_random, frame[name], fixed)
+        return frame.set_axis(self._summer.scenarios.index(names))[has_rows]
+
+
+def _checked(X: Any) -> Any:
+    if containers.is_on_disk(X) or containers.is_frame(X):
+        return X
+    if sparse.issparse(X) or np.ndim(X) != 2:
+        raise ValueError(
+            "X must hold the raw columns, as a data frame or as a dense 2-D array. A random "
+            "sample of the rows will do."
+        )
+    return Table.of(X).X
+
+
+def _reducer(
+    X: Any, keys: list[Any], weights: Any, weight_name: Any, stored: dict[str, Any]
+) -> Callable[[Callable[[Raw], Any], Any], Any]:
+    """Return a function like `Source.reduce`, which reads the columns `keys` of X."""
+    has_names = bool(containers.table_columns(X))
+    if containers.is_on_disk(X) and not isinstance(X, np.ndarray):
+        from skboot._data.sources import Named
+
+        weights = Named(weight_name) if weight_name else weights
+        weights = None if np.isscalar(weights) else weights
+        return open_source(X, keys if has_names else None, sample_weight=weights).reduce
+    if not len(X):
+        raise ValueError("X has no rows.")
+    weights = containers.as_weights(columns_at(X, weight_name) if weight_name else weights, len(X))
+    if has_names and containers.table_columns(X) != keys:
+        X = columns_at(X, keys)
+    raw = Raw(0, as_fitted(X, stored | {"withheld": ()}), sample_weight=weights)
+    return lambda function, merge: function(raw)
+
+
+def _values_at(
+    given: list[Any], key: Any, columns: dict[Any, Column], model: Model, few: Table
+) -> list[Any]:
+    if key not in columns or not columns[key].is_encoded:
+        return scenarios.as_values(given, key, few)
+    known = dict.fromkeys([*columns[key].levels, *fitted_levels(model, few).get(key, [])])
+    return scenarios.as_levels(given, key, list(known))
+
+
+def _with_room_for(column: Column, values: list[Any], few: Table) -> Column:
+    """Widen the range within which the column's steps stay, so that it holds `at`'s values."""
+    if column.stepper is None:
+        return column
+    one, extent = few.take(slice(1)), column.stepper.extent
+    for value in values:
+        own = Extent.of(one.with_level(column.key, value).numbers(column.key))
+        extent = replace(extent, low=min(extent.low, own.low), high=max(extent.high, own.high))
+    return replace(column, stepper=replace(column.stepper, extent=extent))
+
+
+def _moves_in_steps(column: Column, sums: Sums) -> bool:
+    """Whether a numeric column changes the features, but in no row smoothly."""
+    is_flat = column.is_numeric and not (column.has_slope or sums.get("moved", column.key).any())
+    return is_flat and any(sums.get(name, column.key).any() for name in ("used", "failed"))
+
+
+def _divided(totals: Array, weights: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        return totals / weights[..., None, None, None]

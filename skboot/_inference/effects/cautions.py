@@ -1,0 +1,81 @@
+"""The warnings of marginal effects and mean predictions, as texts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from skboot._inference.effects.columns import Column
+from skboot._inference.effects.profile import MOST_LEVELS_CONTRASTED
+from skboot._inference.effects.scenarios import name_of
+from skboot._inference.effects.sums import Summer, Sums
+from skboot._warnings import list_names
+
+_SHARE_OF_FAR_ROWS = 0.1  # a judgement: any new sample of skewed values has a few extreme rows
+# Two dummies that are never both 1 belong to one factor if chance would have made them so in this
+# many rows. Independent ones then pass for a factor with the chance e^-7, or 0.1%.
+_EXPECTED_ROWS_WITH_BOTH_DUMMIES = 7
+
+LACKS_WEIGHTS = (
+    "The model was fitted with sample_weight, but this average gives every row the same weight. "
+    "Pass the rows' weights as sample_weight, or sample_weight=1 if you want it unweighted."
+)
+
+
+def of_rows(summer: Summer, sums: Sums, features: list[str]) -> Iterator[str]:
+    """`features` are the names of the model's columns."""
+    shares = sums.get("far") / sums.get("weight").sum(axis=1, keepdims=True)
+    if (is_far := (shares > _SHARE_OF_FAR_ROWS).any(axis=0)).any():
+        subject = "X, with the values of at," if summer.scenarios.at else "X"
+        yield (
+            f"{subject} lies far from the rows that were fitted: up to {shares.max():.0%} of its "
+            f"rows are well outside the fitted range of {list_names(features, is_far)}. The "
+            "results extrapolate, which their SEs don't allow for. If BootstrapSE is the last "
+            "step of a pipeline, X has missed the earlier steps: use BootstrapSE(pipeline) instead."
+        )
+    signs = sums.get("signs")
+    if signs.ndim and signs.all(axis=1).any():
+        yield (
+            "Some predictions are zero, or they have both signs. An elasticity divides by the "
+            "prediction, so the rows near zero decide these averages. Use elasticity=False, or a "
+            "model whose predictions are positive, such as PoissonRegressor."
+        )
+
+
+def of_dummies(summer: Summer, sums: Sums, contrasted: set[Any]) -> Iterator[str]:
+    """Warn if a dummy is set to 1 while another dummy of its factor stays as it is."""
+    if not summer.dummies:
+        return
+    together, keys = sums.get("together")[0], summer.dummies
+    n_rows, counts, both = together[0, 0], together[0, 1:], together[1:, 1:]
+    stems = np.array([name_of(key).rpartition("_")[0] for key in keys])
+    is_telling = np.outer(counts, counts) >= _EXPECTED_ROWS_WITH_BOTH_DUMMIES * n_rows
+    are_one_factor = (both == 0) & (is_telling | ((stems[:, None] == stems) & (stems != "")))
+    is_set, is_contrasted = (
+        np.array([key in chosen for key in keys]) for chosen in (summer.scenarios.at, contrasted)
+    )
+    is_split = are_one_factor & (is_contrasted[:, None] | (is_set[:, None] & ~is_set))
+    if is_split.any():
+        names = list_names(map(name_of, keys), is_split.any(axis=0) | is_split.any(axis=1))
+        yield (
+            f"The columns {names} look like dummies of one factor, since no row has two of them. "
+            "Each is changed on its own, which makes rows with two levels at once, so these "
+            "results aren't those of the factor's levels. Keep the factor as one column, and "
+            "encode it with OneHotEncoder(drop='first') in a pipeline."
+        )
+
+
+def of_column(column: Column, sums: Sums) -> str:
+    """Say why a column's effect is NaN."""
+    remedy = f"Compare values of your choice with mean_predictions(X, at={{{column.key!r}: [...]}})"
+    cause = sums.examples.get(column.key)
+    if cause is None or (not sums.get("moved", column.key).any() and column.is_numeric):
+        cause = (
+            "it enters the model by its levels or bins, and has more than the "
+            f"{MOST_LEVELS_CONTRASTED} values for which contrasts are given"
+        )
+        if not column.is_numeric and not column.is_encoded:
+            cause = f"it has more than the {MOST_LEVELS_CONTRASTED} values that discrete allows"
+    elif column.is_numeric:
+        remedy += ", or leave those rows out"
+    return f"The effect of the column {column.name!r} is NaN, because {cause}. {remedy}."
