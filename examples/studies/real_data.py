@@ -125,7 +125,7 @@ def table_rows(results):
 def exceptions(results):
     for result in results:
         if result.verdict != "right":
-            ratios = f"{np.nanmin(result.ratios):.2f} to {np.nanmax(result.ratios):.2f}"
+            ratios = f"{np.fmin.reduce(result.ratios):.2f} to {np.fmax.reduce(result.ratios):.2f}"
             flags = ", ".join(result.flags)
             yield [result.name, result.model, result.method.upper(), result.verdict, flags, ratios]
 

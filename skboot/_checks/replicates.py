@@ -14,6 +14,9 @@ from skboot._wrapped.fitting import settings_named
 # Failures below this share get only a note. It is a judgement: any bootstrap loses a level of 5
 # rows in e^-5 = 0.7% of its resamples.
 _HARMLESS_SHARE_OF_FAILURES = 0.01
+# Likewise for replicates that didn't converge, which are kept. Even if so many hadn't moved at all,
+# an SE would be only 2.5% too small. Any that moved too far show as heavy tails.
+_HARMLESS_SHARE_UNCONVERGED = 0.05
 # A parameter has no SE if a smaller share of the replicates gave it a value. It is a judgement: so
 # few are too strongly selected to stand for the rest.
 _LEAST_SHARE_OF_VALUES_FOR_SE = 0.1
@@ -54,12 +57,14 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
     hopeless = missing & (tally.counts < max(_LEAST_SHARE_OF_VALUES_FOR_SE * total, 2))
     is_harmless = n_failed < _HARMLESS_SHARE_OF_FAILURES * total or run.replicates.is_jackknifed
     is_harmless |= bool((run.explained >= missing).all()) and not hopeless.any()
-    if n_failed and is_harmless and not tally.n_unconverged:
-        names = run.names(missing)
-        yield Finding(
-            None,
-            f"{n_failed} of {total} replicates gave no value for {names}, and are left out there.",
-        )
+    is_harmless &= tally.n_unconverged < _HARMLESS_SHARE_UNCONVERGED * total
+    if is_harmless and (n_failed or tally.n_unconverged):
+        if n_failed:
+            lost = f"gave no value for {run.names(missing)}, and are left out there"
+            yield Finding(None, f"{n_failed} of {total} replicates {lost}.")
+        if tally.n_unconverged:
+            kept = "did not converge, which is too few to matter"
+            yield Finding(None, f"{tally.n_unconverged} of {total} replicates {kept}.")
     # Other warnings from replicates usually echo a fault in the data that is already reported.
     elif n_failed or tally.n_unconverged or (tally.messages and not run.flags):
         left_out = f" (they gave no value for {run.names(missing)} and are left out there)"
