@@ -26,6 +26,10 @@ class OwnEstimator:
         """True if the fit depends on the order in which a categorical y declares its levels."""
         return False
 
+    def _takes_strata(self) -> bool:
+        """True if the model has strata of its own, which `BootstrapSE.fit` can't pass on."""
+        return False
+
     def _coefficient_columns(self) -> Array | None:
         """The positions of the columns of X that have a coefficient; None means all."""
         return None

@@ -65,10 +65,9 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
         if tally.n_unconverged:
             kept = "did not converge, which is too few to matter"
             yield Finding(None, f"{tally.n_unconverged} of {total} replicates {kept}.")
-    # Other warnings from replicates usually echo a fault in the data that is already reported.
-    elif n_failed or tally.n_unconverged or (tally.messages and not run.flags):
+    elif n_failed or tally.n_unconverged:
         left_out = f" (they gave no value for {run.names(missing)} and are left out there)"
-        causes = [f"{message} [{count} times]" for message, count in tally.messages.most_common(3)]
+        causes = [f"{text} (in {count})" for text, count in tally.messages.most_common(3)]
         causes = causes or ["the rows drawn lacked a level, or showed separation"]
         remedy = "Merge rare levels or classes, scale the columns, or raise max_iter"
         if count_changes(tally.messages):
@@ -78,11 +77,14 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             "replicate_trouble",
             f"Of {total} replicates, {n_failed} failed{left_out * bool(n_failed)} and "
-            f"{tally.n_unconverged} did not converge. Reported: {'; '.join(causes)}. The SEs may "
-            f"be off if this was more than a few. {remedy}.",
+            f"{tally.n_unconverged} did not converge. Among the causes: {'; '.join(causes)}. "
+            f"The SEs may be off if this was more than a few. {remedy}.",
             named=missing,
             unknown=hopeless,
         )
+    elif tally.messages and not run.flags:  # else they echo a fault that is already reported
+        message, count = tally.messages.most_common(1)[0]
+        yield Finding(None, f"The estimator warned in {count} of {total} replicates: {message}")
 
 
 def check_movement(run: Evidence) -> Iterator[Finding]:
@@ -92,9 +94,9 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
     if is_still.any():
         yield Finding(
             "no_movement",
-            f"No replicate moved {run.names(is_still)}. That is not certainty: a "
-            "penalty, a bound or ties hold the estimate in place. These SEs are NaN. Lift the "
-            "constraint to measure the uncertainty.",
+            f"No replicate moved {run.names(is_still)}, so these SEs are NaN. That is not "
+            "certainty. If a penalty or a bound holds the estimate in place, lift it. If this is "
+            "a quantile within a heap of equal values, estimate the share of rows up to it.",
             named=is_still,
             unknown=is_still,
         )
@@ -103,9 +105,9 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
     if (is_tied := ~run.unknown & ~run.explained & ~is_still & (tally.zero_share > limit)).any():
         yield Finding(
             "ties",
-            f"Many replicates left {run.names(is_tied)} exactly where it was, so the "
-            "estimate sits on a bound or moves in steps, and its SE doesn't describe a normal "
-            f"error. {_remedy_for_ties(run)}.",
+            f"Many replicates of {run.names(is_tied)} equal the estimate exactly. So it sits on a "
+            "bound, moves in steps or rests on very few units, and its SE doesn't describe a "
+            f"normal error. {_remedy_for_ties(run)}.",
             named=is_tied,
         )
 
@@ -201,6 +203,8 @@ def check_location(run: Evidence) -> Iterator[Finding]:
             "from the estimate, so these SEs and all their intervals are unreliable. The usual "
             "cause is a statistic that notices repeated rows, as cross-validation, nearest "
             "neighbours and counts of distinct values do. For a cross-validated score, predict "
-            "once with cross_val_predict, and bootstrap the score of those predictions.",
+            "once with cross_val_predict, and bootstrap the score of those predictions. The other "
+            "cause is a strong bias, as in an R^2 or a distance whose true value is near zero. "
+            "Test that by permutation.",
             named=is_far,
         )

@@ -60,7 +60,7 @@ def _fault(column: pd.Series, kind: str) -> tuple[str, str] | None:
     if kind == "gaps":
         count = int(column.isna().sum())
         remedy = "Drop those rows, or fill them with SimpleImputer in a pipeline"
-        return (f"missing values (NaN), {count:,} in all", remedy) if count else None
+        return (f"missing values (NaN) in {_rows(count)}", remedy) if count else None
     values = column.dropna()
     if kind == "dates":
         remedy = "Convert it to a number, such as the days since a start, or leave it out"
@@ -72,7 +72,7 @@ def _fault(column: pd.Series, kind: str) -> tuple[str, str] | None:
     if kind == "infinities":
         count = int(np.isinf(numbers).sum())
         remedy = "Drop those rows, or look for a log of zero or a division by zero"
-        return (f"infinity, {count:,} times in all", remedy) if count else None
+        return (f"infinity in {_rows(count)}", remedy) if count else None
     text = next((value for value in values[numbers.isna()] if isinstance(value, str)), None)
     if text is None:
         return None
@@ -81,3 +81,7 @@ def _fault(column: pd.Series, kind: str) -> tuple[str, str] | None:
         return f"text among its numbers, such as {str(text)!r}", remedy
     remedy = "Encode it with OneHotEncoder(drop='first') in a pipeline, or leave it out"
     return f"text, such as {str(text)!r}", remedy
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count > 1)}"

@@ -70,21 +70,29 @@ def _holds_labelled(value: Any) -> bool:
 def _indexed(frame: Any) -> Any:
     """Return a table as a pandas frame whose index holds the rows' labels.
 
-    A table without an index of its own is labelled by its columns that aren't numeric. If there
-    are none, a first column of distinct integers serves, as `group_by` leaves one.
+    A table without an index of its own is labelled by its columns that aren't numeric. If those
+    don't tell the rows apart, its leading columns of integers are added, as `group_by` leaves them.
     """
     import pandas as pd
 
     if not is_pandas(frame):
         frame = pd.DataFrame(nw.from_native(frame, eager_only=True).to_dict(as_series=False))
-    if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:
-        return frame
     frame = frame.infer_objects()
     labels = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiu"]
-    if not labels and min(frame.shape) > 1:
-        first = frame.iloc[:, 0]
-        labels = [first.name] if first.dtype.kind in "iu" and first.is_unique else []
+    is_unnamed = frame.index.name is None and frame.index.dtype.kind == "i"
+    if not is_unnamed or not (labels or isinstance(frame.index, pd.RangeIndex)):
+        return frame
+    keys = list(labels)
+    for name, dtype in list(frame.dtypes.items())[:-1]:
+        if len(frame) < 2 or dtype.kind == "f" or _are_keys(frame, keys):
+            break
+        keys = [other for other in frame.columns if other in keys or other == name]
+    labels = keys if _are_keys(frame, keys) else labels
     return frame.set_index(labels) if 0 < len(labels) < frame.shape[1] else frame
+
+
+def _are_keys(frame: Any, columns: list[Any]) -> bool:
+    return bool(columns) and not frame.duplicated(columns).any()
 
 
 def by_name(values: Array, names: list[str] | None, wanted: list[str] | None) -> Array:
@@ -104,11 +112,16 @@ def _with_occurrence(names: list[str]) -> list[tuple[str, int]]:
     return [(name, seen.update([name]) or seen[name]) for name in names]
 
 
-def matched(values: Array, names: list[str] | None, wanted: list[str] | None, size: int) -> Array:
-    """Return a replicate's statistic as `size` values, in the order of the full data's.
+def matched(values: Array, names: list[str] | None, wanted: list[str] | None, full: Array) -> Array:
+    """Return a replicate's statistic as a vector, in the order of `full`, the full data's.
 
     Labels that only count 0, 1, 2, ... are positions, so their number mustn't change either.
     """
+    size = full.size
+    if names and values.ndim == 2 and values.shape == full.shape and _are_positions(names):
+        own, expected = values[:, 0], full[:, 0]  # which may be keys that weren't taken as such
+        if (own != expected).any() and (np.sort(own) == np.sort(expected)).all():
+            raise ChangingStatistic("its rows changed their order")
     if names and wanted and names != wanted:
         if set(names).isdisjoint(wanted):
             raise ChangingStatistic("its labels changed")
@@ -131,5 +144,6 @@ def count_changes(messages: Counter[str]) -> int:
 
 REMEDY_FOR_CHANGES = (
     "Return the same entries for any rows: evaluate a curve on a fixed grid (np.interp), fix the "
-    "edges of bins, and return values by group as a dict or Series"
+    "edges of bins, and return values by group as a Series, or as a data frame whose index holds "
+    "the groups"
 )

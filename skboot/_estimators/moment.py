@@ -120,4 +120,4 @@ def _call_combine(model: MomentEstimator, means: Array) -> Any:
 def combined(model: MomentEstimator, means: Array) -> Array:
     """Return the parameters (params,) for these means, in the order of the fitted `coef_`."""
     params = _call_combine(model, means)
-    return matched(as_numbers(params), keys_of(params), model._keys, model.coef_.size).copy()
+    return matched(as_numbers(params), keys_of(params), model._keys, model.coef_).copy()

@@ -12,6 +12,7 @@ from skboot._typing import Array
 
 ORDERED = ("OrderedModel", "OrdinalGEE")
 WITH_LEVELS = (*ORDERED, "MNLogit", "ConditionalMNLogit")  # y is a label, and not a number
+BINARY = ("Logit", "Probit")  # y is a number, or one of two labels
 WITHOUT_CONSTANT = (*ORDERED, "PHReg", "_ConditionalModel")
 WITH_NUISANCE = (*ORDERED, "HurdleCountModel", "GenericZeroInflated")
 

@@ -15,11 +15,12 @@ from skboot._own_estimator import OwnEstimator
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
-# What `fit` calls these arguments of statsmodels, for error messages.
-_FIT_ARGUMENTS = {
-    "weights": "sample_weight",
-    "freq_weights": "sample_weight",
-    "var_weights": "sample_weight",
+# Where these arguments of statsmodels belong, for error messages. Others go to `fit` as they are.
+_ADVICE_ON_ARGUMENTS = {
+    "weights": "Pass it to fit, as sample_weight=",
+    "var_weights": "Pass it to fit, as sample_weight=",
+    "freq_weights": "Pass it to fit, as sample_weight=, and set weight_type='frequency'",
+    "strata": "Make the strata a column of X, and fit the model inside a StatisticEstimator",
 }
 
 
@@ -47,8 +48,10 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
     `by_row` are further arguments of the class with a value for each row, such as `groups`,
     `status` or `exog_infl`.
 
-    For an ordered or multinomial model, y may hold labels. A categorical y keeps its declared
-    order. Classes that read the order of the rows, such as those for time series, are refused.
+    For a binary, ordered or multinomial model, y may hold labels. A categorical y keeps its
+    declared order, and the first label is the base outcome.
+
+    Classes that read the order of the rows, such as those for time series, are refused.
 
     Parameters
     ----------
@@ -118,7 +121,14 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         import statsmodels.api as sm
 
         classes.check_class(self.model)
+        if np.ndim(y) == 2 and np.shape(y)[1] == 2:
+            raise ValueError(
+                "y must be one column. For counts of successes and failures, pass the share of "
+                "successes as y, and the number of trials as sample_weight."
+            )
         has_levels = self._reads_levels_of_y
+        if classes.is_a(self.model, *classes.BINARY):
+            has_levels = y is not None and isinstance(np.asarray(y).flat[0], str)
         y = self._as_codes(y) if has_levels and y is not None else y
         features, target = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
@@ -128,8 +138,8 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             if count_rows(value) == len(target):
                 raise ValueError(
                     f"model_kwargs[{name!r}] has a value for each row, which would not follow its "
-                    "row when rows are resampled. Pass it to fit, as "
-                    f"{_FIT_ARGUMENTS.get(name, name)}=."
+                    "row when rows are resampled. "
+                    f"{_ADVICE_ON_ARGUMENTS.get(name, f'Pass it to fit, as {name}=')}."
                 )
         arguments = self._row_arguments({"offset": offset, "exposure": exposure, **by_row})
         if "groups" in arguments:  # codes let the labels be of any type
@@ -142,7 +152,8 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         self._shapes = {name: value.shape[1:] for name, value in arguments.items()}
         model_class: Any = self.model
         if (weights := as_weights(sample_weight, len(target))) is not None:
-            arguments[str(classes.weight_argument(model_class))] = weights
+            name = str(classes.weight_argument(model_class))
+            arguments[name] = arguments.get(name, 1) * weights
             model_class = sm.WLS if model_class is sm.OLS else model_class
         endog, exog = target.astype(np.float64), self._design(features)
         model = model_class(endog, exog, **settings, **arguments)
@@ -181,6 +192,10 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             )
         present = pd.Index(pd.unique(values))
         levels = present.sort_values() if levels is None else levels[levels.isin(present)]
+        if len(levels) > 2 and classes.is_a(self.model, *classes.BINARY):
+            raise ValueError(
+                f"{self.model.__name__} takes two labels in y, not {list(levels)[:9]}."
+            )
         self._labels = [
             f"{level:g}" if isinstance(level, float) else str(level) for level in levels
         ]
@@ -188,7 +203,9 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
 
     @property
     def _reads_levels_of_y(self) -> bool:
-        return isinstance(self.model, type) and classes.is_a(self.model, *classes.WITH_LEVELS)
+        return isinstance(self.model, type) and classes.is_a(
+            self.model, *classes.WITH_LEVELS, *classes.BINARY
+        )
 
     def predict(
         self,
@@ -268,6 +285,9 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             return {}
         rest = self._tracked_positions()[self.coef_.size + self._has_constant :]
         return {f"nuisance {number}": self.params_[i] for number, i in enumerate(rest)}
+
+    def _takes_strata(self) -> bool:
+        return "strata" in classes.arguments_of(self.model)
 
     def _equation_names(self) -> list[str]:
         """A multinomial model has an equation for each outcome but the first."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from skboot._data import containers
 from skboot._data.rows import Rows
+from skboot._own_estimator import described
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import Settings
 from skboot._warnings import Finding
@@ -53,6 +54,19 @@ def check_arguments(
             yield (Finding("weights_ignored", message))
         else:
             yield Finding(None, f"{name} declined sample_weight, so it was fitted without.")
+    if any(key.endswith("freq_weights") for key in rows.fit_params):
+        yield Finding(
+            "counts_not_rows",
+            f"{name} was given freq_weights, but the bootstrap counts each row as one unit, so "
+            "every SE is too large. Pass them as sample_weight, and set weight_type='frequency'.",
+        )
+    if inputs.strata is not None and described(parts.model)._takes_strata():
+        yield Finding(
+            "refit_differs",
+            "strata= only stratifies the resampling, so this model was fitted without strata. For "
+            "a stratified model, make the strata a column of X, and fit it inside a "
+            "StatisticEstimator.",
+        )
     if inputs.clusters is None and any(map(fit_params.is_groups, inputs.params)):
         if any(map(fit_params.is_groups, rows.fit_params)):
             message = (

@@ -20,6 +20,7 @@ _FEWEST_LEVELS_OF_AN_ID = 10  # a judgement: fewer may be the levels of a tiny e
 _FEWEST_NUMBERS_AS_TEXT = 10
 _LARGEST_SHARE_OF_STRAY_LEVELS = 0.25
 _STRAY_LEVELS_SHOWN = 3  # a judgement: enough to show what kind they are
+_ONE_SPELLING = ".map(lambda v: ''.join(str(v).lower().split()).removesuffix('.0'))"
 
 
 def check_labels(labels: Any, role: str) -> tuple[Finding, ...]:
@@ -34,7 +35,7 @@ def check_labels(labels: Any, role: str) -> tuple[Finding, ...]:
         f"Some labels of the {role} differ only in case, spaces or type, "
         f"{describe_groups(groups)}. They count as separate {role}, so if they mean the same, "
         "every SE may be too small. Give them one spelling and one type, for example with "
-        ".astype(str).str.strip().str.lower()."
+        f"{_ONE_SPELLING}."
     )
     return (Finding("similar_labels", message),)
 
@@ -52,7 +53,7 @@ def check_factors(factors: list[Factor], n_rows: int, names: list[str]) -> Itera
                 "similar_labels",
                 f"Some levels of the column {factor.name!r} differ only in case, spaces or type, "
                 f"{describe_groups(groups)}. They are encoded as separate levels. If they mean "
-                "the same, give them one spelling, for example with .str.strip().str.lower().",
+                f"the same, give them one spelling, for example with {_ONE_SPELLING}.",
                 about=about,
             )
 
@@ -75,7 +76,10 @@ def numbers_as_text(factor: Factor) -> str | None:
     import pandas as pd
 
     texts = pd.Series([level for level in factor.levels if isinstance(level, str)], dtype=object)
-    strays = texts[pd.to_numeric(texts, errors="coerce").isna()].tolist()
+    if texts.str.match(r"0\d").any():  # leading zeros show codes, such as ZIP codes
+        return None
+    ends_trimmed = texts.str.strip("<>=+ ")  # "13+" is a top category, and no stray
+    strays = texts[pd.to_numeric(ends_trimmed, errors="coerce").isna()].tolist()
     n_numbers, n_levels = len(texts) - len(strays), len(factor.levels)
     if n_numbers >= _FEWEST_NUMBERS_AS_TEXT and (
         0 < len(strays) <= _LARGEST_SHARE_OF_STRAY_LEVELS * len(texts)
@@ -85,7 +89,7 @@ def numbers_as_text(factor: Factor) -> str | None:
             f"The column {factor.name!r} holds numbers as text, because of {shown}. It was encoded "
             f"as {n_levels:,} levels, and not used as a number. Convert it with "
             "pd.to_numeric(column, errors='coerce') and drop or fill the gaps. If its values are "
-            "codes, give them a prefix."
+            "codes, ignore this warning, or give them a prefix to end it."
         )
     return None
 

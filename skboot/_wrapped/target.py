@@ -83,15 +83,15 @@ class Target:
         return own or (parts.feature_names(self.input_names) if self.has_steps else None)
 
     @cached_property
-    def _size_of_statistic(self) -> int | None:
-        """The number of values, if a user's code makes them; None for a model's coefficients."""
+    def _full_statistic(self) -> Array | None:
+        """The full data's values, if a user's code makes them; None for a model's coefficients."""
         if self.full_value is None:
             return None
         if self.statistic is None:
             is_own = described(self.parts_of(self.wrapped).model)._has_free_coefficients
         else:
             is_own = bool(keys_of(self.full_value)) or callable(self.statistic) or not self.features
-        return as_numbers(self.full_value).size if is_own else None
+        return as_numbers(self.full_value) if is_own else None
 
     def read(self, fitted: Any) -> Array:
         """Return a fit's vector of parameters.
@@ -101,10 +101,10 @@ class Target:
         value = self.value(fitted)
         found = self.features and self.features_of(fitted, value)
         values = as_numbers(value)
-        if self._size_of_statistic is None:
+        if self._full_statistic is None:
             values = by_name(values, found, self.features)
         else:
-            values = matched(values, found, self.features, self._size_of_statistic)
+            values = matched(values, found, self.features, self._full_statistic)
         if callable(self.statistic):
             return values.ravel()
         model = self.parts_of(fitted).model

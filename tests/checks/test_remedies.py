@@ -131,8 +131,11 @@ def groups_without_clusters():
 @case
 def similar_labels():
     typed = pd.Series([f"Firm {g}" if i % 2 else f"firm {g} " for i, g in enumerate(GROUPS)])
-    assert ".astype(str).str.strip().str.lower()" in (yield fit(None, X, y, clusters=typed))
-    yield fit(None, X, y, clusters=typed.astype(str).str.strip().str.lower())
+    typed[:4] = ["22.0", "22", "2\u00a0a", "2a"]
+    remedy = ".map(lambda v: ''.join(str(v).lower().split()).removesuffix('.0'))"
+    assert remedy in (yield fit(None, X, y, clusters=typed))
+    tidy = typed.map(lambda v: "".join(str(v).lower().split()).removesuffix(".0"))
+    yield fit(None, X, y, clusters=tidy)
 
 
 @case
@@ -204,9 +207,7 @@ def l1_penalty():
 
 @case
 def no_movement():
-    assert "Lift the constraint" in (
-        yield fit(lm.LinearRegression(positive=True), X * [1, 1, -1], y)
-    )
+    assert "lift it" in (yield fit(lm.LinearRegression(positive=True), X * [1, 1, -1], y))
     yield fit(lm.LinearRegression(), X * [1, 1, -1], y)
 
 

@@ -9,7 +9,16 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from skboot import MomentEstimator, StatisticEstimator
-from tests.support import assert_matches, errors, fit, fit_warned, regression, spread, with_constant
+from tests.support import (
+    SIGMAS,
+    assert_matches,
+    errors,
+    fit,
+    fit_warned,
+    regression,
+    spread,
+    with_constant,
+)
 
 REVENUE = np.random.default_rng(0).lognormal(size=4000)
 SHOP = pd.DataFrame({"rev": REVENUE, "arm": np.tile(["a", "b"], 2000)})
@@ -139,4 +148,42 @@ def test_a_length_that_varies_now_and_then_gets_that_cause():
     shares = StatisticEstimator(lambda X, y: np.bincount(X[:, 0]) / len(X))
     _, message = fit_warned("replicate_trouble", shares, rows, n_resamples=100)
     assert "its length changed" in message
-    assert "dict or Series" in message
+    assert "by group as a Series" in message
+
+
+def test_a_block_is_repeated_whole():
+    noise = np.random.default_rng(0).normal(size=4001)
+    series = (noise[1:] + 0.3 * noise[:-1])[:, None]
+    lagged = StatisticEstimator(lambda X, y: np.corrcoef(X[1:, 0], X[:-1, 0])[0, 1])
+    model = fit(lagged, series, block_size=20, method="tb", n_resamples=500)
+    rho = 0.3 / 1.09
+    bartlett = np.sqrt((1 - 3 * rho**2 + 4 * rho**4) / 4000)
+    # The 200 blocks leave the SE an error of their own.
+    assert_allclose(model.coef_se_, bartlett, rtol=SIGMAS * np.sqrt(1 / 1000 + 1 / 400))
+
+
+KEYED = pd.DataFrame(np.random.default_rng(0).integers(2, size=(300, 2)), columns=["a", "b"])
+KEYED = KEYED.assign(text=np.resize(["f", "m"], 300), v=np.random.default_rng(1).normal(size=300))
+
+
+@pytest.mark.parametrize("keys", [["a", "b"], ["text", "a"], ["a", "text"], ["text"]])
+def test_several_keys_label_a_frame_in_any_order(keys):
+    def shuffled(X, y):
+        table = X.groupby(keys, as_index=False)["v"].mean().sort_values("v")
+        return table if "text" in keys else table.reset_index(drop=True)
+
+    found, expected = (
+        fit(StatisticEstimator(f), KEYED, method="tb", n_resamples=30).summary_frame()
+        for f in (shuffled, lambda X, y: X.groupby(keys)["v"].mean())
+    )
+    assert_allclose(found["std_err"][expected.index], expected["std_err"])
+
+
+def test_keys_that_are_floats_are_not_matched_by_position_in_silence():
+    def by_dose(X, y):
+        return X.groupby("a", as_index=False, sort=False)["v"].mean()
+
+    table, estimator = KEYED.astype({"a": float}), StatisticEstimator(by_dose)
+    _, message = fit_warned("replicate_trouble", estimator, table, method="tb", n_resamples=100)
+    assert "changed their order" in message
+    assert "index holds the groups" in message

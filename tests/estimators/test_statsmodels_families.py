@@ -18,7 +18,7 @@ from statsmodels.othermod.betareg import BetaModel
 from statsmodels.regression.dimred import SlicedInverseReg
 from statsmodels.regression.rolling import RollingOLS
 
-from skboot import BootstrapSE, StatsmodelsEstimator
+from skboot import BootstrapSE, BootstrapWarning, StatsmodelsEstimator
 from tests.support import SIGMAS, with_constant
 
 pytestmark = pytest.mark.filterwarnings(
@@ -163,3 +163,22 @@ def test_an_ordinal_gee_predicts_each_levels_chance():
     gee = StatsmodelsEstimator(sm.OrdinalGEE).fit(X[:120], LEVELS[:120], groups=GROUPS[:120])
     above = expit(gee.params_[:2] + (X[:4] @ gee.coef_)[:, None])
     assert_allclose(gee.predict(X[:4]), -np.diff(above, prepend=1, append=0))
+
+
+def test_a_binary_model_takes_labels():
+    labels = pd.Categorical(np.where(LEVELS > 0, "high", "low"), ["low", "high"])
+    numbers = StatsmodelsEstimator(sm.Logit).fit(X, LEVELS > 0)
+    assert_allclose(StatsmodelsEstimator(sm.Logit).fit(X, labels).coef_, numbers.coef_)
+    assert_allclose(StatsmodelsEstimator(sm.Logit).fit(X, list(labels)).coef_, -numbers.coef_)
+
+
+def test_arguments_that_the_bootstrap_has_too():
+    model = BootstrapSE(StatsmodelsEstimator(sm.PHReg), n_resamples=3, random_state=0)
+    with pytest.warns(BootstrapWarning, match="fitted without strata"):
+        model.fit(X, CASES["cox"][1], strata=LEVELS)
+    model.set_params(estimator=StatsmodelsEstimator(sm.GLM))
+    with pytest.warns(BootstrapWarning, match="weight_type='frequency'"):
+        model.fit(X, PANEL, freq_weights=1 + LEVELS)
+    model.set_params(estimator=StatsmodelsEstimator(sm.WLS), n_resamples=20)
+    own = model.fit(X, PANEL, weights=1.0 + LEVELS).coef_se_
+    assert_allclose(own, model.fit(X, PANEL, sample_weight=1.0 + LEVELS).coef_se_, rtol=1e-6)

@@ -325,6 +325,7 @@ def test_ordinary_files(small, tmp_path, name, suffix, kind):
             {"distance": pd.Timestamp("2013-01-01")},
             "'distance' holds dates",
         ),
+        ("passthrough", {"air_time": "n/a"}, "column 'air_time'. holds text"),
         (None, {"distance": "far"}, "'distance' holds text"),
     ],
 )

@@ -132,7 +132,7 @@ class RefitEngine(Engine):
             rows = rows[kept]
             return rows, counts[kept] * rows.weight_or_ones
         counts = np.rint(counts).astype(np.intp)
-        if self.cluster_ids and unit_of_row is not None:
+        if unit_of_row is not None:
             rows = repeat_clusters(rows, unit_of_row, counts, self.cluster_ids)
         else:
             rows = rows[np.repeat(np.arange(len(rows)), counts)]

@@ -128,9 +128,11 @@ def _scan_options(
     model: Any, inputs: FitInputs, settings: Settings, names: list[str] | None
 ) -> ScanOptions:
     tags = get_tags(model) if hasattr(model, "__sklearn_tags__") else None
+    is_regressor = tags is not None and tags.estimator_type == "regressor"
     return ScanOptions(
         intercept=bool(getattr(model, "fit_intercept", True)),
         by_class=tags is not None and tags.estimator_type == "classifier",
+        needs_numeric_y=is_regressor and not described(model)._reads_levels_of_y,
         allows_nan=tags is not None and tags.input_tags.allow_nan,
         needs_whole_weights=settings.weight_type == "frequency",
         seed=settings.seed,

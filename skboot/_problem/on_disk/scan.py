@@ -124,6 +124,7 @@ class Scan:
 class ScanOptions:
     intercept: bool
     by_class: bool
+    needs_numeric_y: bool
     allows_nan: bool
     needs_whole_weights: bool
     seed: int
@@ -145,13 +146,18 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
             _finite(rows.X) if options.allows_nan else rows.X, weights, options.intercept
         )
     is_numeric = y is not None and y.dtype.kind in "fiub"
+    is_suspect = y is not None and options.needs_numeric_y and not is_numeric
+    if is_suspect and (text := describe_bad_target(y, options.y_name, ("text", "dates"))):
+        raise InputError(text)
     has_bad_y = y is not None and bool((~np.isfinite(y) if is_numeric else pd.isna(y)).any())
     if not np.isfinite(geometry.gram).all() or (has_bad_y and not options.allows_nan):
         kinds = ("gaps", "infinities")
         found = describe_bad_target(y, options.y_name, kinds) if has_bad_y else None
         found = found or describe_bad_values(as_float(rows.X), options.names, kinds)
         found = found or "X holds numbers that are too large to square. Scale its columns."
-        raise InputError(f"{found} This was found in partition {partition.number}.")
+        raise InputError(
+            f"{found} This describes partition {partition.number}; others may have more."
+        )
     keys = generator(options.seed, Stream.PARTITION, 0, partition.number).random(len(rows))
     groups: dict[object, Array] = {None: np.arange(len(rows))}
     if options.by_class and y is not None:
