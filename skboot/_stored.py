@@ -8,8 +8,8 @@ import numpy as np
 from skboot._budget import Stage
 from skboot._checks.clusters import degrees_of_freedom, design_freedom
 from skboot._checks.evidence import Evidence
-from skboot._data.matrices import as_float, dense
 from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
+from skboot._inference.effects.fitted_ranges import ranges_of_features
 from skboot._inference.spread import Spread
 from skboot._own_estimator import described
 from skboot._records import Diagnostics
@@ -108,8 +108,8 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
         "trace": _trace(replicates.trace, problem.budget.started, errors),
         "predicts": problem.settings.statistic is None and not problem.target.has_steps,
     }
-    if stored["predicts"]:
-        stored["fitted_ranges"] = _fitted_ranges(run)
+    if stored["predicts"]:  # the pilot's sample favours extreme rows
+        stored["fitted_ranges"] = ranges_of_features(run.pilot.overview.sample.rows.X)
     ranges = described(problem.parts.model)._ranges()
     if problem.settings.statistic is None and ranges is not None:
         stored["ranges"] = ranges
@@ -122,14 +122,6 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
             "unidentified": run.unidentified[~is_settled],
         }
     return stored, mc_error, spread.freedom()
-
-
-def _fitted_ranges(run: Evidence) -> Array | None:
-    """(2, columns): the model's lowest and highest inputs in the pilot, which favours extremes."""
-    X = as_float(run.pilot.overview.sample.rows.X)
-    if not X.shape[1]:
-        return None
-    return np.array([np.ravel(dense(X.min(axis=0))), np.ravel(dense(X.max(axis=0)))])
 
 
 def _why_not_wild(run: Evidence) -> str:

@@ -45,14 +45,18 @@ def forest(
         places[has_error], *ends[has_error].T, color=np.where(is_flagged, "C1", "C0")[has_error]
     )
     ax.plot(values[is_sound], places[is_sound], "o", color="C0", markersize=size)
-    if is_flagged.any():
-        listed = ", ".join(dict.fromkeys(chain(*compress(flags, is_flagged))))
-        hollow = {"color": "C1", "markerfacecolor": "white", "markersize": size + 1}
-        ax.plot(values[is_flagged], places[is_flagged], "o", label=f"warned: {listed}", **hollow)
-    if not has_error.all():
-        ax.plot(values[~has_error], places[~has_error], "x", color="C3", label="no SE")
+    hollow = {"marker": "o", "color": "C1", "markerfacecolor": "white", "markersize": size + 1}
+    marks: list[tuple[str, Any, dict[str, Any]]] = [
+        ("warned", is_flagged, hollow),
+        ("no SE", ~has_error, {"marker": "x", "color": "C3"}),
+    ]
+    for label, is_marked, style in marks:
+        if is_marked.any():
+            listed = ", ".join(dict.fromkeys(chain(*compress(flags, is_marked))))
+            text = f"{label}: {listed}" if listed else label
+            ax.plot(values[is_marked], places[is_marked], linestyle="", label=text, **style)
     if not is_sound.all():  # above the axes, where it hides no interval
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, ncols=2, borderaxespad=0)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, borderaxespad=0)
     ax.set_yticks(places, names, parse_math=False, usetex=False, fontsize=8 if is_long else None)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(f"{'Ratio' if exponentiate else 'Estimate'} and {100 * (1 - alpha):g}% interval")

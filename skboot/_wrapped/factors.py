@@ -23,6 +23,7 @@ class Factor:
     dummies: list[str]  # the names of its 0/1 columns; none if it is encoded as one number
     reference: Any = None  # the level without a dummy, if there is one and it is known
     n_pooled: int = 0  # rare levels that the encoder merged into one
+    ignores_unknown: bool = False  # whether it takes a new level without an error
 
 
 def find_factors(parts: Unwrapped, input_names: list[str] | None, X: Any = None) -> list[Factor]:
@@ -31,11 +32,22 @@ def find_factors(parts: Unwrapped, input_names: list[str] | None, X: Any = None)
     If the caller's X is given, its dummies from `pandas.get_dummies` count too.
     """
     with recorded_warnings():
-        found = list(_in_steps([step for _, step in parts.transformers], input_names))
+        found = [
+            factor
+            for step, names in inner_steps(parts, input_names)
+            if isinstance(step, OneHotEncoder | OrdinalEncoder | TargetEncoder)
+            for factor in _of_encoder(step, names)
+        ]
     return found + list(_of_dummies(X))
 
 
-def _in_steps(steps: list[Any], names: Any) -> Iterator[Factor]:
+def inner_steps(parts: Unwrapped, input_names: list[str] | None) -> list[tuple[Any, Any]]:
+    """List the fitted transformers within any nesting, each with its columns' names or None."""
+    with recorded_warnings():
+        return list(_in_steps([step for _, step in parts.transformers], input_names))
+
+
+def _in_steps(steps: list[Any], names: Any) -> Iterator[tuple[Any, Any]]:
     for step in steps:
         yield from _in_step(step, getattr(step, "feature_names_in_", names))
         try:
@@ -44,7 +56,7 @@ def _in_steps(steps: list[Any], names: Any) -> Iterator[Factor]:
             names = None
 
 
-def _in_step(step: Any, names: Any) -> Iterator[Factor]:
+def _in_step(step: Any, names: Any) -> Iterator[tuple[Any, Any]]:
     if isinstance(step, FrozenEstimator):
         yield from _in_step(step.estimator, names)
     elif isinstance(step, Pipeline):
@@ -59,8 +71,8 @@ def _in_step(step: Any, names: Any) -> Iterator[Factor]:
             if own is None and (isinstance(key, slice) or np.asarray(key).dtype.kind in "iub"):
                 own = _at(numbered if names is None else np.asarray(names), key)
             yield from _in_step(inner, own)
-    elif isinstance(step, OneHotEncoder | OrdinalEncoder | TargetEncoder):
-        yield from _of_encoder(step, names)
+    else:
+        yield step, names
 
 
 def _at(names: Any, key: Any) -> Any:
@@ -83,9 +95,9 @@ def _of_encoder(encoder: Any, names: Any) -> Iterator[Factor]:
         n_pooled = 0 if rare[number] is None else len(rare[number])
         width = len(levels) - max(n_pooled - 1, 0) - (position is not None)
         reference = None if position is None else levels.tolist()[position]
-        yield Factor(
-            str(name), levels.tolist(), outputs[start : start + width], reference, n_pooled
-        )
+        ignores = getattr(encoder, "handle_unknown", None) != "error"
+        dummies = outputs[start : start + width]
+        yield Factor(str(name), levels.tolist(), dummies, reference, n_pooled, ignores)
         start += width
 
 

@@ -181,7 +181,7 @@ def test_several_keys_label_a_frame_in_any_order(keys):
 
 def test_keys_that_are_floats_are_not_matched_by_position_in_silence():
     def by_dose(X, y):
-        return X.groupby("a", as_index=False, sort=False)["v"].mean()
+        return X.groupby("a", as_index=False)["v"].mean().sort_values("v", ignore_index=True)
 
     table, estimator = KEYED.astype({"a": float}), StatisticEstimator(by_dose)
     _, message = fit_warned("replicate_trouble", estimator, table, method="tb", n_resamples=100)

@@ -241,6 +241,11 @@ def test_a_weighted_fit_asks_for_weights():
         assert method(X, sample_weight=1).equals(warned)
 
 
+def test_weights_in_another_order_are_warned_of(logit):
+    with pytest.warns(BootstrapWarning, match="in another order"):
+        logit.mean_predictions(X[::-1], VISITS["lpi"])
+
+
 def test_elasticities_of_predictions_that_cross_zero_are_warned_of():
     model = fit(None, X, COUNTS - COUNTS.mean(), rtol=0.1)
     with pytest.warns(BootstrapWarning, match="both signs"):

@@ -217,11 +217,76 @@ def test_a_root_at_zero_has_no_slope_and_spares_the_rest():
     assert_allclose(frame["coef"].iloc[0], model.coef_[0] * np.mean(0.5 / np.sqrt(positive)), 1e-6)
 
 
-def test_rounding_to_single_precision_is_right_or_loud():
+START = pd.Timestamp("2020-01-01")
+ROUNDED = {  # the features of a column x, and their slopes
+    "float32": (lambda x: [np.log(x.astype("f4")), x.astype("f4") / 7], lambda x: [1 / x, 1 / 7]),
+    "six digits": (lambda x: [np.log(x).round(6)], lambda x: [1 / x]),
+    "integer and square": (lambda x: [x.astype(int), x**2], lambda x: [1, 2 * x]),
+    "round and log": (lambda x: [x.round(), np.log(x), x // 20], lambda x: [1, 1 / x, 0]),
+    "days and weekday": (
+        lambda d: [(d - START).dt.days, d.dt.weekday, d.dt.day],
+        lambda x: [1, 0, 0],
+    ),
+    "days twice": (
+        lambda d: [(d - START) / pd.Timedelta("1D"), (d - START).dt.days ** 2],
+        lambda x: [1, 2 * x],
+    ),
+    "days as seconds": (
+        lambda d: [d.astype("M8[ns]").astype("int64") // 10**9 / 86400],
+        lambda x: [1],
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The data don't identify")
+@pytest.mark.parametrize("n_rows", [1, 400])
+@pytest.mark.parametrize("name", ROUNDED)
+def test_rounding_does_not_hide_a_slope(name, n_rows):
+    rng, (features, slopes) = np.random.default_rng(0), ROUNDED[name]
+    x = rng.integers(18, 1000 if "days" in name else 80, 400)
+    X = pd.DataFrame({"x": START + pd.to_timedelta(x, "D") if "days" in name else x})
+    step = function(lambda X: np.column_stack(features(X["x"])).astype(float))
+    model = quick(make_pipeline(step, Ridge()), X, x / 10 + rng.normal(size=400))
+    expected = model.coef_ @ [np.mean(slope) for slope in slopes(x[:n_rows])]
+    assert_allclose(model.marginal_effects(X[:n_rows]).loc["x", "coef"], expected, rtol=1e-3)
+
+
+def test_coarse_rounding_of_fractions_is_loud():
     X, y = regression(500, 1)
-    model = quick(make_pipeline(function(lambda X: X.astype(np.float32)), Ridge()), X, y)
-    with pytest.warns(BootstrapWarning, match="'x0' is NaN"):
+    model = quick(make_pipeline(function(lambda X: np.c_[X.round(1), np.tanh(X)]), Ridge()), X, y)
+    with pytest.warns(BootstrapWarning, match="'x0' is NaN, because the pipeline rounds it"):
         assert model.marginal_effects(X)["coef"].isna().all()
+
+
+def test_a_code_for_gaps_is_skipped():
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(500) < 0.2, -1, rng.integers(30, size=500))
+    steps = SimpleImputer(missing_values=-1), function(np.log1p), LinearRegression()
+    model = quick(make_pipeline(*steps), x[:, None], x + rng.normal(size=500))
+    expected = model.coef_ * np.mean(1 / (1 + x[x >= 0]))
+    assert_allclose(model.marginal_effects(x[:, None])["coef"], expected, rtol=1e-5)
+
+
+def test_a_cap_gives_the_same_slopes_whichever_rows_are_passed():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"years": rng.integers(19, size=500)})
+    capped = function(lambda X: X.clip(upper=16))
+    model = quick(make_pipeline(capped, LinearRegression()), X, X["years"] + rng.normal(size=500))
+    for rows in (X, X.query("years <= 16"), X.query("years > 16")):
+        frame = model.marginal_effects(rows, at={"years": [10, 16, 17]})
+        assert_allclose(frame["coef"], model.coef_ * [1, 0.5, 0])
+    assert model.marginal_effects(X.query("years > 16")).iloc[0, :2].tolist() == [0, 0]
+    with pytest.warns(BootstrapWarning, match="fitted range of 'years'"):
+        model.mean_predictions(X, at={"years": 100})
+
+
+def test_an_unseen_level_is_no_base():
+    X = pd.DataFrame({"side": np.resize(["east", "west"], 200)})
+    encoder = pre.OneHotEncoder(handle_unknown="ignore")
+    model = quick(make_pipeline(encoder, LinearRegression(fit_intercept=False)), X, np.arange(200))
+    with pytest.warns(BootstrapWarning, match="didn't see: 'East'"):
+        frame = model.marginal_effects(pd.DataFrame({"side": ["East", "east", "west"]}))
+    assert frame["coef"].to_dict() == pytest.approx({"side[west]": 1})
 
 
 def test_a_step_that_reads_other_rows_is_refused():

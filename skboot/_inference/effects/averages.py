@@ -14,16 +14,11 @@ from skboot._data.matrices import stored_width
 from skboot._data.sources import Raw, open_source
 from skboot._inference.derived import from_gradients
 from skboot._inference.effects import cautions, scenarios
-from skboot._inference.effects.columns import (
-    Column,
-    check_rows_are_separate,
-    fitted_levels,
-    read_columns,
-)
-from skboot._inference.effects.profile import Extent, Preview, declared_by_schema
+from skboot._inference.effects.columns import Column, Reader, check_rows_are_separate
+from skboot._inference.effects.profile import Preview, declared_by_schema
 from skboot._inference.effects.responses import Model
 from skboot._inference.effects.sums import Summer, Sums
-from skboot._inference.effects.table import Table
+from skboot._inference.effects.table import Table, in_days
 from skboot._inference.estimates import Estimates
 from skboot._inference.new_rows import as_fitted, needed_columns
 from skboot._problem.named_columns import columns_at, names_in
@@ -64,6 +59,8 @@ class Averager:
         self.warnings = [cautions.LACKS_WEIGHTS] * bool(
             stored.get("has_weights") and sample_weight is None
         )
+        if containers.reordered_indexes({"X": X, "sample_weight": sample_weight}):
+            self.warnings.append(cautions.REORDERED_WEIGHTS)
 
         has_steps = bool(unwrap(fitted).transformers)
         measured = (keys if varies_all else list(at)) if has_steps else []
@@ -71,9 +68,15 @@ class Averager:
         few, profiles = Table(preview.few.X).without(extra), preview.profiles
         model = Model(estimates, fitted, few, bool(elasticity))
         check_rows_are_separate(model, few)
-        tried = {key: profiles[key] for key in (keys if varies_all else at)}
-        columns = read_columns(model, few, tried, declared)
-        values = {key: _values_at(given, key, columns, model, few) for key, given in at.items()}
+        raw_ranges = {
+            key: ends for key, ends in stored.get("raw_ranges", {}).items() if key in keys
+        }
+        reader = Reader(model, few, declared, raw_ranges)
+        columns = {key: reader.read(key, profiles[key]) for key in (keys if varies_all else at)}
+        self.warnings += [
+            cautions.of_unseen(c) for c in columns.values() if c.unseen and varies_all
+        ]
+        values = {key: _values_at(given, columns[key], reader) for key, given in at.items()}
         for key in columns.keys() & values.keys():
             columns[key] = _with_room_for(columns[key], values[key], few)
         self.columns = [c.by_levels if key in discrete else c for key, c in columns.items()]
@@ -89,6 +92,7 @@ class Averager:
             extra,
             [key for key in keys if has_dummies and profiles[key].is_dummy],
             ranges if ranges is None or model.used is None else ranges[:, model.used],
+            raw_ranges,
             max(stored_width(model.design(few)), estimates.values.size // 8),
         )
 
@@ -131,7 +135,7 @@ class Averager:
         return frame
 
     def _effects_of(self, column: Column, sums: Sums) -> dict[str, Array]:
-        """Return each effect as (points, groups, outputs, 1 + params), unless it is always zero."""
+        """Return each effect as (points, groups, outputs, 1 + params), unless it is unused."""
         weight, failed = sums.get("weight", column.key), sums.get("failed", column.key)
         shape = (*sums.get("weight").shape, len(column.names), *self._summer.model.shape_of_total)
         effects = _divided(np.broadcast_to(sums.get("total", column.key), shape), weight)
@@ -145,7 +149,9 @@ class Averager:
         return {
             name: effects[:, :, number]
             for number, name in enumerate(column.names)
-            if is_lost.any() or np.nan_to_num(effects[:, :, number]).any()
+            if is_lost.any()
+            or (column.is_numeric and column.has_slope)
+            or np.nan_to_num(effects[:, :, number]).any()
         }
 
     def _sum(self, columns: list[Column] | None) -> Sums:
@@ -213,29 +219,28 @@ def _reducer(
     return lambda function, merge: function(raw)
 
 
-def _values_at(
-    given: list[Any], key: Any, columns: dict[Any, Column], model: Model, few: Table
-) -> list[Any]:
-    if key not in columns or not columns[key].is_encoded:
-        return scenarios.as_values(given, key, few)
-    known = dict.fromkeys([*columns[key].levels, *fitted_levels(model, few).get(key, [])])
-    return scenarios.as_levels(given, key, list(known))
+def _values_at(given: list[Any], column: Column, reader: Reader) -> list[Any]:
+    if not column.is_encoded:
+        return scenarios.as_values(given, column.key, reader.few)
+    known = dict.fromkeys([*column.levels, *reader.fitted_levels(column.key)])
+    return scenarios.as_levels(given, column.key, list(known))
 
 
 def _with_room_for(column: Column, values: list[Any], few: Table) -> Column:
     """Widen the range within which the column's steps stay, so that it holds `at`'s values."""
     if column.stepper is None:
         return column
-    one, extent = few.take(slice(1)), column.stepper.extent
-    for value in values:
-        own = Extent.of(one.with_level(column.key, value).numbers(column.key))
-        extent = replace(extent, low=min(extent.low, own.low), high=max(extent.high, own.high))
-    return replace(column, stepper=replace(column.stepper, extent=extent))
+    one, mover = few.take(slice(1)), column.stepper.mover
+    numbers = [in_days(mover.values(one.with_level(column.key, value)))[0] for value in values]
+    mover = replace(mover, extent=mover.extent.reaching(min(numbers), max(numbers)))
+    return replace(column, stepper=replace(column.stepper, mover=mover))
 
 
 def _moves_in_steps(column: Column, sums: Sums) -> bool:
     """Whether a numeric column changes the features, but in no row smoothly."""
-    is_flat = column.is_numeric and not (column.has_slope or sums.get("moved", column.key).any())
+    is_flat = column.is_numeric and not (
+        column.has_slope or column.fault or sums.get("moved", column.key).any()
+    )
     return is_flat and any(sums.get(name, column.key).any() for name in ("used", "failed"))
 
 

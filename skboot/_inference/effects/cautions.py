@@ -7,7 +7,7 @@ import numpy as np
 
 from skboot._inference.effects.columns import Column
 from skboot._inference.effects.profile import MOST_LEVELS_CONTRASTED
-from skboot._inference.effects.scenarios import name_of
+from skboot._inference.effects.scenarios import name_of, quoted
 from skboot._inference.effects.sums import Summer, Sums
 from skboot._warnings import list_names
 
@@ -20,18 +20,32 @@ LACKS_WEIGHTS = (
     "The model was fitted with sample_weight, but this average gives every row the same weight. "
     "Pass the rows' weights as sample_weight, or sample_weight=1 if you want it unweighted."
 )
+REORDERED_WEIGHTS = (
+    "The index of sample_weight has the labels of X's in another order. Rows are paired by "
+    "position, so these results may be wrong. Pass sample_weight.loc[X.index], or "
+    "sample_weight.to_numpy() if the order is right."
+)
 
 
 def of_rows(summer: Summer, sums: Sums, features: list[str]) -> Iterator[str]:
     """`features` are the names of the model's columns."""
-    shares = sums.get("far") / sums.get("weight").sum(axis=1, keepdims=True)
-    if (is_far := (shares > _SHARE_OF_FAR_ROWS).any(axis=0)).any():
+    total = sums.get("weight").sum(axis=1)
+    raw = [(sums.get("far", key) > _SHARE_OF_FAR_ROWS * total).any() for key in summer.raw_ranges]
+    is_far = (sums.get("far") > _SHARE_OF_FAR_ROWS * total[:, None]).any(axis=0)
+    if any(raw) or is_far.any():
+        has_steps = summer.model.parts.transformers
+        columns = "the transformed column " * bool(has_steps) + list_names(features, is_far)
+        if any(raw):
+            columns = list_names(map(name_of, summer.raw_ranges), raw)
+        remedy = (
+            " If BootstrapSE is the last step of a pipeline, X has missed the earlier steps: use "
+            "BootstrapSE(pipeline) instead."
+        )
         subject = "X, with the values of at," if summer.scenarios.at else "X"
         yield (
-            f"{subject} lies far from the rows that were fitted: up to {shares.max():.0%} of its "
-            f"rows are well outside the fitted range of {list_names(features, is_far)}. The "
-            "results extrapolate, which their SEs don't allow for. If BootstrapSE is the last "
-            "step of a pipeline, X has missed the earlier steps: use BootstrapSE(pipeline) instead."
+            f"{subject} lies far from the rows that were fitted: many rows are well outside the "
+            f"fitted range of {columns}. The results extrapolate, which their SEs don't allow for."
+            f"{remedy * (not has_steps)}"
         )
     signs = sums.get("signs")
     if signs.ndim and signs.all(axis=1).any():
@@ -65,17 +79,25 @@ def of_dummies(summer: Summer, sums: Sums, contrasted: set[Any]) -> Iterator[str
         )
 
 
+def of_unseen(column: Column) -> str:
+    return (
+        f"The column {column.name!r} has levels that the fit didn't see: {quoted(column.unseen)}. "
+        "They get no contrast. Their rows still count in the averages, in the way that the encoder "
+        "treats unknown levels. Correct their spelling, or leave those rows out."
+    )
+
+
 def of_column(column: Column, sums: Sums) -> str:
     """Say why a column's effect is NaN."""
     remedy = f"Compare values of your choice with mean_predictions(X, at={{{column.key!r}: [...]}})"
     cause = sums.examples.get(column.key)
-    if cause is None or (not sums.get("moved", column.key).any() and column.is_numeric):
-        cause = (
-            "it enters the model by its levels or bins, and has more than the "
-            f"{MOST_LEVELS_CONTRASTED} values for which contrasts are given"
-        )
-        if not column.is_numeric and not column.is_encoded:
-            cause = f"it has more than the {MOST_LEVELS_CONTRASTED} values that discrete allows"
-    elif column.is_numeric:
+    if cause is not None and column.has_slope:
         remedy += ", or leave those rows out"
+    elif cause is None or (column.is_numeric and not column.fault):
+        how = (
+            "is contrasted by its levels"
+            if not column.is_numeric
+            else "enters the model only by levels or bins"
+        )
+        cause = f"it {how}, and has over {MOST_LEVELS_CONTRASTED} distinct values"
     return f"The effect of the column {column.name!r} is NaN, because {cause}. {remedy}."

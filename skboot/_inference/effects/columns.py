@@ -1,18 +1,25 @@
 """Decide how each raw column is varied: by a small step, through its levels, or not at all."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import filterfalse
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skboot._data.matrices import dense
-from skboot._inference.effects.profile import Profile, in_order
+from skboot._inference.effects.moving import Mover
+from skboot._inference.effects.profile import MOST_LEVELS_CONTRASTED, Extent, Profile, in_order
 from skboot._inference.effects.responses import Model
+from skboot._inference.effects.rounding import choose_stepper, is_isolated
 from skboot._inference.effects.scenarios import name_of
 from skboot._inference.effects.slopes import Stepper
-from skboot._inference.effects.table import Table, tick_of
-from skboot._wrapped.factors import find_factors
+from skboot._inference.effects.table import Table, in_days, shifted, tick_of
+from skboot._wrapped.factors import Factor, find_factors, inner_steps
+
+_ROWS_SPREAD_OVER_A_RANGE = 211  # a judgement; a prime, so as to share no period with dates
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,8 @@ class Column:
     stepper: Stepper | None = None  # None if the model takes the column as it is
     has_slope: bool = False  # whether it is known to move the features smoothly
     is_encoded: bool = False  # whether the model knows only its levels
+    unseen: list[Any] = field(default_factory=list)  # levels of X that the encoder doesn't know
+    fault: str | None = None  # why it has no slope, if that is known beforehand
 
     @property
     def name(self) -> str:
@@ -38,63 +47,112 @@ class Column:
 
     @property
     def by_levels(self) -> "Column":
-        return replace(self, is_numeric=False)
+        return replace(self, is_numeric=False, fault=None)
 
 
-def read_columns(
-    model: Model, few: Table, profiles: dict[Any, Profile], declared: dict[Any, list[Any]]
-) -> dict[Any, Column]:
-    """Try each column of `profiles` on a few rows. `declared` has the order of some's levels."""
-    fitted, columns = fitted_levels(model, few), {}
-    for key, profile in profiles.items():
-        levels = profile.levels(declared.get(key))
-        known = [False, True] if levels and isinstance(levels[0], bool) else fitted.get(key, [])
+@dataclass(frozen=True)
+class Reader:
+    """Tries columns on a few rows."""
+
+    model: Model
+    few: Table
+    declared: dict[Any, list[Any]]  # the order of some columns' levels
+    raw_ranges: dict[Any, tuple[float, float]]  # of the rows that were fitted, where known
+
+    @cached_property
+    def _factors(self) -> dict[str, Factor]:
+        return {factor.name: factor for factor in find_factors(self.model.parts, self._names)}
+
+    @cached_property
+    def _gap_codes(self) -> dict[str, float]:
+        return {
+            name: float(step.missing_values)
+            for step, names in inner_steps(self.model.parts, self._names)
+            if isinstance(getattr(step, "missing_values", None), Real) and names is not None
+            for name in names
+        }
+
+    @property
+    def _names(self) -> list[str]:
+        return [name_of(key) for key in self.few.keys]
+
+    def fitted_levels(self, key: Any) -> list[Any]:
+        """The levels that an encoder of the pipeline knows for this column, if there is one."""
+        factor = self._factors.get(name_of(key))
+        return [level for level in factor.levels if not pd.isna(level)] if factor else []
+
+    def read(self, key: Any, profile: Profile) -> Column:
+        levels = profile.levels(self.declared.get(key))
+        known = [False, True] if levels and isinstance(levels[0], bool) else self.fitted_levels(key)
         if len(levels) == 1 and levels[0] in known:  # as when X is a single row
-            levels = in_order(known, declared.get(key, profile.declared))
-        has_few = replace(profile, values=levels).has_few_levels
+            levels = in_order(known, self.declared.get(key, profile.declared))
+        has_few = len(levels) <= MOST_LEVELS_CONTRASTED
         column = Column(key, levels, has_few, profile.is_numeric, is_encoded=not profile.is_numeric)
-        if not profile.is_numeric or not model.parts.transformers:
-            columns[key] = replace(column, has_slope=profile.is_numeric)
-        elif levels:
+        if profile.is_numeric and not self.model.parts.transformers:
+            return replace(
+                column, has_slope=self.model.feature_at(self.few.keys.index(key)).size > 0
+            )
+        if profile.is_numeric and levels:
             assert profile.extent is not None
-            columns[key] = _tried(column, Stepper(model.design, key, profile.extent), model, few)
-    return columns
+            column = self._tried(column, profile.extent)
+        factor, is_known = self._factors.get(column.name), set(known).__contains__
+        if (
+            column.is_encoded
+            and has_few
+            and factor
+            and factor.ignores_unknown
+            and any(map(is_known, levels))
+        ):
+            unseen = list(filterfalse(is_known, levels))
+            return replace(column, levels=list(filter(is_known, levels)), unseen=unseen)
+        return column
 
+    def _tried(self, column: Column, extent: Extent) -> Column:
+        key, gap_code = column.key, self._gap_codes.get(column.name, np.nan)
+        fitted = self.raw_ranges.get(key, (extent.low, extent.high))
+        mover = Mover(self.model.design, key, extent.reaching(*fitted), gap_code)
+        values = mover.values(self.few)
+        if column.has_few_levels and not tick_of(values) and self._is_encoded(column, mover):
+            return replace(column.by_levels, is_encoded=True)
+        table = self._spread_out(mover, extent)
+        stepper = choose_stepper(mover, table)
+        has_slope = (
+            stepper is not None
+            and stepper.derivatives(table, self.model.design(table)).values.any()
+        )
+        if stepper is None or (stepper.by_units and not tick_of(values)):
+            # A column that enters only after rounding is one of bins, and has contrasts if it can.
+            smooth = Stepper(mover).derivatives(table, self.model.design(table))
+            if column.has_few_levels and not (smooth.values.any() or smooth.failed.any()):
+                return column.by_levels
+        if stepper is None:
+            return replace(column, fault="the pipeline rounds it, which leaves it no exact slope")
+        return replace(column, stepper=stepper, has_slope=bool(has_slope))
 
-def fitted_levels(model: Model, few: Table) -> dict[Any, list[Any]]:
-    """The levels that an encoder of the pipeline knows, for the columns that have one."""
-    keys = {name_of(key): key for key in few.keys}
-    return {
-        keys[factor.name]: [level for level in factor.levels if not pd.isna(level)]
-        for factor in find_factors(model.parts, list(keys))
-        if factor.name in keys
-    }
+    def _spread_out(self, mover: Mover, extent: Extent) -> Table:
+        """Return the few rows. If they cover little of the fitted range, spread them over it."""
+        low, high = mover.extent.low, mover.extent.high
+        if 2 * (extent.high - extent.low) >= high - low:
+            return self.few
+        table = self.few.take(np.arange(_ROWS_SPREAD_OVER_A_RANGE) % len(self.few))
+        values = mover.values(table)
+        offsets = np.linspace(low, high, len(table)) - in_days(values)
+        whole = np.trunc(offsets) if high - low > 2 else offsets  # which keeps whole numbers whole
+        moved = table.with_numbers(mover.key, shifted(values, whole * mover.is_known(values))[0])
+        return self.few if mover.moved(moved, mover.values(moved), 0 * whole)[0] is None else moved
 
+    def _is_encoded(self, column: Column, mover: Mover) -> bool:
+        """Tell whether the features jump at half or more of the column's values.
 
-def _tried(column: Column, stepper: Stepper, model: Model, few: Table) -> Column:
-    numbers = few.numbers(column.key)
-    tick = 0.0 if numbers is None else tick_of(numbers)
-    if column.has_few_levels and not tick and _is_encoded(column, stepper, few):
-        return replace(column.by_levels, is_encoded=True)
-    base = model.design(few)
-    stepper = replace(stepper, is_daily=tick >= 1)
-    has_slope = stepper.derivatives(few, base).values.any()
-    if tick and not has_slope:  # as when the pipeline counts whole days
-        stepper = replace(stepper, is_daily=True)
-        has_slope = stepper.derivatives(few, base).values.any()
-    return replace(column, stepper=stepper, has_slope=bool(has_slope))
-
-
-def _is_encoded(column: Column, stepper: Stepper, few: Table) -> bool:
-    """Tell whether the features jump at half or more of the column's values.
-
-    Not all need to: an encoder that ignores unknown levels makes no jump at the level it drops.
-    """
-    count = len(column.levels)
-    rows = np.arange(max(len(few), count))
-    levels = np.array(column.levels, dtype=np.float64)[rows % count]
-    is_isolated = stepper.is_isolated(few.take(rows % len(few)).with_numbers(column.key, levels))
-    return 2 * np.unique(levels[is_isolated]).size >= count
+        Not all need to: an encoder that ignores unknown levels makes no jump at the one it drops.
+        """
+        levels = np.array(column.levels, dtype=np.float64)
+        if not (levels := levels[mover.is_known(levels)]).size:
+            return False
+        rows = np.arange(max(len(self.few), levels.size))
+        values = levels[rows % levels.size]
+        table = self.few.take(rows % len(self.few)).with_numbers(column.key, values)
+        return 2 * np.unique(values[is_isolated(mover, table)]).size >= levels.size
 
 
 def check_rows_are_separate(model: Model, few: Table) -> None:
@@ -108,7 +166,7 @@ def check_rows_are_separate(model: Model, few: Table) -> None:
             dense(part), expected, 1e-6, 1e-9 * np.abs(expected).max(), equal_nan=True
         ):
             raise ValueError(
-                "A step of the pipeline gives a row other features when the other rows change, as "
-                "lambda x: x - x.min() does. So one row's effect can't be found. Use a constant "
-                "there, or a transformer that learns it in fit."
+                "A step of the pipeline computes each row's result from the other rows too, as "
+                "lambda x: x - x.min() does. So a single row's effect can't be found. Use a "
+                "constant in that step, or a transformer that learns the constant in fit."
             )

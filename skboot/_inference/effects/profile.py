@@ -46,6 +46,12 @@ class Extent:
         low, high = min(self.low, other.low), max(self.high, other.high)
         return Extent(count, low, high, self.mean + share * gap, squares)
 
+    def reaching(self, low: float, high: float) -> "Extent":
+        """Widen the range. The spread stays, unless the values are all equal."""
+        low, high = min(self.low, low), max(self.high, high)
+        squares = self.squares if self.high > self.low else self.count * ((high - low) / 4) ** 2
+        return Extent(self.count, low, high, self.mean, squares)
+
     @property
     def spread(self) -> float:
         return float(np.sqrt(self.squares / self.count)) if self.high > self.low else 0.0
@@ -92,10 +98,6 @@ class Profile:
             list(dict.fromkeys(self.declared + other.declared)),
             self.extent.merged(other.extent) if self.extent and other.extent else typed.extent,
         )
-
-    @property
-    def has_few_levels(self) -> bool:
-        return len(self.values) <= MOST_LEVELS_CONTRASTED
 
     @property
     def is_dummy(self) -> bool:

@@ -14,15 +14,20 @@ from skboot._inference.effects.profile import Profile
 from skboot._inference.effects.responses import Groups
 from skboot._inference.effects.table import Table
 from skboot._typing import Array
-from skboot._warnings import list_names
 
 # Each group adds a gradient for every effect. The limit is a judgement: it admits counties, and
 # refuses a measurement that was named by mistake.
 _MOST_GROUPS_OF_EFFECTS = 5000
+_MOST_LEVELS_IN_A_MESSAGE = 20  # a judgement: more would bury the message
 
 
 def name_of(key: Any) -> str:
     return key if isinstance(key, str) else f"x{key}"
+
+
+def quoted(levels: list[Any]) -> str:
+    shown = ", ".join(map(repr, levels[:_MOST_LEVELS_IN_A_MESSAGE]))
+    return shown + ", ..." * (len(levels) > _MOST_LEVELS_IN_A_MESSAGE)
 
 
 def keys_in(given: Any, keys: list[Any], argument: str) -> list[Any]:
@@ -58,7 +63,9 @@ def read_at(at: Any, keys: list[Any]) -> dict[Any, list[Any]]:
             list(given) if pd.api.types.is_list_like(given) else [given], dtype=object
         )
         if values.empty or values.isna().any():
-            raise ValueError(f"at needs one or more values for {name_of(key)!r}, without gaps.")
+            raise ValueError(
+                f"at needs one or more values for {name_of(key)!r}, and none may be NaN."
+            )
         is_plain = [isinstance(value, np.number | np.bool_ | np.str_) for value in values]
         found[key] = list(
             dict.fromkeys(
@@ -99,7 +106,7 @@ def as_levels(given: list[Any], key: Any, known: list[Any]) -> list[Any]:
         if level not in own:
             raise ValueError(
                 f"at asks for the level {level!r}, which the column {name_of(key)!r} lacks. Its "
-                f"levels are {list_names(map(str, known), [True] * len(known))}."
+                f"levels are {quoted(known)}."
             )
     return [own[level] for level in given]
 

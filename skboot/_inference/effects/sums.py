@@ -11,9 +11,11 @@ from skboot._data.containers import check_weight_values
 from skboot._data.matrices import chunks, dense
 from skboot._data.sources import Raw
 from skboot._inference.effects.columns import Column
+from skboot._inference.effects.fitted_ranges import is_far
+from skboot._inference.effects.moving import differing
 from skboot._inference.effects.responses import Groups, LinearResponse, Model, OwnResponse
 from skboot._inference.effects.scenarios import Scenarios
-from skboot._inference.effects.slopes import Derivatives, is_changed
+from skboot._inference.effects.slopes import Derivatives
 from skboot._inference.effects.table import Table, in_days
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
@@ -23,9 +25,6 @@ from skboot._typing import Array
 _LONGER_CHUNKS_FOR_TRANSFORMERS = 16
 # Of each chunk, so many rows are compared with the fitted ones. They give a share of 10% to ±2%.
 _ROWS_COMPARED_WITH_THE_FIT = 256
-# A feature is far from the fitted rows if it is outside their range by this share of its width. A
-# judgement: it lets a trend run on for a while, and shows columns that lack their scaling.
-_FAR_BEYOND_THE_RANGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,8 @@ class Summer:
       The column None holds the predictions themselves;
     - "failed": (points, groups), the weight of the rows in which a column has no slope;
     - "moved" and "used": whether small steps, and any change at all, reach the features;
-    - "far": (points, features), the weight of rows far from the fitted ones;
+    - "far": (points,) for a raw column, and (points, features) for None. It is the weight of the
+      rows that lie far from the fitted ones;
     - "signs": (points, 2, outputs), the weight of negative and of positive predictions;
     - "together": (points, 1 + dummies, 1 + dummies), the counts of rows in which both are 1.
     """
@@ -66,6 +66,7 @@ class Summer:
     extra: list[Any]  # columns that only `by` reads
     dummies: list[Any]
     fitted_ranges: Array | None  # (2, features)
+    raw_ranges: dict[Any, tuple[float, float]]
     width: int  # about the number of values that a row takes in the work
 
     def __call__(self, raw: Raw) -> Sums:
@@ -100,10 +101,9 @@ class Summer:
     def _at_point(
         self, table: Table, observed: Table, groups: Groups
     ) -> Iterator[tuple[str, Any, Any]]:
-        response = self.model.at(self.model.design(table))
+        response = self._response(table, observed)
         yield "weight", None, groups.sums()
-        if self.fitted_ranges is not None:
-            yield "far", None, self._far(response.design, groups.weights)
+        yield from (("far", *pair) for pair in self._far(table, response.design, groups.weights))
         if self.dummies:
             ones = [observed.labels(key).to_numpy(np.float32, na_value=0) for key in self.dummies]
             stacked = np.array([np.ones(len(table), np.float32), *ones])
@@ -124,7 +124,12 @@ class Summer:
         self, column: Column, table: Table, response: LinearResponse | OwnResponse, groups: Groups
     ) -> Iterator[tuple[str, Any]]:
         values = None
+        if column.fault:
+            yield from (("failed", groups.sums()), ("example", column.fault))
+            return
         if column.stepper is None:
+            if self.model.parts.transformers:  # then the column has only gaps
+                return
             ones = np.ones((len(table), 1))
             features = self.model.feature_at(table.keys.index(column.key))
             moving = Derivatives(features, ones[:, : features.size], np.zeros(len(table), bool))
@@ -132,7 +137,7 @@ class Summer:
             if (values := table.numbers(column.key)) is None:  # this partition has only gaps
                 return
             moving = column.stepper.derivatives(table, response.design)
-            groups = groups.times(~np.isnan(in_days(values)))
+            groups = groups.times(column.stepper.mover.is_known(values))
         yield "weight", groups.sums()
         if self.model.takes_logs:
             values = table.numbers(column.key) if values is None else values
@@ -166,16 +171,31 @@ class Summer:
     def _is_used(self, column: Column, table: Table, response: Any) -> bool:
         """Tell whether any row's features change when the column is set to one of two values."""
         designs = (self._design_at(table, column, column.levels[i]) for i in (0, -1))
-        return any(is_changed(design, response.design) for design in designs)
+        return any(differing(design, response.design).any() for design in designs)
 
     def _design_at(self, table: Table, column: Column, level: Any) -> Any:
         with recorded_warnings():  # the rows as they are have given any that concern the user
             return self.model.design(table.with_level(column.key, level))
 
-    def _far(self, design: Any, weights: Array) -> Array:
-        assert self.fitted_ranges is not None
-        (low, high), step = self.fitted_ranges, len(weights) // _ROWS_COMPARED_WITH_THE_FIT + 1
-        step += step > 1 and step % 2 == 0  # an odd step is less often a period of the rows
-        margin, some = _FAR_BEYOND_THE_RANGE * (high - low), dense(design[::step])
-        is_far = (margin > 0) & ((some < low - margin) | (some > high + margin))
-        return weights[::step] @ is_far * weights.sum() / weights[::step].sum()
+    def _response(self, table: Table, observed: Table) -> LinearResponse | OwnResponse:
+        try:
+            return self.model.at(self.model.design(table))
+        except ValueError as error:
+            if table is observed:
+                raise
+            self.model.at(self.model.design(observed))  # which raises if X itself is at fault
+            point = {key: table.labels(key).iloc[:1].tolist()[0] for key in self.scenarios.at}
+            raise ValueError(
+                f"The model can't predict at {point}. A transformer refuses that value, or turns "
+                "it into NaN or infinity, as a log does with 0."
+            ) from error
+
+    def _far(self, table: Table, design: Any, weights: Array) -> Iterator[tuple[Any, Array]]:
+        step = len(weights) // _ROWS_COMPARED_WITH_THE_FIT | 1  # odd, so less often a period
+        some, shares = table.take(slice(None, None, step)), weights[::step]
+        shares = shares * weights.sum() / shares.sum()
+        if self.fitted_ranges is not None:
+            yield None, shares @ is_far(dense(design[::step]), *self.fitted_ranges)
+        for key, ends in self.raw_ranges.items():
+            if (values := some.numbers(key)) is not None:
+                yield key, shares @ is_far(in_days(values), *ends)

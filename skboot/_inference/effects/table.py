@@ -77,7 +77,8 @@ class Table:
         labels = self.labels(key)
         dtype, kind = labels.dtype, None
         if dtype == object:  # noqa: E721
-            kind = pd.api.types.infer_dtype(labels.dropna())
+            is_text = len(labels) and isinstance(labels.iloc[0], str)
+            kind = None if is_text else pd.api.types.infer_dtype(labels.dropna())
         if kind == "date" or str(dtype).startswith("date32"):
             return pd.to_datetime(labels).to_numpy("datetime64[D]")
         if dtype.kind in "Mm":
