@@ -118,8 +118,10 @@ def matched(values: Array, names: list[str] | None, wanted: list[str] | None, fu
     Labels that only count 0, 1, 2, ... are positions, so their number mustn't change either.
     """
     size = full.size
-    if names and values.ndim == 2 and values.shape == full.shape and _are_positions(names):
-        own, expected = values[:, 0], full[:, 0]  # which may be keys that weren't taken as such
+    if names and names == wanted and names[0].startswith("0:") and _are_positions(names):
+        # A table's first column may hold keys that weren't taken as such.
+        width = sum(name.startswith("0:") for name in names)
+        own, expected = values.ravel()[::width], full.ravel()[::width]
         if (own != expected).any() and (np.sort(own) == np.sort(expected)).all():
             raise ChangingStatistic("its rows changed their order")
     if names and wanted and names != wanted:

@@ -13,9 +13,9 @@ from skboot._inference.effects.table import Table, in_days, shifted, tick_of
 from skboot._recording import recorded_warnings
 from skboot._typing import Array, Matrix
 
-# A row's step is this share of its own value, or of the column's SD if that is less. Points lie 3
-# or 5 steps away. That is about the cube root of float64's precision, which is best for central
-# differences.
+# A row's step is this share of its own value. For a column far from zero, such as a year, the SD or
+# the distance from the mean takes the value's place. Points lie 3 or 5 steps away, which is about
+# the cube root of float64's precision, as is best for central differences.
 FINE_STEP = 2e-6
 _SMALLEST_VALUE_FOR_STEPS = 1e-3  # of the SD; a scaler then rounds away under 1e-7 of a step
 _SMALLEST_STEP_OF_A_VALUE = 1e-13  # relative; 500 times the gap between two floats
@@ -46,8 +46,9 @@ class Mover:
 
     def steps(self, values: Array, share: float) -> Array:
         """Return each row's step, which is 0 where the value is missing."""
-        sizes, scale = np.abs(in_days(values)), self.scale(values)
-        steps = share * np.clip(sizes, _SMALLEST_VALUE_FOR_STEPS * scale, scale)
+        numbers, scale = in_days(values), self.scale(values)
+        largest = np.maximum(scale, np.abs(numbers - self.extent.mean))
+        steps = share * np.clip(np.abs(numbers), _SMALLEST_VALUE_FOR_STEPS * scale, largest)
         return np.where(self.is_known(values), representable(steps, values), 0)
 
     def room(self, values: Array, distances: Array) -> tuple[Array, Array]:

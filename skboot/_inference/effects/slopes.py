@@ -77,8 +77,7 @@ class Stepper:
         features = np.flatnonzero(is_moved)
         centre = features_of(base, features, len(table))
         size = np.abs(centre).max(axis=0, initial=0)
-        # Longer steps are for features that are rounded, and so have more noise.
-        noise = _SLOPE_LOST_TO_ROUNDING * share / FINE_STEP * size / self.mover.scale(values)
+        noise = _SLOPE_LOST_TO_ROUNDING * size / self.mover.scale(values)
         with np.errstate(all="ignore"):
             q_a, q_b = (
                 (features_of(moved, features, len(table)) - centre) / offsets[:, None]
