@@ -184,6 +184,5 @@ def test_keys_that_are_floats_are_not_matched_by_position_in_silence():
         return X.groupby("a", as_index=False)["v"].mean().sort_values("v", ignore_index=True)
 
     table, estimator = KEYED.assign(a=np.arange(300) % 5 / 2), StatisticEstimator(by_dose)
-    _, message = fit_warned("replicate_trouble", estimator, table, method="tb", n_resamples=100)
-    assert "changed their order" in message
-    assert "index holds the groups" in message
+    with pytest.raises(ValueError, match=r"labels vary with the rows.*index holds the groups"):
+        fit(estimator, table, method="tb", n_resamples=100)
