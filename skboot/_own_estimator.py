@@ -26,6 +26,10 @@ class OwnEstimator:
         """True if the fit depends on the order in which a categorical y declares its levels."""
         return False
 
+    def _dependent_covariance(self) -> str | None:
+        """The name of a covariance for dependent rows that the user asked the model itself for."""
+        return None
+
     def _takes_strata(self) -> bool:
         """True if the model has strata of its own, which `BootstrapSE.fit` can't pass on."""
         return False

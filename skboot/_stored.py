@@ -114,7 +114,9 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
     if problem.settings.statistic is None and ranges is not None:
         stored["ranges"] = ranges
     # Predictions need any nuisance parameters, and can use what only a penalty settles.
-    is_settled = (run.unidentified * run.pilot.identification.unmeasured).any(axis=1)
+    found = run.pilot.identification
+    by_penalty = found.unmeasured | (problem.params_of(found.collinear) & ~found.unknown)
+    is_settled = (run.unidentified * by_penalty).any(axis=1)
     if n_nuisance or is_settled.any():
         stored["with_nuisance"] = {
             "values": problem.params,

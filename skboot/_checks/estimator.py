@@ -41,6 +41,14 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             None, "The transformers keep their full-data fit; the SEs ignore its uncertainty."
         )
+    if run.behaviour.merges_copies:
+        yield Finding(
+            "counts_not_rows",
+            f"{run.estimator_name} takes the copies of a cluster that is drawn twice for one, so "
+            "its SEs are about a quarter too small. That happens if it groups rows by an id of "
+            "several columns, or also looks the id up. Give it one id column that serves only for "
+            "grouping, and put what it looks up into columns of X.",
+        )
     if parts.encodes_target:
         yield Finding(
             "target_encoding",

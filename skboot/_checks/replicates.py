@@ -72,13 +72,18 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
         remedy = "Merge rare levels or classes, scale the columns, or raise max_iter"
         if count_changes(tally.messages):
             remedy = REMEDY_FOR_CHANGES
+        elif n_failed == total:
+            remedy = (
+                "A replicate's rows are repeated, and lose their pandas index. If the estimator "
+                "reads the index, move it into columns with reset_index()"
+            )
         elif run.route.sampler not in ("all", "thinned"):
             remedy += " or subsample_size"
         yield Finding(
             "replicate_trouble",
             f"Of {total} replicates, {n_failed} failed{left_out * bool(n_failed)} and "
             f"{tally.n_unconverged} did not converge. Among the causes: {'; '.join(causes)}. "
-            f"The SEs may be off if this was more than a few. {remedy}.",
+            f"The SEs may be off. {remedy}.",
             named=missing,
             unknown=hopeless,
         )
@@ -205,6 +210,6 @@ def check_location(run: Evidence) -> Iterator[Finding]:
             "neighbours and counts of distinct values do. For a cross-validated score, predict "
             "once with cross_val_predict, and bootstrap the score of those predictions. The other "
             "cause is a strong bias, as in an R^2 or a distance whose true value is near zero. "
-            "Test that by permutation.",
+            "Test that by permutation. If the statistic reads the rows' order, set block_size.",
             named=is_far,
         )

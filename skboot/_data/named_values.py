@@ -1,5 +1,6 @@
 """Read what a user's function returns: a number, an array, or values with labels."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from skboot._data.containers import is_frame, is_pandas
 from skboot._data.matrices import dense
 from skboot._typing import Array
+
+_NAME_OF_A_COUNT = re.compile(r"(?<![a-z])(n|nobs|count|size|len|total|sum|freq)(?![a-z])")
 
 
 class ChangingStatistic(ValueError):
@@ -84,7 +87,8 @@ def _indexed(frame: Any) -> Any:
         return frame
     keys = list(labels)
     for name, dtype in list(frame.dtypes.items())[:-1]:
-        if len(frame) < 2 or dtype.kind == "f" or _are_keys(frame, keys):
+        is_value = dtype.kind == "f" or _NAME_OF_A_COUNT.search(str(name).lower())
+        if len(frame) < 2 or (is_value and name not in labels) or _are_keys(frame, keys):
             break
         keys = [other for other in frame.columns if other in keys or other == name]
     labels = keys if _are_keys(frame, keys) else labels
@@ -123,7 +127,9 @@ def matched(values: Array, names: list[str] | None, wanted: list[str] | None, fu
         width = sum(name.startswith("0:") for name in names)
         own, expected = values.ravel()[::width], full.ravel()[::width]
         if (own != expected).any() and (np.sort(own) == np.sort(expected)).all():
-            raise ChangingStatistic("its rows changed their order")
+            if np.unique(own).size < own.size:
+                raise ChangingStatistic("its rows changed their order")
+            return values.reshape(-1, width)[own.argsort()[expected.argsort().argsort()]].ravel()
     if names and wanted and names != wanted:
         if set(names).isdisjoint(wanted):
             raise ChangingStatistic("its labels changed")
@@ -147,5 +153,6 @@ def count_changes(messages: Counter[str]) -> int:
 REMEDY_FOR_CHANGES = (
     "Return the same entries for any rows: evaluate a curve on a fixed grid (np.interp), fix the "
     "edges of bins, and return values by group as a Series, or as a data frame whose index holds "
-    "the groups"
+    "the groups. A frame's leading columns of integers are taken for labels, so make them floats "
+    "if they are values"
 )

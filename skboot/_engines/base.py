@@ -50,6 +50,7 @@ class Behaviour:
     is_tightened: bool = False  # whether replicates get a smaller tol than the user's
     solver_gap: Array | None = None  # the tight fit minus the user's, on the probe's sample
     is_solver_stuck: bool = False  # it finishes at no tighter tol, so its error is unknown
+    merges_copies: bool = False  # whether it takes the copies of a repeated cluster for one
     is_untested: bool = False  # there was no time for the probe, so none of the above is known
 
     @property

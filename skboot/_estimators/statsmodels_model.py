@@ -255,13 +255,22 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
 
     def _row_arguments(self, given: dict[str, Any]) -> dict[str, Array]:
         """Convert the arguments with a value for each row; refuse any that the class lacks."""
+        for name, value in given.items():
+            if isinstance(value, str):
+                raise ValueError(f"{name}={value!r} can't name a column. Pass the column itself.")
+            if name == "sigma" and np.ndim(value) == 2:
+                raise ValueError(
+                    "A covariance matrix of the rows can't follow them into a resample. Use OLS, "
+                    "with clusters or block_size for the dependence."
+                )
         arguments = {
             name: np.asarray(value, dtype=None if name in ("groups", "strata") else np.float64)
             for name, value in given.items()
             if value is not None
         }
         for name in arguments.keys() - classes.arguments_of(self.model):
-            raise ValueError(f"{self.model.__name__} takes no {name}.")
+            hint = " Pass them as sample_weight." * name.endswith("weights")
+            raise ValueError(f"{self.model.__name__} takes no {name}.{hint}")
         return arguments
 
     def _tracked_positions(self) -> Array:
@@ -285,6 +294,10 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             return {}
         rest = self._tracked_positions()[self.coef_.size + self._has_constant :]
         return {f"nuisance {number}": self.params_[i] for number, i in enumerate(rest)}
+
+    def _dependent_covariance(self) -> str | None:
+        kind = str((self.fit_kwargs or {}).get("cov_type"))
+        return kind if kind.lower().startswith(("cluster", "hac", "nw")) else None
 
     def _takes_strata(self) -> bool:
         return "strata" in classes.arguments_of(self.model)

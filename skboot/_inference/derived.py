@@ -131,6 +131,8 @@ def from_gradients(estimates: Estimates, values: Array, gradients: Array, what: 
         known = np.where(
             np.isfinite(estimates.mc_error), estimates.mc_error, _largest(estimates.mc_error)
         )
+        n_nuisance = gradients.shape[1] - known.size  # whose own errors aren't kept
+        known = np.append(known, np.full(n_nuisance, _largest(known)))
         mc_error = np.where(np.isnan(variances), np.nan, shares @ known / shares.sum(axis=1))
     freedom = estimates.spread.freedom(np.nan_to_num(gradients))
     return Separate(values, [], np.sqrt(variances), mc_error, freedom)

@@ -21,7 +21,7 @@ from skboot._wrapped.unwrap import Unwrapped, unwrap
 # The model is tried on this many rows to find its link, and to see how each column enters. The
 # number is a judgement: fewer may miss a column that is seldom non-zero, and more cost time.
 _ROWS_TO_PROBE_PREDICTIONS = 500
-_REFUSAL = "This serves linear models and GLMs, and {} doesn't predict a mean as they do."
+_REFUSAL = "This method needs a linear model or a GLM, and {} doesn't predict as those do."
 
 
 class LinearMean:
@@ -36,6 +36,8 @@ class LinearMean:
         features = parts.transform(take_rows(X, evenly_spaced(X.shape[0])))
         if not hasattr(fitted, method) or as_matrix(features) is None:
             raise refusal
+        if np.shape(features)[1:] < (getattr(model, "n_features_in_", 0),):
+            getattr(model, method)(features)  # which says what columns are missing
         design, self.intercept = self.design(features), has_intercept(model)
         n_outputs = len(np.atleast_2d(dense(model.coef_)))
         self.index = coefficient_index(n_outputs, design.shape[1], self.intercept)

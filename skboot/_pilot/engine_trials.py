@@ -10,7 +10,7 @@ from skboot._budget import OutOfTime, Stage
 from skboot._data.rows import Sample
 from skboot._engines.linearisation import HasKnownScores, Optimum
 from skboot._engines.refit.engine import Directions, RefitEngine
-from skboot._engines.refit.grouping import find_cluster_ids
+from skboot._engines.refit.grouping import with_cluster_ids
 from skboot._engines.refit.probe import probe
 from skboot._engines.refit.whitening import Whitening
 from skboot._engines.statistic import StatisticEngine, statistic_engine
@@ -71,9 +71,9 @@ class EngineTrials:
             return engine.behaving(is_untested=True)
         try:
             seed = problem.settings.seed
-            if ids := find_cluster_ids(engine, problem.rows, problem.units, seed, problem.pace):
-                engine = engine.behaving(weights_fault="groups rows by an id within the clusters")
-                return replace(engine, repeats_rows=True, cluster_ids=ids)
+            engine = with_cluster_ids(engine, problem.rows, problem.units, seed, problem.pace)
+            if engine.cluster_ids:
+                return engine
             if self.earlier is not None and not self.earlier.refits.cluster_ids:
                 return replace(self.earlier.refits, directions=directions)
             return self._probed(engine)

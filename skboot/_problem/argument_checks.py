@@ -12,6 +12,7 @@ from skboot._problem.problem import FitInputs
 from skboot._problem.settings import Settings
 from skboot._warnings import Finding
 from skboot._wrapped import fit_params, fitting
+from skboot._wrapped.cluster_ids import as_codes
 from skboot._wrapped.unwrap import Unwrapped
 
 # With few rows, an array among the estimator's settings may have as many entries by chance. The
@@ -60,6 +61,14 @@ def check_arguments(
             f"{name} was given freq_weights, but the bootstrap counts each row as one unit, so "
             "every SE is too large. Pass them as sample_weight, and set weight_type='frequency'.",
         )
+    is_independent = inputs.clusters is None and settings.block_size is None
+    if is_independent and (kind := described(parts.model)._dependent_covariance()):
+        yield Finding(
+            "groups_without_clusters",
+            f"cov_type={kind!r} doesn't reach the bootstrap, which treats the rows as independent, "
+            "so every SE may be too small. Pass clusters= to fit, or set block_size for a time "
+            "series.",
+        )
     if inputs.strata is not None and described(parts.model)._takes_strata():
         yield Finding(
             "refit_differs",
@@ -67,10 +76,16 @@ def check_arguments(
             "a stratified model, make the strata a column of X, and fit it inside a "
             "StatisticEstimator.",
         )
+    if inputs.clusters is not None and _splits_groups(inputs, rows):
+        yield Finding(
+            "groups_without_clusters",
+            f"{name} was given groups that the clusters split, so resampling breaks them up and "
+            "every SE may be too small. Pass clusters that each hold whole groups.",
+        )
     if inputs.clusters is None and any(map(fit_params.is_groups, inputs.params)):
         if any(map(fit_params.is_groups, rows.fit_params)):
             message = (
-                f"{name} was given groups, but rows were resampled one by one, which breaks the "
+                f"{name} was given groups, but the bootstrap no clusters, which breaks the "
                 "groups up and makes every SE wrong. Pass the same labels as clusters too."
             )
             yield (Finding("groups_without_clusters", message))
@@ -80,6 +95,17 @@ def check_arguments(
                 "The search was given groups, but the bootstrap no clusters, so the SEs treat "
                 "the rows as independent. Pass the groups as clusters too if they are not.",
             )
+
+
+def _splits_groups(inputs: FitInputs, rows: Rows) -> bool:
+    """Whether some group of the model's lies in several clusters."""
+    given = [value for key, value in inputs.params.items() if fit_params.is_groups(key)]
+    if not (given and any(map(fit_params.is_groups, rows.fit_params))):
+        return False
+    if np.ndim(given[0]) != 1 or np.ndim(inputs.clusters) != 1:
+        return False
+    groups, clusters = (as_codes(np.asarray(labels)) for labels in (given[0], inputs.clusters))
+    return bool(np.unique(groups * (clusters.max() + 1) + clusters).size > groups.max() + 1)
 
 
 def check_proportions(model: Any, rows: Rows, settings: Settings) -> tuple[Finding, ...]:

@@ -4,7 +4,7 @@ The search starts only after the failure, so it costs a sound fit nothing, and i
 what an estimator accepts.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -27,15 +27,28 @@ _WORDS_OF_KIND = {
 
 
 @contextmanager
-def naming_bad_columns(estimator: Any, inputs: FitInputs) -> Iterator[None]:
+def naming_bad_columns(
+    estimator: Any, inputs: FitInputs, read: Callable[[], FitInputs] | None = None
+) -> Iterator[None]:
+    """If the inputs are on disk, `read` brings some of their rows into memory."""
     try:
         yield
+    except KeyError as error:
+        if not (error.args and error.args[0] in list(inputs.withheld)):
+            raise
+        raise InputError(
+            f"The estimator asks for the column {error.args[0]!r}, but doesn't get a column that "
+            "is named as y, the weights, the clusters or the strata. Pass that column itself to "
+            "fit, in place of its name."
+        ) from error
     except (ValueError, TypeError) as error:
         kinds = [k for k, words in _WORDS_OF_KIND.items() if any(w in str(error) for w in words)]
         message = None
         if kinds and not isinstance(error, InputError):
             with recorded_warnings(), suppress(Exception):  # then the first error stands
-                message = _explanation(estimator, inputs, kinds, "Input y" in str(error))
+                message = _explanation(
+                    estimator, read() if read else inputs, kinds, "Input y" in str(error)
+                )
         if message is None:
             raise
         raise InputError(message) from error

@@ -179,10 +179,39 @@ def test_several_keys_label_a_frame_in_any_order(keys):
     assert_allclose(found["std_err"][expected.index], expected["std_err"])
 
 
-def test_keys_that_are_floats_are_not_matched_by_position_in_silence():
+@pytest.mark.filterwarnings("ignore:No replicate moved")
+def test_keys_that_are_floats_still_match_the_rows():
     def by_dose(X, y):
         return X.groupby("a", as_index=False)["v"].mean().sort_values("v", ignore_index=True)
 
-    table, estimator = KEYED.assign(a=np.arange(300) % 5 / 2), StatisticEstimator(by_dose)
-    with pytest.raises(ValueError, match=r"labels vary with the rows.*index holds the groups"):
-        fit(estimator, table, method="tb", n_resamples=100)
+    table, settings = KEYED.assign(a=np.arange(300) % 5 / 2), {"method": "tb", "n_resamples": 30}
+    settings["sampling"] = "uniform"  # so that neither fit has a control variate
+    found = fit(StatisticEstimator(by_dose), table, **settings)
+    expected = fit(StatisticEstimator(lambda X, y: X.groupby("a")["v"].mean()), table, **settings)
+    assert_allclose(found.coef_se_[1::2], expected.coef_se_[expected.coef_.argsort()])
+
+
+def test_a_leading_count_is_a_value():
+    def sizes(X, y):
+        return X.groupby("a")["v"].agg(["size", "mean"]).reset_index(drop=True)
+
+    model = fit(StatisticEstimator(sizes), KEYED, method="tb", n_resamples=30)
+    assert list(model.param_names_) == ["0:size", "0:mean", "1:size", "1:mean"]
+
+
+def test_copies_of_a_cluster_are_told_apart_or_warned_of():
+    rng, person = np.random.default_rng(0), np.arange(600) // 3
+    table = pd.DataFrame({"id": person / 10, "village": person // 20, "house": person % 20})
+    table["v"] = rng.normal(size=200)[person] + rng.normal(size=600)
+    settings = {"clusters": person, "method": "tb", "n_resamples": 50}
+
+    def by(keys):
+        return StatisticEstimator(lambda X, y: X.groupby(keys)["v"].mean().mean())
+
+    plain = fit(StatisticEstimator(lambda X, y: X["v"].mean()), table, **settings)
+    assert_allclose(fit(by("id"), table, **settings).coef_se_, plain.coef_se_)
+    fit_warned("counts_not_rows", by(["village", "house"]), table, **settings)
+    heaped = StatisticEstimator(lambda X, y: X["house"].median() + X["v"].median())
+    assert not fit(heaped, table, **settings).diagnostics_.flags
+    with pytest.raises(ValueError, match="asks for the column 'id'"):
+        fit(by("id"), table, clusters="id")

@@ -176,6 +176,13 @@ def test_arguments_that_the_bootstrap_has_too():
     model = BootstrapSE(StatsmodelsEstimator(sm.PHReg), n_resamples=3, random_state=0)
     with pytest.warns(BootstrapWarning, match="fitted without strata"):
         model.fit(X, CASES["cox"][1], strata=LEVELS)
+    model.set_params(estimator=StatsmodelsEstimator(sm.GEE))
+    with pytest.warns(BootstrapWarning, match="groups that the clusters split"):
+        model.fit(X, PANEL, groups=GROUPS, clusters=np.arange(600) // 2)
+    hac = {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}
+    model.set_params(estimator=StatsmodelsEstimator(sm.OLS, fit_kwargs=hac))
+    with pytest.warns(BootstrapWarning, match="cov_type='HAC' doesn't reach"):
+        model.fit(X, PANEL)
     model.set_params(estimator=StatsmodelsEstimator(sm.GLM))
     with pytest.warns(BootstrapWarning, match="weight_type='frequency'"):
         model.fit(X, PANEL, freq_weights=1 + LEVELS)

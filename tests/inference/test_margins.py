@@ -16,6 +16,7 @@ from sklearn.inspection import partial_dependence
 from sklearn.linear_model import LinearRegression, PoissonRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from skboot import BootstrapSE, BootstrapWarning, StatsmodelsEstimator
 from tests.inference.test_effects import VISITS, assert_same_effects
@@ -106,6 +107,18 @@ def test_elasticities_of_several_classes_match_theory():
 
     frame = model.marginal_effects(X, elasticity=True).loc[["0:disea", "1:disea", "2:disea"]]
     assert_allclose(frame.iloc[:, :2], model.derive(of_disea).iloc[:, :2], rtol=1e-4)
+
+
+def test_a_model_with_nuisance_parameters_and_one_with_an_exposure():
+    rows, levels = X[::40], COUNTS[::40].clip(upper=2)
+    model = fit(StatsmodelsEstimator(OrderedModel), rows, levels, n_resamples=5)
+    up, down = (model.predict(rows.assign(disea=rows["disea"] + h)) for h in (1e-4, -1e-4))
+    frame = model.marginal_effects(rows)
+    assert_allclose(frame["coef"].iloc[1::3], (up - down).mean(axis=0) / 2e-4, rtol=1e-5)
+    assert (frame[["std_err", "mc_error"]] > 0).all(axis=None)
+    model = BootstrapSE(StatsmodelsEstimator(sm.Poisson), n_resamples=5, random_state=0)
+    with pytest.warns(BootstrapWarning, match="one unit of exposure"):
+        model.fit(rows, levels, exposure=np.full(len(rows), 3)).mean_predictions(rows)
 
 
 def test_a_contrast_of_logs_is_a_poisson_models_coefficient():

@@ -21,7 +21,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 
 from skboot import BootstrapWarning
-from tests.support import SKLEARN, fit, regression
+from tests.support import SIGMAS, SKLEARN, fit, regression
 
 N_ROWS = 600
 reads_polars = pytest.mark.skipif(SKLEARN < (1, 7), reason="it can't read today's polars")
@@ -224,8 +224,8 @@ ROUNDED = {  # the features of a column x, and their slopes
     "integer and square": (lambda x: [x.astype(int), x**2], lambda x: [1, 2 * x]),
     "round and log": (lambda x: [x.round(), np.log(x), x // 20], lambda x: [1, 1 / x, 0]),
     "days and weekday": (
-        lambda d: [(d - START).dt.days, d.dt.weekday, d.dt.day],
-        lambda x: [1, 0, 0],
+        lambda d: [(d - START).dt.days, d.dt.weekday, d.dt.day, d.dt.day_of_year],
+        lambda x: [1, 0, 0, 0],
     ),
     "days twice": (
         lambda d: [(d - START) / pd.Timedelta("1D"), (d - START).dt.days ** 2],
@@ -278,6 +278,48 @@ def test_a_cap_gives_the_same_slopes_whichever_rows_are_passed():
     assert model.marginal_effects(X.query("years > 16")).iloc[0, :2].tolist() == [0, 0]
     with pytest.warns(BootstrapWarning, match="fitted range of 'years'"):
         model.mean_predictions(X, at={"years": 100})
+
+
+@pytest.mark.filterwarnings("ignore:.*quantile_method")
+def test_a_single_row_keeps_every_column():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"k": rng.poisson(2, 500), "age": rng.integers(20, 60, 500)})
+    X = X.assign(d=rng.integers(2, size=500), x=rng.normal(size=500), s=np.resize(["a", "b"], 500))
+    steps = make_column_transformer(
+        ("passthrough", ["k", "d"]),
+        (pre.Binarizer(), ["k", "x"]),
+        (pre.Binarizer(threshold=57), ["age"]),
+        (function(lambda t: 1.0 * (t == "b")), ["s"]),
+    )
+    model = quick(make_pipeline(steps, LinearRegression()), X, rng.normal(size=500))
+    with pytest.warns(BootstrapWarning, match="'x' is NaN, because .* only one of its values"):
+        frame = model.marginal_effects(X.query("k == 0 and d == 1")[:1], discrete="d")
+    k, d, _, _, old, b = model.coef_
+    expected = {"k": k, "age[58]": old, "age[59]": old, "d[1]": d, "x": np.nan, "s[b]": b}
+    assert frame["coef"].to_dict() == pytest.approx(expected, nan_ok=True)
+
+
+def test_many_jumps_give_contrasts():
+    age = np.random.default_rng(0).integers(20, 90, (3000, 1))
+    model = quick(
+        make_pipeline(pre.QuantileTransformer(n_quantiles=100), Ridge()),
+        age,
+        age[:, 0] % 97 + np.arange(3000) % 7,
+    )
+    expected = np.diff(model.predict([[20], [60]]))
+    assert_allclose(model.marginal_effects(age).loc["x0[60]", "coef"], expected)
+
+
+@pytest.mark.filterwarnings("ignore:The data don't identify", "ignore:No replicate moved")
+def test_a_bias_column_under_a_penalty_leaves_the_effects_their_errors():
+    X, y = regression(1000, 2)
+    frames = [
+        quick(
+            make_pipeline(pre.PolynomialFeatures(include_bias=has), Ridge()), X, y
+        ).marginal_effects(X)
+        for has in (True, False)
+    ]
+    assert_allclose(frames[0]["std_err"], frames[1]["std_err"], rtol=SIGMAS * np.sqrt(1 / 40))
 
 
 def test_an_unseen_level_is_no_base():

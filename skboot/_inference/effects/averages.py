@@ -59,6 +59,7 @@ class Averager:
         self.warnings = [cautions.LACKS_WEIGHTS] * bool(
             stored.get("has_weights") and sample_weight is None
         )
+        self.warnings += [cautions.LACKS_OFFSET] * bool(stored.get("has_offset"))
         if containers.reordered_indexes({"X": X, "sample_weight": sample_weight}):
             self.warnings.append(cautions.REORDERED_WEIGHTS)
 
@@ -71,7 +72,7 @@ class Averager:
         raw_ranges = {
             key: ends for key, ends in stored.get("raw_ranges", {}).items() if key in keys
         }
-        reader = Reader(model, few, declared, raw_ranges)
+        reader = Reader(model, few, declared, raw_ranges, stored.get("raw_levels", {}))
         columns = {key: reader.read(key, profiles[key]) for key in (keys if varies_all else at)}
         self.warnings += [
             cautions.of_unseen(c) for c in columns.values() if c.unseen and varies_all
@@ -79,7 +80,7 @@ class Averager:
         values = {key: _values_at(given, columns[key], reader) for key, given in at.items()}
         for key in columns.keys() & values.keys():
             columns[key] = _with_room_for(columns[key], values[key], few)
-        self.columns = [c.by_levels if key in discrete else c for key, c in columns.items()]
+        self.columns = [_as_discrete(c) if key in discrete else c for key, c in columns.items()]
         is_flipped = bool(at) or not all(column.is_numeric for column in self.columns)
         has_dummies = is_flipped and not (model.is_additive and varies_all)
         ranges = stored.get("fitted_ranges")
@@ -117,9 +118,9 @@ class Averager:
         effects: dict[str, Array] = {}
         bases = {}
         for column in (late.get(column.key, column) for column in self.columns):
-            found = self._effects_of(column, sums)
+            found = self._effects_of(column, sums, column.key in late)
             effects |= found
-            if found and not column.is_numeric and column.has_few_levels:
+            if found and column.names != [column.name]:
                 bases[column.key] = column.levels[0]
         if not effects:
             raise ValueError("No column of X moves the model's predictions.")
@@ -134,7 +135,7 @@ class Averager:
         }
         return frame
 
-    def _effects_of(self, column: Column, sums: Sums) -> dict[str, Array]:
+    def _effects_of(self, column: Column, sums: Sums, is_used: bool) -> dict[str, Array]:
         """Return each effect as (points, groups, outputs, 1 + params), unless it is unused."""
         weight, failed = sums.get("weight", column.key), sums.get("failed", column.key)
         shape = (*sums.get("weight").shape, len(column.names), *self._summer.model.shape_of_total)
@@ -146,13 +147,10 @@ class Averager:
         if is_lost.any():
             self.warnings.append(cautions.of_column(column, sums))
             effects[is_lost] = np.nan
-        return {
-            name: effects[:, :, number]
-            for number, name in enumerate(column.names)
-            if is_lost.any()
-            or (column.is_numeric and column.has_slope)
-            or np.nan_to_num(effects[:, :, number]).any()
-        }
+        is_kept = np.asarray(np.nan_to_num(effects).any(axis=(0, 1, 3, 4)))
+        if is_lost.any() or column.has_slope or (is_used and not is_kept.any()):
+            is_kept[:] = True
+        return {name: effects[:, :, i] for i, name in enumerate(column.names) if is_kept[i]}
 
     def _sum(self, columns: list[Column] | None) -> Sums:
         sums: Sums = self._reduce(replace(self._summer, columns=columns), Sums.merged)
@@ -217,6 +215,15 @@ def _reducer(
         X = columns_at(X, keys)
     raw = Raw(0, as_fitted(X, stored | {"withheld": ()}), sample_weight=weights)
     return lambda function, merge: function(raw)
+
+
+def _as_discrete(column: Column) -> Column:
+    """A dummy of which X has only one value, as among the treated, still gets its contrast."""
+    if column.levels in ([0], [1]):
+        column = replace(column, levels=[type(column.levels[0])(level) for level in (0, 1)])
+    elif len(column.levels) == 1:
+        raise ValueError(f"discrete needs two or more values of the column {column.name!r} in X.")
+    return column.by_levels
 
 
 def _values_at(given: list[Any], column: Column, reader: Reader) -> list[Any]:

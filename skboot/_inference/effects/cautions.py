@@ -20,6 +20,10 @@ LACKS_WEIGHTS = (
     "The model was fitted with sample_weight, but this average gives every row the same weight. "
     "Pass the rows' weights as sample_weight, or sample_weight=1 if you want it unweighted."
 )
+LACKS_OFFSET = (
+    "The model was fitted with an offset or an exposure, which this average leaves out. So it is "
+    "for an offset of 0, or for one unit of exposure."
+)
 REORDERED_WEIGHTS = (
     "The index of sample_weight has the labels of X's in another order. Rows are paired by "
     "position, so these results may be wrong. Pass sample_weight.loc[X.index], or "
@@ -91,7 +95,9 @@ def of_column(column: Column, sums: Sums) -> str:
     """Say why a column's effect is NaN."""
     remedy = f"Compare values of your choice with mean_predictions(X, at={{{column.key!r}: [...]}})"
     cause = sums.examples.get(column.key)
-    if cause is not None and column.has_slope:
+    if len(column.levels) < 2 and not column.is_numeric:
+        cause = "it needs contrasts, and X has only one of its values"
+    elif cause is not None and column.has_slope:
         remedy += ", or leave those rows out"
     elif cause is None or (column.is_numeric and not column.fault):
         how = (

@@ -20,6 +20,8 @@ from skboot._inference.effects.table import Table, in_days, shifted, tick_of
 from skboot._wrapped.factors import Factor, find_factors, inner_steps
 
 _ROWS_SPREAD_OVER_A_RANGE = 211  # a judgement; a prime, so as to share no period with dates
+# A judgement: a user may single out a few values, but so many jumps make up much of the effect.
+_JUMPS_THAT_RULE_OUT_A_SLOPE = 5
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Column:
     @property
     def names(self) -> list[str]:
         """Those of its effects."""
-        if self.is_numeric or not self.has_few_levels:
+        if self.is_numeric or not self.has_few_levels or len(self.levels) < 2:
             return [self.name]
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
@@ -58,6 +60,7 @@ class Reader:
     few: Table
     declared: dict[Any, list[Any]]  # the order of some columns' levels
     raw_ranges: dict[Any, tuple[float, float]]  # of the rows that were fitted, where known
+    raw_levels: dict[Any, list[Any]]  # likewise
 
     @cached_property
     def _factors(self) -> dict[str, Factor]:
@@ -77,13 +80,16 @@ class Reader:
         return [name_of(key) for key in self.few.keys]
 
     def fitted_levels(self, key: Any) -> list[Any]:
-        """The levels that an encoder of the pipeline knows for this column, if there is one."""
+        """The levels that the pipeline's encoder knows, or else those seen in the fit."""
         factor = self._factors.get(name_of(key))
-        return [level for level in factor.levels if not pd.isna(level)] if factor else []
+        levels = factor.levels if factor else self.raw_levels.get(key, [])
+        return [level for level in levels if not pd.isna(level)]
 
     def read(self, key: Any, profile: Profile) -> Column:
         levels = profile.levels(self.declared.get(key))
         known = [False, True] if levels and isinstance(levels[0], bool) else self.fitted_levels(key)
+        if len(levels) == 1 and levels[0] not in known:
+            known = self.raw_levels.get(key, known)
         if len(levels) == 1 and levels[0] in known:  # as when X is a single row
             levels = in_order(known, self.declared.get(key, profile.declared))
         has_few = len(levels) <= MOST_LEVELS_CONTRASTED
@@ -112,8 +118,11 @@ class Reader:
         fitted = self.raw_ranges.get(key, (extent.low, extent.high))
         mover = Mover(self.model.design, key, extent.reaching(*fitted), gap_code)
         values = mover.values(self.few)
-        if column.has_few_levels and not tick_of(values) and self._is_encoded(column, mover):
-            return replace(column.by_levels, is_encoded=True)
+        if column.has_few_levels and not tick_of(values):
+            # Not all values need a jump: an encoder may treat unknown ones as the level it drops.
+            n_jumps, n_levels = self._count_jumps(column, mover)
+            if n_jumps and 2 * n_jumps >= min(n_levels, 2 * _JUMPS_THAT_RULE_OUT_A_SLOPE):
+                return replace(column.by_levels, is_encoded=2 * n_jumps >= n_levels)
         table = self._spread_out(mover, extent)
         stepper = choose_stepper(mover, table)
         has_slope = (
@@ -141,18 +150,15 @@ class Reader:
         moved = table.with_numbers(mover.key, shifted(values, whole * mover.is_known(values))[0])
         return self.few if mover.moved(moved, mover.values(moved), 0 * whole)[0] is None else moved
 
-    def _is_encoded(self, column: Column, mover: Mover) -> bool:
-        """Tell whether the features jump at half or more of the column's values.
-
-        Not all need to: an encoder that ignores unknown levels makes no jump at the one it drops.
-        """
-        levels = np.array(column.levels, dtype=np.float64)
+    def _count_jumps(self, column: Column, mover: Mover) -> tuple[int, int]:
+        """Count the column's values at which the features jump on both sides, and all of them."""
+        levels = np.unique(np.array(column.levels + self.raw_levels.get(column.key, []), float))
         if not (levels := levels[mover.is_known(levels)]).size:
-            return False
+            return 0, 0
         rows = np.arange(max(len(self.few), levels.size))
         values = levels[rows % levels.size]
         table = self.few.take(rows % len(self.few)).with_numbers(column.key, values)
-        return 2 * np.unique(values[is_isolated(mover, table)]).size >= levels.size
+        return np.unique(values[is_isolated(mover, table)]).size, levels.size
 
 
 def check_rows_are_separate(model: Model, few: Table) -> None:

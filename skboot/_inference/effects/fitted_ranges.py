@@ -1,5 +1,6 @@
 """The ranges of the rows that were fitted, which show when an average extrapolates."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from skboot._typing import Array, Matrix
 # A value is far from the fitted rows if it is outside their range by this share of its width. A
 # judgement: it lets a trend run on for a while, and shows columns that lack their scaling.
 _FAR_BEYOND_THE_RANGE = 0.25
+_ROWS_READ_FOR_LEVELS = 2000  # which miss a level of 0.25% of the rows with the chance e^-5
 
 
 def ranges_of_features(X: Matrix) -> Array | None:
@@ -42,3 +44,22 @@ def ranges_of_raw_columns(X: Any) -> dict[Any, tuple[float, float]]:
 def is_far(values: Array, low: Any, high: Any) -> Array:
     margin = _FAR_BEYOND_THE_RANGE * (high - low)
     return (margin > 0) & ((values < low - margin) | (values > high + margin))
+
+
+def levels_of_raw_columns(X: Any) -> dict[Any, list[Any]]:
+    """Return the values of each column that has few, as far as some evenly spaced rows show."""
+    if not (is_frame(X) or (isinstance(X, np.ndarray) and X.ndim == 2)):
+        return {}
+    from skboot._inference.effects.profile import MOST_LEVELS_CONTRASTED
+    from skboot._inference.effects.table import Table
+
+    table, found = Table(X), {}
+    some = table.take(slice(None, None, len(table) // _ROWS_READ_FOR_LEVELS | 1))
+    for key in table.keys if len(set(table.keys)) == len(table.keys) else ():
+        with suppress(TypeError):  # values such as lists can't be compared
+            values = some.labels(key).dropna().unique().tolist()
+            is_plain = all(type(value) in (bool, int, float, str) for value in values)
+            # The values of a column that are seldom repeated might identify its rows.
+            if is_plain and len(values) <= min(MOST_LEVELS_CONTRASTED, len(some) // 2):
+                found[key] = values
+    return found

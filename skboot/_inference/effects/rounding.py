@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from skboot._data.matrices import dense
-from skboot._inference.effects.moving import FINE_STEP, Mover, representable
+from skboot._inference.effects.moving import FINE_STEP, Mover, features_of, representable
 from skboot._inference.effects.slopes import Stepper
-from skboot._inference.effects.table import Table, tick_of
+from skboot._inference.effects.table import Table, in_days, tick_of
 from skboot._typing import Array
 
 _JUMP_OVER_NEXT_CHANGE = 10  # a judgement above the 2.4 of a square root at zero
@@ -24,6 +24,9 @@ _LONG_STEP = 0.1
 # weekday and the day of the month fall short of the limit for dates, since they start again.
 _STEADY_SHARE_OF_NUMBERS = 0.75
 _STEADY_SHARE_OF_DATES = 0.96
+_DAYS_ACROSS_A_NEW_YEAR = (
+    45  # a judgement: an eighth of the rows cross one, and no season turns twice
+)
 
 
 def is_isolated(mover: Mover, table: Table) -> Array:
@@ -48,6 +51,8 @@ def choose_stepper(mover: Mover, table: Table) -> Stepper | None:
     is_whole = bool(tick) or (values[is_known] == np.rint(values[is_known])).all()
     stairs = partial(_stairs, mover, table, values)
     by_units = stairs(1.0 * is_known) if is_whole else np.empty(0, np.intp)
+    if tick:
+        by_units = by_units[~_starts_again(mover, table, values, by_units)]
     if tick >= 1:
         return Stepper(mover, None, tuple(by_units.tolist()))
     fine = stairs(mover.steps(values, 3 * _COARSE_STEP))
@@ -84,3 +89,15 @@ def _stairs(mover: Mover, table: Table, values: Array, steps: Array) -> Array:
     share = _STEADY_SHARE_OF_DATES if tick_of(values) else _STEADY_SHARE_OF_NUMBERS
     is_flat = (2 * n_flat > n_steady) | (tick_of(values) >= 1)
     return np.flatnonzero((2 * n_both > n_either) & (n_steady >= share * n_both) & is_flat)
+
+
+def _starts_again(mover: Mover, table: Table, values: Array, features: Array) -> Array:
+    """Tell which features rise on two days yet fall between them, as the day of the year does."""
+    length = _DAYS_ACROSS_A_NEW_YEAR
+    has_room = in_days(values) + length + 1 <= mover.extent.high
+    points = [
+        features_of(mover.moved(table, values, days * has_room)[0], features, len(table))
+        for days in (0, 1, length, length + 1)
+    ]
+    first, between, last = np.sign(np.diff(points, axis=0))
+    return ((first == last) & (first * between < 0)).any(axis=0)

@@ -16,7 +16,7 @@ from skboot._inference.effects.moving import differing
 from skboot._inference.effects.responses import Groups, LinearResponse, Model, OwnResponse
 from skboot._inference.effects.scenarios import Scenarios
 from skboot._inference.effects.slopes import Derivatives
-from skboot._inference.effects.table import Table, in_days
+from skboot._inference.effects.table import Table, in_days, shifted
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
@@ -159,9 +159,9 @@ class Summer:
         self, column: Column, table: Table, response: LinearResponse | OwnResponse, groups: Groups
     ) -> Iterator[tuple[str, Any]]:
         yield "weight", groups.sums()
-        if not column.has_few_levels:
+        if not column.has_few_levels or len(column.levels) < 2:
             yield "used", self._is_used(column, table, response)
-        elif len(column.levels) > 1:
+        else:
             first, *others = (
                 self.model.at(self._design_at(table, column, level)).total(groups)
                 for level in column.levels
@@ -169,8 +169,16 @@ class Summer:
             yield "total", np.stack(others, axis=1) - first[:, None]
 
     def _is_used(self, column: Column, table: Table, response: Any) -> bool:
-        """Tell whether any row's features change when the column is set to one of two values."""
-        designs = (self._design_at(table, column, column.levels[i]) for i in (0, -1))
+        """Tell whether any row's features change when the column is set to an extreme value."""
+        designs = [
+            self._design_at(table, column, level)
+            for level in column.levels[:1] + column.levels[-1:]
+        ]
+        if (ends := self.raw_ranges.get(column.key)) and (
+            own := table.numbers(column.key)
+        ) is not None:
+            moved = (shifted(own, end - in_days(own))[0] for end in ends)
+            designs += [self.model.design(table.with_numbers(column.key, each)) for each in moved]
         return any(differing(design, response.design).any() for design in designs)
 
     def _design_at(self, table: Table, column: Column, level: Any) -> Any:

@@ -29,6 +29,14 @@ def gather_whole(source: Source, inputs: FitInputs) -> FitInputs:
     return replace(inputs, **source.reduce(_itself, Raw.merged).parts())
 
 
+def first_partition(source: Source, inputs: FitInputs) -> FitInputs:
+    return replace(inputs, **source.reduce(_itself, _first).parts())
+
+
+def _first(first: Raw, second: Raw) -> Raw:
+    return first
+
+
 def _itself(raw: Raw) -> Raw:
     return raw
 

@@ -14,6 +14,7 @@ from skboot._data.sources import Named, Source
 from skboot._engines.refit.pace import Pace
 from skboot._own_estimator import described
 from skboot._problem.argument_checks import check_proportions
+from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.in_memory import (
     check_before_fit,
     check_settings,
@@ -22,7 +23,12 @@ from skboot._problem.in_memory import (
     read_target,
     with_factors,
 )
-from skboot._problem.on_disk.gathering import check_samples, gather_whole, source_of
+from skboot._problem.on_disk.gathering import (
+    check_samples,
+    first_partition,
+    gather_whole,
+    source_of,
+)
 from skboot._problem.on_disk.pipeline import (
     around_model,
     encode_partitions,
@@ -69,7 +75,8 @@ def problem_on_disk(
 
     with single_threaded_blas(), warning_hook():
         if steps is not None:
-            encoded = encode_partitions(steps, partitions, clusterings[0], settings.seed)
+            with naming_bad_columns(estimator, inputs, partial(first_partition, source, inputs)):
+                encoded = encode_partitions(steps, partitions, clusterings[0], settings.seed)
             if encoded is None:
                 return in_memory()
             steps, partitions, output_names, notes = encoded
