@@ -63,6 +63,11 @@ def effect_rows(n_rows, repeats):
         ("logistic, frame", LogisticRegression(), frame),
         ("linear, array", LinearRegression(), X),
         (
+            "logistic after a scaler, array",
+            make_pipeline(StandardScaler(), LogisticRegression()),
+            X,
+        ),
+        (
             "logistic in a pipeline, with a column of 4 levels",
             make_pipeline(encode, LogisticRegression()),
             frame.assign(shop=np.array(list("abcd"))[np.arange(n_rows) % 4]),

@@ -17,7 +17,7 @@ from scipy.special import expit
 from sklearn import preprocessing as pre
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor, make_column_transformer
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
 
 from skboot import BootstrapWarning
@@ -313,9 +313,10 @@ def test_many_jumps_give_contrasts():
 @pytest.mark.filterwarnings("ignore:The data don't identify", "ignore:No replicate moved")
 def test_a_bias_column_under_a_penalty_leaves_the_effects_their_errors():
     X, y = regression(1000, 2)
+    X, y = np.exp(X / 2), np.rint(np.exp(y / 3))
     frames = [
         quick(
-            make_pipeline(pre.PolynomialFeatures(include_bias=has), Ridge()), X, y
+            make_pipeline(pre.PolynomialFeatures(include_bias=has), PoissonRegressor()), X, y
         ).marginal_effects(X)
         for has in (True, False)
     ]

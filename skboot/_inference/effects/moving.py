@@ -20,7 +20,6 @@ FINE_STEP = 2e-6
 _SMALLEST_VALUE_FOR_STEPS = 1e-3  # of the SD; a scaler then rounds away under 1e-7 of a step
 _SMALLEST_STEP_OF_A_VALUE = 1e-13  # relative; 500 times the gap between two floats
 _SPREAD_OF_ONE_DATE = 100  # days; a judgement, which gives steps of about a minute
-_ROWS_FOLDED_INTO_ONE = 64  # a judgement: NumPy reduces over rows of this length at full speed
 
 
 @dataclass(frozen=True)
@@ -86,12 +85,7 @@ def differing(moved: Matrix | None, base: Matrix) -> Array:
     if sparse.issparse(moved) or sparse.issparse(base):
         differs[(sparse.csr_array(moved) != sparse.csr_array(base)).indices] = True
         return differs
-    is_changed, fold = moved != base, _ROWS_FOLDED_INTO_ONE
-    if is_changed.flags.c_contiguous:
-        whole = len(base) // fold * fold
-        folded = is_changed[:whole].reshape(-1, fold * base.shape[1]).any(axis=0)
-        is_changed = np.vstack([folded.reshape(fold, -1), is_changed[whole:]])
-    return is_changed.any(axis=0)
+    return (moved != base).any(axis=0)
 
 
 def features_of(design: Matrix | None, features: Array, n_rows: int) -> Array:

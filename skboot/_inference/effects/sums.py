@@ -87,6 +87,8 @@ class Summer:
         if not weights.size:
             return Sums()
         groups, table = self.scenarios.groups(table, weights), table.without(self.extra)
+        if self.columns and self.model.parts.transformers:
+            table = table.by_columns()
         found, points = Sums(), self.scenarios.points
         for number, point in enumerate(points):
             changed = reduce(lambda own, pair: own.with_level(*pair), point.items(), table)

@@ -51,6 +51,10 @@ class Table:
         X = self.X[rows]
         return Table(X.astype(np.float64, copy=False) if X.dtype.kind in "fiu" else X)
 
+    def by_columns(self) -> "Table":
+        """Store an array column by column, in which order it is far quicker to vary."""
+        return Table(np.asfortranarray(self.X)) if isinstance(self.X, np.ndarray) else self
+
     def without(self, keys: Collection[Any]) -> "Table":
         return Table(without_columns(self.X, list(keys)))
 
@@ -74,6 +78,8 @@ class Table:
             return (
                 column.to_numpy() if column.dtype in (nw.Date, nw.Datetime, nw.Duration) else None
             )
+        if isinstance(self.X, np.ndarray) and self.X.dtype.kind in "fiu":
+            return np.ascontiguousarray(self.X[:, key], np.float64)
         labels = self.labels(key)
         dtype, kind = labels.dtype, None
         if dtype == object:  # noqa: E721
