@@ -310,13 +310,13 @@ def test_many_jumps_give_contrasts():
     assert_allclose(model.marginal_effects(age).loc["x0[60]", "coef"], expected)
 
 
-@pytest.mark.filterwarnings("ignore:The data don't identify", "ignore:No replicate moved")
+@pytest.mark.filterwarnings("ignore::skboot.BootstrapWarning")
 def test_a_bias_column_under_a_penalty_leaves_the_effects_their_errors():
     X, y = regression(1000, 2)
     X, y = np.exp(X / 2), np.rint(np.exp(y / 3))
     frames = [
         quick(
-            make_pipeline(pre.PolynomialFeatures(include_bias=has), PoissonRegressor()), X, y
+            make_pipeline(pre.PolynomialFeatures(3, include_bias=has), PoissonRegressor()), X, y
         ).marginal_effects(X)
         for has in (True, False)
     ]
@@ -434,3 +434,14 @@ def test_the_base_level_is_the_same_in_every_container(container, is_declared):
         assert frame.attrs["base_levels"] == {"dose": base}
         assert list(frame.index) == [f"dose[{level}]" for level in others]
         assert_allclose(frame["coef"], means[others] - means[base])
+
+
+@reads_polars
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
+def test_odd_columns_that_the_pipeline_drops_do_no_harm(container):
+    X, y = regression(300, 1)
+    odd = {"tags": [[i, 2] for i in range(300)], "time": [datetime.time(3)] * 300}
+    odd |= {"record": [{"a": i % 2} for i in range(300)], "empty": [None] * 300}
+    table = container({"x": X[:, 0], **odd})
+    model = quick(make_pipeline(make_column_transformer(("passthrough", ["x"])), Ridge()), table, y)
+    assert model.marginal_effects(table)["coef"].to_dict() == pytest.approx({"x": model.coef_[0]})

@@ -1,27 +1,22 @@
 """Run the passes over the rows, in memory or on disk, and turn their sums into a table."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from skboot._data import containers
 from skboot._data.matrices import stored_width
-from skboot._data.sources import Raw, open_source
 from skboot._inference.derived import from_gradients
 from skboot._inference.effects import cautions, scenarios
 from skboot._inference.effects.columns import Column, Reader, check_rows_are_separate
-from skboot._inference.effects.profile import Preview, declared_by_schema
+from skboot._inference.effects.profile import Preview
 from skboot._inference.effects.responses import Model
+from skboot._inference.effects.rows import AveragedRows
 from skboot._inference.effects.sums import Summer, Sums
 from skboot._inference.effects.table import Table, in_days
 from skboot._inference.estimates import Estimates
-from skboot._inference.new_rows import as_fitted, needed_columns
-from skboot._problem.named_columns import columns_at, names_in
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
 from skboot._wrapped.unwrap import unwrap
@@ -45,56 +40,37 @@ class Averager:
     ) -> None:
         """This takes the first pass. Without `varies_all`, only `at`'s columns are tried."""
         self._estimates, self._fitted, self._stored = estimates, fitted, stored
-        declared, X = declared_by_schema(X), _checked(X)
-        all_keys = containers.table_columns(X) or list(range(X.shape[1]))
-        by = scenarios.keys_in(by, all_keys, "by")
-        weight_name = names_in(sample_weight, X, "sample_weight")
-        withheld = (*stored.get("withheld", ()), weight_name)
-        keys = needed_columns(X, fitted) or [key for key in all_keys if key not in withheld]
-        if len(keys) > getattr(fitted, "n_features_in_", len(keys)):
-            keys = [key for key in keys if key not in by]
+        rows = AveragedRows.of(X, sample_weight, by, fitted, stored)
+        keys, self._reduce = rows.keys, rows.reduce
         at, discrete = scenarios.read_at(at, keys), scenarios.keys_in(discrete, keys, "discrete")
-        extra = [key for key in by if key not in keys]
-        self._reduce = _reducer(X, [*keys, *extra], sample_weight, weight_name, stored)
-        self.warnings = [cautions.LACKS_WEIGHTS] * bool(
-            stored.get("has_weights") and sample_weight is None
-        )
-        self.warnings += [cautions.LACKS_OFFSET] * bool(stored.get("has_offset"))
-        if containers.reordered_indexes({"X": X, "sample_weight": sample_weight}):
-            self.warnings.append(cautions.REORDERED_WEIGHTS)
+        tried = keys if varies_all else list(at)
+        measured = tried if unwrap(fitted).transformers else []
+        preview = rows.reduce(partial(Preview.of, [*rows.by, *at], measured), Preview.merged)
+        few, profiles = Table(preview.few.X).without(rows.extra), preview.profiles
 
-        has_steps = bool(unwrap(fitted).transformers)
-        measured = (keys if varies_all else list(at)) if has_steps else []
-        preview = self._reduce(partial(Preview.of, [*by, *at], measured), Preview.merged)
-        few, profiles = Table(preview.few.X).without(extra), preview.profiles
         model = Model(estimates, fitted, few, bool(elasticity))
         check_rows_are_separate(model, few)
-        raw_ranges = {
-            key: ends for key, ends in stored.get("raw_ranges", {}).items() if key in keys
-        }
-        reader = Reader(model, few, declared, raw_ranges, stored.get("raw_levels", {}))
-        columns = {key: reader.read(key, profiles[key]) for key in (keys if varies_all else at)}
-        self.warnings += [
-            cautions.of_unseen(c) for c in columns.values() if c.unseen and varies_all
-        ]
+        raw_ranges = {k: ends for k, ends in stored.get("raw_ranges", {}).items() if k in keys}
+        reader = Reader(model, few, rows.declared, raw_ranges, stored.get("raw_levels", {}))
+        columns = {key: reader.read(key, profiles[key]) for key in tried}
         values = {key: _values_at(given, columns[key], reader) for key, given in at.items()}
-        for key in columns.keys() & values.keys():
-            columns[key] = _with_room_for(columns[key], values[key], few)
+        columns |= {key: _with_room_for(columns[key], own, few) for key, own in values.items()}
         self.columns = [_as_discrete(c) if key in discrete else c for key, c in columns.items()]
+        self.warnings = list(cautions.of_arguments(X, sample_weight, stored))
+
+        groups = scenarios.group_labels({key: profiles[key] for key in rows.by}, rows.declared)
         is_flipped = bool(at) or not all(column.is_numeric for column in self.columns)
         has_dummies = is_flipped and not (model.is_additive and varies_all)
         ranges = stored.get("fitted_ranges")
         self._summer = Summer(
             model,
-            scenarios.Scenarios(
-                values, at, scenarios.group_labels({key: profiles[key] for key in by}, declared)
-            ),
-            None,
-            extra,
-            [key for key in keys if has_dummies and profiles[key].is_dummy],
-            ranges if ranges is None or model.used is None else ranges[:, model.used],
-            raw_ranges,
-            max(stored_width(model.design(few)), estimates.values.size // 8),
+            scenarios.Scenarios(values, at, groups),
+            columns=None,
+            extra=rows.extra,
+            dummies=[key for key in keys if has_dummies and profiles[key].is_dummy],
+            fitted_ranges=ranges if ranges is None or model.used is None else ranges[:, model.used],
+            raw_ranges=raw_ranges,
+            width=max(stored_width(model.design(few)), estimates.values.size // 8),
         )
 
     def mean_predictions(self, alpha: float) -> Any:
@@ -107,6 +83,7 @@ class Averager:
         return self._frame(means, names, sums, alpha, "mean predictions")
 
     def marginal_effects(self, alpha: float) -> Any:
+        self.warnings += [cautions.of_unseen(column) for column in self.columns if column.unseen]
         sums = self._sum(self.columns)
         is_stepped = [column for column in self.columns if _moves_in_steps(column, sums)]
         late = {c.key: c.by_levels for c in is_stepped if c.has_few_levels}
@@ -184,37 +161,6 @@ class Averager:
             fixed = rows[:, 0] * (name != "std_err")
             frame[name] = np.where(is_random, frame[name], fixed)
         return frame.set_axis(self._summer.scenarios.index(names))[has_rows]
-
-
-def _checked(X: Any) -> Any:
-    if containers.is_on_disk(X) or containers.is_frame(X):
-        return X
-    if sparse.issparse(X) or np.ndim(X) != 2:
-        raise ValueError(
-            "X must hold the raw columns, as a data frame or as a dense 2-D array. A random "
-            "sample of the rows will do."
-        )
-    return Table.of(X).X
-
-
-def _reducer(
-    X: Any, keys: list[Any], weights: Any, weight_name: Any, stored: dict[str, Any]
-) -> Callable[[Callable[[Raw], Any], Any], Any]:
-    """Return a function like `Source.reduce`, which reads the columns `keys` of X."""
-    has_names = bool(containers.table_columns(X))
-    if containers.is_on_disk(X) and not isinstance(X, np.ndarray):
-        from skboot._data.sources import Named
-
-        weights = Named(weight_name) if weight_name else weights
-        weights = None if np.isscalar(weights) else weights
-        return open_source(X, keys if has_names else None, sample_weight=weights).reduce
-    if not len(X):
-        raise ValueError("X has no rows.")
-    weights = containers.as_weights(columns_at(X, weight_name) if weight_name else weights, len(X))
-    if has_names and containers.table_columns(X) != keys:
-        X = columns_at(X, keys)
-    raw = Raw(0, as_fitted(X, stored | {"withheld": ()}), sample_weight=weights)
-    return lambda function, merge: function(raw)
 
 
 def _as_discrete(column: Column) -> Column:

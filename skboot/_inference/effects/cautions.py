@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skboot._data.containers import reordered_indexes
 from skboot._inference.effects.columns import Column
 from skboot._inference.effects.profile import MOST_LEVELS_CONTRASTED
 from skboot._inference.effects.scenarios import name_of, quoted
@@ -16,19 +17,25 @@ _SHARE_OF_FAR_ROWS = 0.1  # a judgement: any new sample of skewed values has a f
 # many rows. Independent ones then pass for a factor with the chance e^-7, or 0.1%.
 _EXPECTED_ROWS_WITH_BOTH_DUMMIES = 7
 
-LACKS_WEIGHTS = (
-    "The model was fitted with sample_weight, but this average gives every row the same weight. "
-    "Pass the rows' weights as sample_weight, or sample_weight=1 if you want it unweighted."
-)
-LACKS_OFFSET = (
-    "The model was fitted with an offset or an exposure, which this average leaves out. So it is "
-    "for an offset of 0, or for one unit of exposure."
-)
-REORDERED_WEIGHTS = (
-    "The index of sample_weight has the labels of X's in another order. Rows are paired by "
-    "position, so these results may be wrong. Pass sample_weight.loc[X.index], or "
-    "sample_weight.to_numpy() if the order is right."
-)
+
+def of_arguments(X: Any, sample_weight: Any, stored: dict[str, Any]) -> Iterator[str]:
+    if stored.get("has_weights") and sample_weight is None:
+        yield (
+            "The model was fitted with sample_weight, but this average gives every row the same "
+            "weight. Pass the rows' weights as sample_weight, or sample_weight=1 if you want it "
+            "unweighted."
+        )
+    if stored.get("has_offset"):
+        yield (
+            "The model was fitted with an offset or an exposure, which this average leaves out. So "
+            "it is for an offset of 0, or for one unit of exposure."
+        )
+    if reordered_indexes({"X": X, "sample_weight": sample_weight}):
+        yield (
+            "The index of sample_weight has the labels of X's in another order. Rows are paired by "
+            "position, so these results may be wrong. Pass sample_weight.loc[X.index], or "
+            "sample_weight.to_numpy() if the order is right."
+        )
 
 
 def of_rows(summer: Summer, sums: Sums, features: list[str]) -> Iterator[str]:

@@ -35,9 +35,10 @@ def ranges_of_raw_columns(X: Any) -> dict[Any, tuple[float, float]]:
 
     table, found = Table(X), {}
     for key in table.keys if len(set(table.keys)) == len(table.keys) else ():
-        if (numbers := table.numbers(key)) is not None:
-            days = in_days(numbers)
-            found[key] = float(np.fmin.reduce(days)), float(np.fmax.reduce(days))
+        with suppress(TypeError, ValueError):  # a pipeline may take, or drop, any kind of column
+            if (numbers := table.numbers(key)) is not None:
+                days = in_days(numbers)
+                found[key] = float(np.fmin.reduce(days)), float(np.fmax.reduce(days))
     return {key: pair for key, pair in found.items() if np.isfinite(pair).all()}
 
 
@@ -56,7 +57,7 @@ def levels_of_raw_columns(X: Any) -> dict[Any, list[Any]]:
     table, found = Table(X), {}
     some = table.take(slice(None, None, len(table) // _ROWS_READ_FOR_LEVELS | 1))
     for key in table.keys if len(set(table.keys)) == len(table.keys) else ():
-        with suppress(TypeError):  # values such as lists can't be compared
+        with suppress(TypeError, ValueError):  # values such as lists can't be compared
             values = some.labels(key).dropna().unique().tolist()
             is_plain = all(type(value) in (bool, int, float, str) for value in values)
             # The values of a column that are seldom repeated might identify its rows.

@@ -1,6 +1,6 @@
 """The first pass over the rows: each column's levels and range, and a few rows to experiment on."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,6 +71,9 @@ class Profile:
     @classmethod
     def of(cls, table: Table, key: Any, is_complete: bool, has_extent: bool) -> "Profile":
         labels = table.labels(key)
+        first = labels.iloc[:_ROWS_SHOWING_MANY_LEVELS].dropna().iloc[:1].tolist()
+        if first and not isinstance(first[0], Hashable):  # lists are no levels
+            return cls([], is_complete, False, False, [], None)
         found = labels.iloc[:_ROWS_SHOWING_MANY_LEVELS].drop_duplicates()
         if is_complete or len(found) <= MOST_LEVELS_CONTRASTED + 1:
             found = labels.drop_duplicates()

@@ -21,7 +21,7 @@ from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
 # Transformers cost some milliseconds for each call, so their chunks are this much longer than
-# those that fit in the cache. On the benchmark's pipeline, longer ones gained nothing.
+# those that fit in the cache. It is a judgement, which keeps a chunk's features to about 32 MB.
 _LONGER_CHUNKS_FOR_TRANSFORMERS = 16
 # Of each chunk, so many rows are compared with the fitted ones. They give a share of 10% to ±2%.
 _ROWS_COMPARED_WITH_THE_FIT = 256

@@ -65,7 +65,7 @@ class Table:
         if not is_frame(self.X):
             return pd.Series(self.X[:, key], copy=False).infer_objects()
         column = nw.from_native(self.X, eager_only=True)[key]
-        labels = pd.Series(column.to_numpy(), copy=False)
+        labels = pd.Series(column.to_list() if column.dtype.is_nested() else column.to_numpy())
         zone = getattr(column.dtype, "time_zone", None)
         return labels.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else labels
 

@@ -1,0 +1,75 @@
+"""The rows that are averaged over, in memory or on disk, with the columns that are read of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skboot._data import containers
+from skboot._data.sources import Named, Raw, open_source
+from skboot._inference.effects.profile import declared_by_schema
+from skboot._inference.effects.scenarios import keys_in
+from skboot._inference.effects.table import Table
+from skboot._inference.new_rows import as_fitted, needed_columns
+from skboot._problem.named_columns import columns_at, names_in
+
+Reducer = Callable[[Callable[[Raw], Any], Any], Any]  # as `Source.reduce`
+
+
+@dataclass(frozen=True)
+class AveragedRows:
+    reduce: Reducer
+    keys: list[Any]  # the model's columns
+    by: list[Any]
+    declared: dict[Any, list[Any]]  # the order of some columns' levels
+
+    @classmethod
+    def of(
+        cls, X: Any, sample_weight: Any, by: Any, fitted: Any, stored: dict[str, Any]
+    ) -> "AveragedRows":
+        declared, X = declared_by_schema(X), _checked(X)
+        all_keys = containers.table_columns(X) or list(range(X.shape[1]))
+        by = keys_in(by, all_keys, "by")
+        weight_name = names_in(sample_weight, X, "sample_weight")
+        withheld = (*stored.get("withheld", ()), weight_name)
+        keys = needed_columns(X, fitted) or [key for key in all_keys if key not in withheld]
+        if len(keys) > getattr(fitted, "n_features_in_", len(keys)):
+            keys = [key for key in keys if key not in by]
+        read = list(dict.fromkeys([*keys, *by]))
+        return cls(_reducer(X, read, sample_weight, weight_name, stored), keys, by, declared)
+
+    @property
+    def extra(self) -> list[Any]:
+        """The columns that only `by` reads."""
+        return [key for key in self.by if key not in self.keys]
+
+
+def _checked(X: Any) -> Any:
+    if containers.is_on_disk(X) or containers.is_frame(X):
+        return X
+    if sparse.issparse(X) or np.ndim(X) != 2:
+        raise ValueError(
+            "X must hold the raw columns, as a data frame or as a dense 2-D array. A random "
+            "sample of the rows will do."
+        )
+    return Table.of(X).X
+
+
+def _reducer(
+    X: Any, keys: list[Any], weights: Any, weight_name: Any, stored: dict[str, Any]
+) -> Reducer:
+    """Return the function that makes a pass over the columns `keys` of X."""
+    has_names = bool(containers.table_columns(X))
+    if containers.is_on_disk(X) and not isinstance(X, np.ndarray):
+        weights = Named(weight_name) if weight_name else weights
+        weights = None if np.isscalar(weights) else weights
+        return open_source(X, keys if has_names else None, sample_weight=weights).reduce
+    if not len(X):
+        raise ValueError("X has no rows.")
+    weights = containers.as_weights(columns_at(X, weight_name) if weight_name else weights, len(X))
+    if has_names and containers.table_columns(X) != keys:
+        X = columns_at(X, keys)
+    raw = Raw(0, as_fitted(X, stored | {"withheld": ()}), sample_weight=weights)
+    return lambda function, merge: function(raw)
