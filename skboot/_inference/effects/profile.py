@@ -78,7 +78,9 @@ class Profile:
         if is_complete or len(found) <= MOST_LEVELS_CONTRASTED + 1:
             found = labels.drop_duplicates()
         values = found.dropna().iloc[: None if is_complete else MOST_LEVELS_CONTRASTED + 1]
-        is_numeric = labels.dtype.kind in "fiu" or table.numbers(key) is not None
+        is_numeric = (labels.dtype.kind in "fiu" and len(values) > 0) or table.numbers(
+            key
+        ) is not None
         is_categorical = isinstance(labels.dtype, pd.CategoricalDtype)
         return cls(
             values.tolist(),
