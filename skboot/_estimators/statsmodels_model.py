@@ -121,7 +121,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         import statsmodels.api as sm
 
         classes.check_class(self.model)
-        if np.ndim(y) == 2 and np.shape(y)[1] == 2:
+        if y is not None and np.asarray(y).shape[1:] == (2,):
             raise ValueError(
                 "y must be one column. For counts of successes and failures, pass the share of "
                 "successes as y, and the number of trials as sample_weight."

@@ -64,7 +64,7 @@ def test_counted_rows_are_heaps_too():
     assert "heaps" in fit_warned("invalid_scheme", Median(), values, **counted)[1]
 
 
-@pytest.mark.filterwarnings("ignore:Many replicates left")
+@pytest.mark.filterwarnings("ignore:Many replicates of")
 @pytest.mark.parametrize(
     "func",
     [

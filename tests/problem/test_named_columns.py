@@ -31,6 +31,7 @@ TABLE = pd.DataFrame(X, columns=["a", "b"]).assign(
         {"clusters": ["firm", "year"]},
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model was fitted with sample_weight")
 def test_names_give_what_the_columns_give(container, names):
     used = ["a", "b", "price", *np.hstack(list(names.values())).tolist()]
     table = container(TABLE[used].to_dict("list"))
