@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.containers import check_weight_values
+from skboot._data.containers import check_weight_values, is_frame
 from skboot._data.matrices import chunks, dense
 from skboot._data.sources import Raw
 from skboot._inference.effects.columns import Column
@@ -20,8 +20,8 @@ from skboot._inference.effects.table import Table, in_days, shifted
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
-# Transformers cost some milliseconds for each call, so their chunks are this much longer than
-# those that fit in the cache. It is a judgement, which keeps a chunk's features to about 32 MB.
+# Transformers of data frames cost some milliseconds for each call, so their chunks are this much
+# longer than those that fit in the cache. It is a judgement, which keeps a chunk to about 32 MB.
 _LONGER_CHUNKS_FOR_TRANSFORMERS = 16
 # Of each chunk, so many rows are compared with the fitted ones. They give a share of 10% to ±2%.
 _ROWS_COMPARED_WITH_THE_FIT = 256
@@ -75,7 +75,7 @@ class Summer:
             weights = np.asarray(raw.sample_weight, dtype=np.float64).ravel()
             check_weight_values(weights, raw.sample_weight)
         length = next(chunks(len(table), self.width)).stop
-        if self.model.linear is None or self.model.parts.transformers:
+        if self.model.linear is None or (self.model.parts.transformers and is_frame(raw.X)):
             length *= _LONGER_CHUNKS_FOR_TRANSFORMERS
         pieces = (slice(start, start + length) for start in range(0, len(table), length))
         each = (self._of_chunk(table.take(rows), weights[rows]) for rows in pieces)
