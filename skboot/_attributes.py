@@ -11,7 +11,8 @@ from skboot._checks.evidence import Evidence, merged
 from skboot._data.containers import is_on_disk, names_of, table_columns, without_columns
 from skboot._data.named_values import as_numbers
 from skboot._inference.effects.fitted_ranges import levels_of_raw_columns, ranges_of_raw_columns
-from skboot._problem.problem import FitInputs
+from skboot._inference.new_rows import describe_frames
+from skboot._problem.problem import FitInputs, RawRows
 from skboot._problem.request import replay_text
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._resampling.published import published_deviations
@@ -26,12 +27,13 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     fitted, model = problem.target.wrapped, problem.parts.model
     stored, mc_error, freedom = stored_of(run)
     X, stored["target"] = without_columns(inputs.X, inputs.withheld), inputs.target_name
-    stored["withheld"], stored["reads_pandas"] = inputs.withheld, is_on_disk(X)
+    stored["withheld"], raw = inputs.withheld, problem.raw_rows or RawRows(X, is_plain=False)
+    stored |= describe_frames(raw, fitted, bool(problem.parts.transformers), is_on_disk(X))
     stored["has_weights"] = inputs.sample_weight is not None
     stored["has_offset"] = any(key.endswith(("offset", "exposure")) for key in inputs.params)
-    if stored["predicts"] and problem.parts.transformers and not is_on_disk(X):
-        stored["raw_ranges"] = ranges_of_raw_columns(X)
-        stored["raw_levels"] = levels_of_raw_columns(X)
+    if stored["predicts"] and problem.parts.transformers and raw.X is not None:
+        stored["raw_ranges"] = ranges_of_raw_columns(raw.X)
+        stored["raw_levels"] = levels_of_raw_columns(raw.X)
     shown, first = slice(len(stored["labels"])), problem.target.intercepts(model).size
     unknown = run.unknown[shown]
     covariance = stored["covariance"]  # one array serves both, unless some SEs are NaN

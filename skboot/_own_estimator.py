@@ -58,6 +58,10 @@ class ReducesInput(OwnEstimator):
         """Those values, which `fit` takes in place of X; or X itself, if `fit` needs more."""
         raise NotImplementedError
 
+    def _models_with_inputs(self, X: Any) -> list[tuple[Any, Any]]:
+        """The fitted models that `_reduced` calls, each with what it is given of X."""
+        return []
+
 
 def described(estimator: Any) -> OwnEstimator:
     """The estimator itself if it is one of skboot's, and otherwise the defaults."""

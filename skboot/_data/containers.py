@@ -27,6 +27,10 @@ def is_pandas(data: Any) -> bool:
     return nw.dependencies.is_pandas_dataframe(data) or nw.dependencies.is_pandas_series(data)
 
 
+def is_polars(data: Any) -> bool:
+    return nw.dependencies.is_polars_dataframe(data) or nw.dependencies.is_polars_series(data)
+
+
 def count_rows(data: Any) -> int | None:
     """Return the number of rows of a container, or None if `data` isn't one."""
     if hasattr(data, "shape"):
@@ -125,16 +129,22 @@ def declared_levels(column: Any) -> tuple[Any, bool]:
     return (pd.Index(dtype.categories), True) if isinstance(dtype, nw.Enum) else (None, False)
 
 
+def declared_by_schema(X: Any) -> dict[Any, list[Any]]:
+    """The order of levels in polars' types, which converting a table to pandas would change.
+
+    An Enum declares an order. A Categorical declares none.
+    """
+    if hasattr(X, "iloc") or not (is_frame(X) or is_lazy_frame(X)):
+        return {}
+    schema = nw.from_native(X).collect_schema()
+    return {key: list(getattr(dtype, "categories", ())) for key, dtype in schema.items()}
+
+
 def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     """Check `sample_weight` and return it as floats."""
     if sample_weight is None:
         return None
-    try:
-        weights = np.asarray(sample_weight, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"sample_weight{_in_column(sample_weight)} must be numbers: {error}"
-        ) from error
+    weights = _as_floats(sample_weight)
     if weights.ndim == 2 and weights.shape[1] > 1:
         raise several_weights(weights.shape[1])
     if weights.ndim == 0:
@@ -145,6 +155,24 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if not weights.any():
         raise ValueError("sample_weight is zero for every row; at least one must be non-zero.")
     return weights
+
+
+def weights_of_part(sample_weight: Any) -> Array:
+    """Like `as_weights`, for one partition, in which all weights may be zero."""
+    if np.ndim(sample_weight) == 2 and np.shape(sample_weight)[1] > 1:
+        raise several_weights(np.shape(sample_weight)[1])
+    weights = _as_floats(sample_weight).ravel()
+    check_weight_values(weights, sample_weight)
+    return weights
+
+
+def _as_floats(sample_weight: Any) -> Array:
+    try:
+        return np.asarray(sample_weight, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"sample_weight{_in_column(sample_weight)} must be numbers: {error}"
+        ) from error
 
 
 def several_weights(n_columns: int) -> InputError:
@@ -215,22 +243,42 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
         return data.take(positions, axis=0)  # quicker than indexing
     if is_pandas(data):
         return data.iloc[positions].reset_index(drop=True)
-    if is_frame(data):
+    if is_frame(data) and not is_polars(data):
         return nw.from_native(data, eager_only=True)[positions].to_native()
     return data[positions]
 
 
 def join_rows(parts: list[Any]) -> Any:
-    """Stack arrays, sparse matrices or pandas objects by row. Parts that are None give None."""
+    """Stack arrays, sparse matrices or data frames by row. Parts that are None give None."""
     if parts[0] is None:
         return None
     if is_pandas(parts[0]):
-        import pandas as pd
+        return _joined_pandas(parts)
+    if is_polars(parts[0]):
+        import polars as pl
 
-        return pd.concat(parts, ignore_index=True)
+        how: Any = "vertical_relaxed" if is_frame(parts[0]) else "vertical"
+        return pl.concat(parts, how=how, rechunk=True)
     return (
         sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
     )
+
+
+def _joined_pandas(parts: list[Any]) -> Any:
+    """Unite the categories of categorical columns, as Dask does. pandas would drop their type."""
+    import pandas as pd
+
+    if parts[0].ndim == 1:
+        return _joined_pandas([part.to_frame(0) for part in parts])[0].rename(parts[0].name)
+    joined = pd.concat(parts, ignore_index=True)
+    for position, dtype in enumerate(parts[0].dtypes):
+        if isinstance(dtype, pd.CategoricalDtype) and joined.dtypes.iloc[position] != dtype:
+            listed = (declared_levels(part.iloc[:, position])[0] for part in parts)
+            levels = [level for own in listed if own is not None for level in own]
+            values = joined.iloc[:, position]
+            united = pd.Index([*levels, *values.dropna().unique()]).unique()
+            joined.isetitem(position, pd.Categorical(values, united, dtype.ordered))
+    return joined
 
 
 def without_columns(X: Any, names: Sequence[Any]) -> Any:

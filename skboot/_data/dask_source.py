@@ -11,6 +11,7 @@ import numpy as np
 from skboot._data import containers
 from skboot._data.containers import InputError
 from skboot._data.sources import (
+    ROLES,
     Named,
     Raw,
     Result,
@@ -20,13 +21,12 @@ from skboot._data.sources import (
     failed_read,
     no_rows,
 )
-from skboot._data.tables import plain
 
 try:
     import dask
     from dask.system import CPU_COUNT
 
-    from skboot._data.dask_tasks import as_tasks, unordered_steps
+    from skboot._data.dask_tasks import as_tasks, shuffles_are_recognised, unordered_steps
 except ImportError as error:
     raise ImportError(
         "Memory maps are read in parts through Dask: install skboot with the extra 'dask', or "
@@ -52,7 +52,7 @@ class DaskSource(Source):
 
             read = columns_read(columns, named)
             self._frame = X = X if read == list(X.columns) else X[read]
-            template = plain(make_meta(X))
+            template = make_meta(X)
         self._scheduler = "threads" if isinstance(X, np.memmap) else None
         self._lengths: list[int] | None = None
         if isinstance(X, np.memmap):
@@ -85,8 +85,11 @@ class DaskSource(Source):
             raise ValueError(
                 f"{name} has {containers.count_rows(data)} rows, but X has {sum(self._lengths)}."
             )
-        is_labels = name in ("clusters", "strata") and isinstance(data, list)
-        values = np.asarray(data, dtype=object if is_labels else None)
+        # One type for labels of several types could round them, or turn them into text.
+        is_mixed = isinstance(data, list | tuple) or (
+            containers.is_frame(data) and len(set(data.dtypes)) > 1
+        )
+        values = np.asarray(data, dtype=object if name in ROLES[2:] and is_mixed else None)
         return np.split(values, np.cumsum(self._lengths)[:-1])
 
     def delayed(self, function: Callable[[Raw], Any], folder: str = "") -> list[Any]:
@@ -94,7 +97,10 @@ class DaskSource(Source):
         apply = dask.delayed(_apply, pure=False)
         return [apply(shared, number, *pieces) for number, pieces in enumerate(self._pieces)]
 
-    def reduce(
+    def narrowed(self, columns: list[Any]) -> Source:
+        return DaskSource(self._frame, columns, dict.fromkeys(ROLES))
+
+    def reduce_once(
         self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
     ) -> Result:
         level, combine = self.delayed(function), dask.delayed(_merge_all, pure=False)
@@ -110,6 +116,8 @@ class DaskSource(Source):
         try:
             return list(dask.compute(*tasks, scheduler=self._scheduler))
         except InputError as error:
+            raise InputError(*error.args) from None
+        except _StepError as error:
             raise ValueError(*error.args) from None
         except Exception as error:
             raise failed_read(error, self._locate_failure()) from error
@@ -156,6 +164,10 @@ def active_client() -> Any:
         return None
 
 
+class _StepError(ValueError):
+    """An error that came after a partition was read, so that the files aren't at fault."""
+
+
 class _Opaque:
     """A wrapper that keeps Dask from searching its contents for graph keys and collections."""
 
@@ -169,6 +181,14 @@ def _is_unordered(given: dict[str, Any], lazy: dict[str, list[Any]]) -> bool:
     An argument that doesn't come from the same shuffles as X can't be paired with it, and raises an
     error.
     """
+    if lazy and not shuffles_are_recognised(active_client() is not None):
+        if sum(value is not None for value in given.values()) > 1:
+            raise RuntimeError(
+                f"skboot can't recognise the shuffles of Dask {dask.__version__}, so it can't be "
+                "sure that the rows of X and the other arguments stay paired. Pass y, the weights "
+                "and any labels as names of columns of X, or upgrade skboot."
+            )
+        return "X" in lazy
     shuffles = {
         name: unordered_steps(lazy.get(name, [])) for name, v in given.items() if v is not None
     }
@@ -193,5 +213,5 @@ def _apply(shared: _Opaque, number: int, *pieces: Any) -> Any:
         return None if raw is None else shared.function(raw)
     except InputError:
         raise
-    except (ValueError, TypeError) as error:  # the rows were read, so the files aren't at fault
-        raise InputError(f"In partition {number}: {error}") from error
+    except Exception as error:
+        raise _StepError(f"In partition {number}: {error}") from error

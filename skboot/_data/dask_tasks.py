@@ -4,9 +4,11 @@ Dask optimises each collection for the columns that it needs. After a shuffle, X
 frame would then be shuffled apart, and a shuffle keeps no order among a partition's rows.
 """
 
+from functools import cache
 from typing import Any
 
 import dask
+import pandas as pd
 
 # Dask puts these words in the names of tasks whose order of rows depends on timing.
 _SHUFFLE_TASK_WORDS = ("diskshuffle", "shuffle-partition", "p2p", "shuffle-barrier", "hash-join")
@@ -73,3 +75,17 @@ def unordered_steps(tasks: list[Any]) -> set[str]:
     """Return the names of the shuffles on which these partitions depend."""
     names = {key[0] if isinstance(key, tuple) else key for key in tasks[0].dask} if tasks else set()
     return {name for name in names if any(word in str(name) for word in _SHUFFLE_TASK_WORDS)}
+
+
+@cache
+def shuffles_are_recognised(on_cluster: bool) -> bool:
+    """Try the names that this module relies on, which are Dask's internals, on known shuffles."""
+    import dask.dataframe as dd
+
+    frame = dd.from_pandas(pd.DataFrame({"key": range(4)}), npartitions=2)
+    with dask.config.set({"dataframe.shuffle.method": "p2p" if on_cluster else "disk"}):
+        shuffled, merged = frame.shuffle("key"), frame.merge(frame, on="key", broadcast=False)
+        is_counted = _count_sources(shuffled, lower=True) > _count_sources(frame, lower=True)
+        return is_counted and all(
+            unordered_steps(as_tasks({"X": known})["X"]) for known in (shuffled, merged)
+        )

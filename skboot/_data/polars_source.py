@@ -18,7 +18,6 @@ from skboot._data.sources import (
     failed_read,
     no_rows,
 )
-from skboot._data.tables import plain
 from skboot._workers import on_threads
 
 # A partition holds 24 MB of float64. This is a judgement: smaller ones cost more overhead, and
@@ -44,10 +43,9 @@ class PolarsSource(Source):
                 )
         named = {role: value for role, value in given.items() if value is not None}
         self._query = X.select(pl.selectors.by_name(columns_read(columns, named)))
-        self._query = self._query.cast({pl.Decimal: pl.Float64})
         schema = self._query.collect_schema()
-        self._rows = max(_POLARS_PARTITION_CELLS // len(schema), 1000)
-        self.splitter = Splitter(plain(pl.DataFrame(schema=schema).to_pandas()), columns, named)
+        self._rows = max(_POLARS_PARTITION_CELLS // len(schema), 1)
+        self.splitter = Splitter(pl.DataFrame(schema=schema), columns, named)
         self.n_workers = min(pl.thread_pool_size(), _MOST_POLARS_THREADS)
 
     def _batches(self) -> Iterator[Any]:
@@ -69,13 +67,16 @@ class PolarsSource(Source):
 
     def _results(self, function: Callable[[Raw], Any]) -> Iterator[Any]:
         def apply(task: tuple[int, Any]) -> Any:
-            raw = self.splitter(task[0], task[1].to_pandas())
+            raw = self.splitter(task[0], task[1].rechunk())
             return None if raw is None else function(raw)
 
         results = on_threads(apply, enumerate(self._batches()), self.n_workers)
         return (result for result in results if result is not None)
 
-    def reduce(
+    def narrowed(self, columns: list[Any]) -> Source:
+        return PolarsSource(self._query, columns, {})
+
+    def reduce_once(
         self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
     ) -> Result:
         # Two results are merged when they cover equally many partitions, as in a merge sort. A

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from skboot._data import containers
+from skboot._data.checksum import Checksum
+from skboot._data.columns import Columns
 from skboot._data.containers import InputError
-from skboot._data.tables import plain
+from skboot._data.frames import Form, as_argument
+from skboot._data.schema import Schema, Witness, unsettled_columns
 from skboot._typing import Array
 
 Result = TypeVar("Result")
@@ -29,7 +33,7 @@ class Named:
 
 @dataclass(frozen=True)
 class Raw:
-    """The rows of partition `number` before any encoding, as pandas objects or arrays."""
+    """The rows of partition `number` before any encoding, in their reader's containers."""
 
     number: int
     X: Any
@@ -41,6 +45,11 @@ class Raw:
     def parts(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)[1:]}
 
+    @cached_property
+    def columns(self) -> dict[str, Columns]:
+        """The parts that are given, to be read by column."""
+        return {name: Columns(part) for name, part in self.parts().items() if part is not None}
+
     def take(self, positions: Array) -> "Raw":
         return replace(
             self, **{k: containers.take_rows(v, positions) for k, v in self.parts().items()}
@@ -49,10 +58,6 @@ class Raw:
     def merged(self, other: "Raw") -> "Raw":
         theirs = other.parts()
         joined = {k: containers.join_rows([v, theirs[k]]) for k, v in self.parts().items()}
-        for name, dtype in getattr(self.X, "dtypes", {}).items():
-            # pandas drops the categorical type when it joins columns whose categories differ.
-            if isinstance(dtype, pd.CategoricalDtype):
-                joined["X"][name] = joined["X"][name].astype("category")
         return replace(self, **joined)
 
 
@@ -68,6 +73,8 @@ class Splitter:
     named: dict[str, Named] = field(default_factory=dict)
     y_columns: list[Any] | None = None
     is_unordered: bool = False  # whether a partition's rows come in another order each time
+    schema: Schema = field(default_factory=Schema)
+    form: Form = field(default_factory=Form)
 
     def __call__(self, number: int, X: Any, *others: Any) -> Raw | None:
         given = dict(zip(ROLES, others or [None] * len(ROLES), strict=True))
@@ -77,13 +84,20 @@ class Splitter:
         if not X.shape[0]:
             return None
         given["y"] = _by_name(number, given["y"], self.y_columns)
-        given = {role: plain(other) for role, other in given.items()}
         if self.template is not None:
-            table = plain(_by_name(number, X, list(self.template.columns)), self.template)
+            table = _by_name(number, X, list(self.template.columns))
             given |= {role: table[name.key] for role, name in self.named.items()}
             X = _by_name(number, table, self.columns)
+        given |= {role: as_argument(given[role]) for role in ("y", "sample_weight")}
         raw = Raw(number, X, **given)
-        return raw.take(_content_order(raw)) if self.is_unordered else raw
+        raw = raw.take(_content_order(raw)) if self.is_unordered else raw
+        return raw if self.template is None else replace(raw, X=self.typed(raw.X))
+
+    def typed(self, X: Any) -> Any:
+        """Give the estimator's columns of a partition the table's types, in the model's form."""
+        X = self.schema.cast(X)
+        is_converted = self.form.is_plain or self.form.library or containers.is_pandas(X)
+        return self.schema.apply(self.form, X) if is_converted else X
 
 
 class Source:
@@ -91,8 +105,23 @@ class Source:
 
     splitter: Splitter
     n_workers: int
+    _first_checksum: Checksum | None = None
 
     def reduce(
+        self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
+    ) -> Result:
+        """Like `reduce_once`, but raise an error if the rows aren't those of the first pass."""
+        checksum, result = self.reduce_once(with_checksum(function), partial(_merge_checked, merge))
+        self.confirm(checksum)
+        if result is None:
+            raise no_rows()
+        return result
+
+    def confirm(self, checksum: Checksum) -> None:
+        self._first_checksum = self._first_checksum or checksum
+        self._first_checksum.confirm(checksum)
+
+    def reduce_once(
         self, function: Callable[[Raw], Result], merge: Callable[[Result, Result], Result]
     ) -> Result:
         """Apply `function` to each partition in one pass, and combine the results with `merge`.
@@ -111,17 +140,48 @@ class Source:
     def compute(self, tasks: list[Any]) -> list[Any]:
         raise NotImplementedError
 
+    def narrowed(self, columns: list[Any]) -> "Source":
+        """Return a source that reads only these columns, and no other argument."""
+        raise NotImplementedError
+
     def gather(self, function: Callable[[Raw], Result]) -> list[Result]:
         """Apply `function` to each partition in one pass, and list the results in order."""
-        return self.reduce(_Listed(function), list.__add__)
+        return self.reduce_once(partial(_listed, function), list.__add__)
+
+    def settle(self, form: Form) -> "Source":
+        """Give every partition the whole table's types, in this form, and return the source.
+
+        That takes a pass over those columns whose declared type leaves a doubt, if there are any.
+        """
+        if self.splitter.template is None:
+            return self
+        template = self.splitter.template[self.splitter.columns]
+        witness = Witness(template[:0], ())
+        if names := unsettled_columns(template):
+            witness = self.narrowed(names).reduce_once(witness_of, Witness.merged)
+        self.splitter = replace(self.splitter, schema=witness.schema(template), form=form)
+        return self
 
 
-@dataclass(frozen=True)
-class _Listed:
-    function: Callable[[Raw], Any]
+def with_checksum(function: Callable[[Raw], Any]) -> Callable[[Raw], tuple[Checksum, Any]]:
+    return partial(_checked, function)
 
-    def __call__(self, raw: Raw) -> list[Any]:
-        return [self.function(raw)]
+
+def _checked(function: Callable[[Raw], Any], raw: Raw) -> tuple[Checksum, Any]:
+    return Checksum.of(raw.columns), function(raw)
+
+
+def _merge_checked(merge: Any, left: tuple[Checksum, Any], right: tuple[Checksum, Any]) -> Any:
+    results = [result for _, result in (left, right) if result is not None] or [None]
+    return left[0].merged(right[0]), merge(*results) if len(results) == 2 else results[0]
+
+
+def _listed(function: Callable[[Raw], Any], raw: Raw) -> list[Any]:
+    return [function(raw)]
+
+
+def witness_of(raw: Raw) -> Witness:
+    return Witness.of(raw.X)
 
 
 def open_source(X: Any, columns: list[Any] | None = None, **given: Any) -> Source:
@@ -147,12 +207,12 @@ def columns_read(columns: list[Any], named: dict[str, Named]) -> list[Any]:
     )
 
 
-def no_rows() -> ValueError:
-    return ValueError("X has no rows, or none with a weight above zero.")
+def no_rows() -> InputError:
+    return InputError("X has no rows, or none with a weight above zero.")
 
 
 def failed_read(error: Exception, location: str = "") -> Exception:
-    kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else ValueError
+    kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else InputError
     return kind(
         f"A pass over the data failed{location}; is a file missing or corrupt, or does a column's "
         f"type differ between files? {type(error).__name__}: {error}"
@@ -160,7 +220,7 @@ def failed_read(error: Exception, location: str = "") -> Exception:
 
 
 def _by_name(number: int, frame: Any, columns: list[Any] | None) -> Any:
-    if columns is None or not containers.is_pandas(frame) or list(frame.columns) == columns:
+    if columns is None or not containers.is_frame(frame) or list(frame.columns) == columns:
         return frame
     if missing := [name for name in columns if name not in frame.columns]:
         raise InputError(f"Partition {number} lacks the column {missing[0]!r}.")

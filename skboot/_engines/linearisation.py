@@ -87,8 +87,11 @@ class Passes(Protocol):
     ) -> Any:
         """Make one pass. If it `is_only` pass that the fit needs, it draws the pool too."""
 
-    def pool(self) -> Sample:
-        """Weighted rows that stand for the data and hold every rare direction."""
+    def pool(self, function: Callable[[Rows], Any]) -> tuple[Sample, Any]:
+        """Draw weighted rows that stand for the data and hold every rare direction.
+
+        The same pass sums `function` over all rows.
+        """
 
 
 class Linearisation:

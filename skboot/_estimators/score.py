@@ -99,6 +99,9 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
             columns |= {predictions.field(position, name): made[name] for name in made}
         return predictions.packed(groups, columns)
 
+    def _models_with_inputs(self, X: Any) -> list[tuple[Any, Any]]:
+        return [(model, self._input_of(model, X)) for _, model in self._named_models()]
+
     def _check_models(self) -> None:
         named = self._named_models()
         if not named or not all(hasattr(model, "fit") for _, model in named):
@@ -125,7 +128,14 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
         return groups
 
     def _input_of(self, model: Any, X: Any) -> Any:
-        """Return X, without the column `by` if the model was fitted on one column fewer."""
+        """Return X, without the column `by` if the model was fitted on one column fewer.
+
+        Gaps in text get the form that the model knows.
+        """
+        if containers.is_frame(X):
+            from skboot._data.frames import Form  # which imports pandas
+
+            X = form(X) if (form := Form.guessed(model, X)) else X
         if self.by is None or getattr(model, "n_features_in_", None) != X.shape[1] - 1:
             return X
         if not containers.is_frame(X):

@@ -1,23 +1,39 @@
 """Hand new rows to a fitted model in the form that `fit` gave it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
 
 from skboot._data import containers
+from skboot._problem.problem import RawRows
+
+if TYPE_CHECKING:  # these import pandas, which a fit on arrays doesn't need
+    from skboot._data.frames import Form
+    from skboot._data.schema import Schema
+
+
+def describe_frames(raw: RawRows, fitted: Any, has_steps: bool, on_disk: bool) -> dict[str, Any]:
+    """Return what a fit stores about the form of its rows."""
+    form = None
+    if containers.is_frame(raw.X) and not raw.is_plain and (has_steps or on_disk):
+        from skboot._data.frames import Form
+
+        form = asdict(Form.of_frame(raw.X, fitted))
+    return {"reads_pandas": raw.is_plain, "form": form}
+
+
+def form_of(stored: dict[str, Any]) -> "Form":
+    """Return the form in which the model gets new data frames; plain pandas if none was stored."""
+    from skboot._data.frames import Form
+
+    return Form(**stored["form"]) if stored.get("form") else Form(is_plain=True)
 
 
 def as_fitted(X: Any, stored: dict[str, Any]) -> Any:
-    """Drop the columns that `fit` withheld, such as y or the clusters.
-
-    If the model was fitted on pandas partitions from disk, a data frame is converted to match.
-    """
+    """Drop the columns that `fit` withheld, such as y, and convert a data frame to its form."""
     X = containers.without_columns(X, stored.get("withheld", ()))
-    if not (stored.get("reads_pandas") and containers.is_frame(X)):
-        return X
-    from skboot._data.tables import plain
-
-    return plain(X if containers.is_pandas(X) else X.to_pandas())
+    has_form = stored.get("form") or stored.get("reads_pandas")
+    return form_of(stored)(X) if has_form and containers.is_frame(X) else X
 
 
 def is_table_on_disk(X: Any) -> bool:
@@ -42,7 +58,8 @@ def for_each_row(
         return function(X)
     from skboot._data.sources import open_source
 
-    return containers.join_rows(open_source(X, needed_columns(X, fitted)).gather(_OfX(function)))
+    source = open_source(X, needed_columns(X, fitted)).settle(form_of(stored))
+    return containers.join_rows(source.gather(_OfX(function, fitted, source.splitter.schema)))
 
 
 @dataclass(frozen=True)
@@ -50,6 +67,12 @@ class _OfX:
     """Apply `function` to a partition's X. Unlike a lambda, this can be pickled for workers."""
 
     function: Callable[[Any], Any]
+    fitted: Any
+    schema: "Schema"
 
     def __call__(self, raw: Any) -> Any:
-        return self.function(raw.X)
+        from skboot._wrapped.row_wise import ON_DISK, check_row_wise, steps_before_model
+
+        if raw.number:  # a table of one partition is whole, and then any step is right
+            check_row_wise(steps_before_model(self.fitted), raw.X, self.schema, ON_DISK)
+        return self.schema.apply(self.function, raw.X)

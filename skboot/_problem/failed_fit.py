@@ -15,6 +15,7 @@ from skboot._data.containers import InputError, column_names
 from skboot._problem.problem import FitInputs
 from skboot._recording import recorded_warnings
 from skboot._wrapped import fitting
+from skboot._wrapped.selection import branches
 
 # The words by which an error of NumPy, pandas or scikit-learn shows each kind of bad value. Only a
 # kind that the error speaks of is blamed, since the estimator may accept the others.
@@ -80,9 +81,11 @@ def _failing_steps(step: Any, X: Any, y: Any, names: Any) -> Iterator[tuple[Any,
             X, names = result
         yield from _failing_steps(last, X, y, names)
     elif isinstance(step, ColumnTransformer | FeatureUnion):
-        from skboot._problem.on_disk.transformers import branches
+        from skboot._data.columns import Columns  # which imports pandas
 
-        for _, inner, columns in branches(step, _as_pandas(X, names)):
+        table = _as_pandas(X, names)
+        for _, inner, key in branches(step, table):
+            columns = table if key is None else Columns(table).select(key).X
             if _transformed(inner, columns, y, column_names(columns)) is None:
                 yield from _failing_steps(inner, columns, y, column_names(columns))
         yield step, X, names  # it may have failed to stack what its branches gave

@@ -73,6 +73,14 @@ class OnDisk:
 
 
 @dataclass(frozen=True)
+class RawRows:
+    """Some or all rows of a table on disk, as the estimator's first step got them."""
+
+    X: Any  # None if the model got only numbers
+    is_plain: bool  # whether they were converted to pandas frames with NumPy's types
+
+
+@dataclass(frozen=True)
 class Term:
     """One term of the variance: the units that it resamples, and the rows that stand for them."""
 
@@ -102,6 +110,7 @@ class Problem:
     block_size: int | None = None
     findings: tuple[Finding, ...] = ()  # from the checks that need the caller's own arguments
     on_disk: OnDisk | None = None
+    raw_rows: RawRows | None = None
     terms: tuple[Term, ...] = ()  # one; or for two-way clusters A, B and their intersections
     n_units: int = 0
     factors: tuple[Factor, ...] = ()  # the encoded columns

@@ -45,14 +45,11 @@ def labels_of_terms(inputs: FitInputs, n_rows: int, settings: Settings) -> tuple
     return columns[0], [*ways, cells]
 
 
-def clusters_on_disk(inputs: FitInputs) -> list[Any]:
-    """For data on disk: the clusters of each term, to be read with the partitions."""
-    columns = _columns(inputs.clusters)
-    if len(columns) < 2:
-        return [inputs.clusters]
-    is_named = isinstance(getattr(inputs.clusters, "key", None), list)
-    is_lazy = is_named or hasattr(inputs.clusters, "dask")
-    return [*columns, inputs.clusters if is_lazy else np.column_stack(columns)]
+def clusters_on_disk(inputs: FitInputs) -> Any:
+    """For data on disk: the clusters, as something with a column for each way."""
+    if not hasattr(inputs.clusters, "get_level_values"):
+        return inputs.clusters
+    return inputs.clusters.to_frame(index=False, allow_duplicates=True)
 
 
 def _columns(clusters: Any) -> list[Any]:

@@ -29,3 +29,11 @@ def cluster(shared_cluster):
     with Client(shared_cluster) as client:
         client.wait_for_workers(2, timeout=60)
     return shared_cluster
+
+
+@pytest.fixture
+def streams(monkeypatch):
+    """Make small tables stream, in several partitions and with a sketch of only some rows."""
+    monkeypatch.setattr("skboot._problem.on_disk.gathering.MOST_ROWS_READ_WHOLE", 0)
+    monkeypatch.setattr("skboot._problem.on_disk.scan.SKETCH_ROWS", 500)
+    monkeypatch.setattr("skboot._data.polars_source._POLARS_PARTITION_CELLS", 2500)

@@ -24,7 +24,9 @@ from sklearn.pipeline import make_pipeline, make_union
 from examples.flights import load_flights
 from skboot import ScoreEstimator
 from skboot._data.coded import Coded
+from skboot._data.columns import Columns
 from skboot._data.matrices import dense
+from skboot._data.schema import Schema
 from skboot._problem.on_disk.encoding import Encoder
 from tests.support import assert_matches, errors, exact_logistic, fit
 
@@ -345,7 +347,7 @@ def test_coded_rows_act_as_their_matrix(seed, n_levels):
     encode = make_column_transformer(
         (pre.OneHotEncoder(), ["a", "b"]), ("passthrough", ["x"]), (pre.OneHotEncoder(), ["c"])
     ).fit(table)
-    coded = Encoder.checked([encode], None, table)(table)[10:40].with_constant()
+    coded = Encoder.of([encode], Schema(), None, table)(Columns(table))[10:40].with_constant()
     matrix = np.column_stack([np.ones(30), dense(encode.transform(table))[10:40]])
     assert isinstance(coded, Coded)
     assert_allclose(coded.gram(weights), (matrix.T * weights) @ matrix, atol=1e-12)

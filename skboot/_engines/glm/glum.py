@@ -18,7 +18,8 @@ _UNMODELLED_GLUM_SETTINGS = (
 def family_of_glum(estimator: Any, rows: Rows) -> families.Family | None:
     """Return the family of a glum regressor, or None if the batched engine can't model it.
 
-    It must be unpenalised and unconstrained, and have its default link and only numeric columns.
+    It must be unpenalised and unconstrained, and have its default link. The columns of `rows.X`
+    must be those of its coefficients, which for a categorical column are its dummies.
     """
     kind = type(estimator)
     if (kind.__module__.partition(".")[0], kind.__name__) != ("glum", "GeneralizedLinearRegressor"):
@@ -30,8 +31,10 @@ def family_of_glum(estimator: Any, rows: Rows) -> families.Family | None:
         and not (np.any(settings["alpha"]) or settings["alpha_search"] or rows.fit_params)
         and settings["link"] == "auto"
         and isinstance(settings["family"], str)
-        and all(getattr(dtype, "kind", "O") in "fiub" for dtype in dtypes)
         and np.shape(estimator.coef_) == rows.X.shape[1:]
+        and (
+            all(getattr(t, "kind", "O") in "fiub" for t in dtypes) or _has_dummies(estimator, rows)
+        )
     )
     if not is_plain or y is None:
         return None
@@ -40,3 +43,8 @@ def family_of_glum(estimator: Any, rows: Rows) -> families.Family | None:
     if settings["family"] in _GLUM_TWEEDIE_POWERS:
         return families.Tweedie(_GLUM_TWEEDIE_POWERS[settings["family"]], log_link=True)
     return families.Gaussian() if settings["family"] in ("normal", "gaussian") else None
+
+
+def _has_dummies(estimator: Any, rows: Rows) -> bool:
+    predictor = rows.X @ estimator.coef_ + estimator.intercept_
+    return np.allclose(estimator.linear_predictor(rows.native), predictor, rtol=1e-9, atol=1e-12)

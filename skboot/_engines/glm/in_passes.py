@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.geometry import column_scales
 from skboot._data.matrices import chunks, stored_width
 from skboot._data.rows import Rows, Sample
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import Tweedie
+from skboot._engines.glm.loss import Loss
 from skboot._engines.glm.minimum import refine_basis
 from skboot._engines.glm.model import GLM, balanced_factors
 from skboot._engines.glm.newton import Problems, iterate
@@ -21,23 +21,55 @@ from skboot._wrapped.target import set_coefficients
 # A judgement. Under separation about 21 passes go by until a direction is flat (see `minimum`);
 # a much higher limit would only delay the error.
 _MAX_NEWTON_PASSES = 40
-# The fit has converged when no coefficient's step changes the predictor by more than this, in root
-# mean square. That step is still taken, and leaves an error of about its square, 1e-14.
-_PREDICTOR_TOLERANCE_ON_DISK = 1e-7
+# The fit has converged when the pool predicts that the step after this one would change no row's
+# predictor by more than this. Both steps are then taken. The pool misjudges the second by a tenth
+# at most, which leaves an error of about 1e-6.
+_PREDICTOR_TOLERANCE_ON_DISK = 1e-5
+# The start is corrected in this many steps, each of which leaves about a tenth of what remains.
+_STEPS_CORRECTING_THE_START = 3
 
 
 def fit_glm(model: GLM, estimator: Any, passes: Passes) -> None:
     """Set the coefficients of `estimator`, which was fitted to the sketch, to the optimum."""
     engine = _engine(model, passes)
-    start = engine.start
-    if not model.is_least_squares:  # the pool holds every rare level, and so gives a close start
-        # The sketch's slopes are dropped, since they are infinite if only the sketch is separated.
-        if model.classes is not None or model.intercept:
-            start = np.where(np.arange(start.shape[1]) < model.intercept, start, 0)
-        start = replace(engine, start=start).minimum(engine.loss(passes.pool())[0]).theta
-    problem, position = _LossOnDisk(engine, passes), start.reshape(-1, 1)
+    start, pool = engine.start, None
+    if not model.is_least_squares:
+        sample, descent = passes.pool(partial(_derivatives, engine, start, False))
+        pool = engine.loss(sample)[0]
+        start = _start_from(pool, engine, descent[0])
+    problem, position = _LossOnDisk(engine, passes, pool), start.reshape(-1, 1)
     theta, _ = iterate(problem, position, problem.descent_at(position), _MAX_NEWTON_PASSES)
     _set_coefficients(estimator, engine, theta.reshape(start.shape), problem.n_passes)
+
+
+def _descent(loss: Loss, theta: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return loss.descent(loss.at(theta))
+
+
+def _largest_change(loss: Loss, step: Array) -> float:
+    """The most that a step (outputs, design columns) changes a row's predictor; NaN if unknown."""
+    return float(np.abs(loss.design @ step.T).max(initial=0))
+
+
+def _start_from(pool: Loss, engine: GLMEngine, descent: Array) -> Array:
+    """Return a close start: the minimum of the pool's loss, less most of its sampling error.
+
+    `descent` is that of all rows at the sketch's fit. Its difference from the pool's descent there
+    is the pool's error, which changes little on the way to the optimum.
+    """
+    model, start = engine.model, engine.start
+    error = _descent(pool, start) - descent
+    # The sketch's slopes are dropped, since they are infinite if only the sketch is separated.
+    if model.classes is not None or model.intercept:
+        start = np.where(np.arange(start.shape[1]) < model.intercept, start, 0)
+    minimum = replace(engine, start=start).minimum(pool)
+    theta, basis, penalty = minimum.theta, minimum.basis, model.penalties(pool.weights.sum())
+    for _ in range(_STEPS_CORRECTING_THE_START):
+        remaining = _descent(pool, theta) - error - penalty * theta.ravel()
+        theta = theta + (basis @ (basis.T @ remaining)).reshape(theta.shape)
+    # A large correction shows that the sketch's fit was too far off to measure the error at.
+    return theta if _largest_change(pool, theta - minimum.theta) < 1 else minimum.theta
 
 
 def _engine(model: GLM, passes: Passes) -> GLMEngine:
@@ -51,29 +83,28 @@ def _engine(model: GLM, passes: Passes) -> GLMEngine:
     return GLMEngine.build(model, passes.geometry, passes.sketch)
 
 
-def _derivatives(engine: GLMEngine, theta: Array, rows: Rows) -> Array:
-    """Return these rows' unpenalised descent as row 0, and their Hessian as the rows below it.
-
-    Least squares gets only row 0, since its Hessian is the Gram matrix of the first pass.
-    """
-    is_quadratic = engine.model.is_least_squares
-    total = np.zeros((1 if is_quadratic else 1 + theta.size, theta.size))
+def _derivatives(engine: GLMEngine, theta: Array, with_hessian: bool, rows: Rows) -> Array:
+    """Return these rows' unpenalised descent as row 0, and any Hessian as the rows below it."""
+    total = np.zeros((1 + with_hessian * theta.size, theta.size))
     for chunk in chunks(len(rows), stored_width(rows.X)):
         part = rows[chunk]
         loss, _ = engine.loss(Sample(part, np.ones(len(part))))
         with np.errstate(all="ignore"):
             point = loss.at(theta)
             total[0] += loss.descent(point)
-            if not is_quadratic:
+            if with_hessian:
                 total[1:] += loss.hessian(point)
     return total
 
 
 class _LossOnDisk(Problems):
-    """A batch of one. Each evaluation is a pass, which also gives a fresh Hessian."""
+    """A batch of one. Each evaluation is a pass, which also gives a fresh Hessian.
 
-    def __init__(self, engine: GLMEngine, passes: Passes) -> None:
-        self.engine, self.passes, self.n_passes = engine, passes, 0
+    Least squares has no `pool`, and its Hessian is the Gram matrix of the first pass.
+    """
+
+    def __init__(self, engine: GLMEngine, passes: Passes, pool: Loss | None) -> None:
+        self.engine, self.passes, self.pool, self.n_passes = engine, passes, pool, 0
         self.penalty = engine.model.penalties(passes.total_weight)
         self.is_quadratic = engine.model.is_least_squares
 
@@ -84,7 +115,8 @@ class _LossOnDisk(Problems):
                 "Look for separation, or add a penalty."
             )
         self.n_passes += 1
-        derivatives = partial(_derivatives, self.engine, position.reshape(self.engine.start.shape))
+        self._theta = position.reshape(self.engine.start.shape)
+        derivatives = partial(_derivatives, self.engine, self._theta, not self.is_quadratic)
         self._sums = self.passes.reduce(derivatives, is_only=self.is_quadratic)
         return self._sums[0][:, None] - self.penalty[:, None] * position
 
@@ -93,11 +125,19 @@ class _LossOnDisk(Problems):
         hessian = np.kron(np.eye(n_outputs), gram) if self.is_quadratic else self._sums[1:]
         basis, _ = refine_basis(self.engine.typical_basis, hessian + np.diag(self.penalty))
         step = basis @ (basis.T @ descent)
-        if self.is_quadratic:
+        if self.pool is None:
             return step, np.zeros(1)
-        column_rms = np.tile(column_scales(gram), n_outputs) / np.sqrt(self.passes.total_weight)
-        change = np.abs(step * column_rms[:, None]).max(axis=0, initial=0)
-        return step, change / _PREDICTOR_TOLERANCE_ON_DISK
+        # Newton's step d leaves the descent g''[d, d] / 2, which a second difference estimates.
+        theta, move = self._theta, step.reshape(self._theta.shape)
+        ahead, here, behind = (_descent(self.pool, theta + k * move) for k in (1, 0, -1))
+        with np.errstate(all="ignore"):
+            following = basis @ (basis.T @ ((ahead + behind) / 2 - here))
+            change = _largest_change(self.pool, following.reshape(theta.shape))
+        # Where the loss is symmetric the second difference vanishes, but the third, d^3, doesn't.
+        own = _largest_change(self.pool, move)
+        size = np.fmax(change, own**3) / _PREDICTOR_TOLERANCE_ON_DISK
+        is_last = size <= 1 and np.isfinite(change)
+        return step + following[:, None] if is_last else step, np.array([min(size, 1e300)])
 
 
 def _set_coefficients(estimator: Any, engine: GLMEngine, theta: Array, n_passes: int) -> None:

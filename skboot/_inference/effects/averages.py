@@ -10,7 +10,7 @@ import numpy as np
 from skboot._data.matrices import stored_width
 from skboot._inference.derived import from_gradients
 from skboot._inference.effects import cautions, scenarios
-from skboot._inference.effects.columns import Column, Reader, check_rows_are_separate
+from skboot._inference.effects.columns import Column, Reader
 from skboot._inference.effects.profile import Preview
 from skboot._inference.effects.responses import Model
 from skboot._inference.effects.rows import AveragedRows
@@ -19,7 +19,10 @@ from skboot._inference.effects.table import Table, in_days
 from skboot._inference.estimates import Estimates
 from skboot._typing import Array
 from skboot._warnings import BootstrapWarning
+from skboot._wrapped.row_wise import check_row_wise, steps_before_model
 from skboot._wrapped.unwrap import unwrap
+
+_NO_EFFECT_OF_A_ROW = "So the effect of a change in a single row can't be found."
 
 
 class Averager:
@@ -48,8 +51,8 @@ class Averager:
         preview = rows.reduce(partial(Preview.of, [*rows.by, *at], measured), Preview.merged)
         few, profiles = Table(preview.few.X).without(rows.extra), preview.profiles
 
-        model = Model(estimates, fitted, few, bool(elasticity))
-        check_rows_are_separate(model, few)
+        model = Model(estimates, fitted, few, rows.schema, bool(elasticity))
+        check_row_wise(steps_before_model(fitted), few.X, rows.schema, _NO_EFFECT_OF_A_ROW)
         raw_ranges = {k: ends for k, ends in stored.get("raw_ranges", {}).items() if k in keys}
         reader = Reader(model, few, rows.declared, raw_ranges, stored.get("raw_levels", {}))
         columns = {key: reader.read(key, profiles[key]) for key in tried}

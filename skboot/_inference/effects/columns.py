@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skboot._data.matrices import dense
 from skboot._inference.effects.moving import Mover
 from skboot._inference.effects.profile import MOST_LEVELS_CONTRASTED, Extent, Profile, in_order
 from skboot._inference.effects.responses import Model
@@ -159,20 +158,3 @@ class Reader:
         values = levels[rows % levels.size]
         table = self.few.take(rows % len(self.few)).with_numbers(column.key, values)
         return np.unique(values[is_isolated(mover, table)]).size, levels.size
-
-
-def check_rows_are_separate(model: Model, few: Table) -> None:
-    """Refuse a pipeline whose features for a row depend on the other rows, or on chance."""
-    if not model.parts.transformers or len(few) < 2:
-        return
-    whole = model.design(few)
-    for rows in (slice(len(few) // 2), slice(len(few) // 2, None)):
-        part, expected = model.design(few.take(rows)), dense(whole[rows])
-        if part.shape != expected.shape or not np.allclose(
-            dense(part), expected, 1e-6, 1e-9 * np.abs(expected).max(), equal_nan=True
-        ):
-            raise ValueError(
-                "A step of the pipeline computes each row's result from the other rows too, as "
-                "lambda x: x - x.min() does. So a single row's effect can't be found. Use a "
-                "constant in that step, or a transformer that learns the constant in fit."
-            )

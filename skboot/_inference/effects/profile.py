@@ -4,11 +4,9 @@ from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from skboot._data.containers import is_frame, is_lazy_frame
 from skboot._data.sources import Raw
 from skboot._inference.effects.table import Table, in_days
 from skboot._inference.prediction import evenly_spaced
@@ -117,17 +115,6 @@ def in_order(values: list[Any], declared: list[Any]) -> list[Any]:
     places = {level: place for place, level in enumerate(declared)}
     # Text sorts after numbers, as a column may hold both.
     return sorted(values, key=lambda v: (places.get(v, len(places)), isinstance(v, str), v))
-
-
-def declared_by_schema(X: Any) -> dict[Any, list[Any]]:
-    """The order of levels in polars' types, which converting a table to pandas would change.
-
-    An Enum declares an order. A Categorical declares none.
-    """
-    if hasattr(X, "iloc") or not (is_frame(X) or is_lazy_frame(X)):
-        return {}
-    schema = nw.from_native(X).collect_schema()
-    return {key: list(getattr(dtype, "categories", ())) for key, dtype in schema.items()}
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from skboot._data.containers import as_matrix
 from skboot._data.matrices import dense
+from skboot._data.schema import Schema
 from skboot._engines.base import by_position
 from skboot._inference.effects.slopes import Derivatives
 from skboot._inference.effects.table import Table
@@ -61,15 +62,17 @@ class Groups:
 class Model:
     """A fitted estimator as two functions: from raw rows to features, and on to predictions."""
 
-    def __init__(self, estimates: Estimates, fitted: Any, few: Table, takes_logs: bool) -> None:
+    def __init__(
+        self, estimates: Estimates, fitted: Any, few: Table, schema: Schema, takes_logs: bool
+    ) -> None:
         """With `takes_logs`, the response is the log of the prediction's absolute value."""
         self.estimates, self.parts, self.takes_logs = estimates, unwrap(fitted), takes_logs
         self.used = described(self.parts.model)._coefficient_columns()
-        self.linear = None
+        self.linear, self.schema, rows = None, schema, schema.padded(few.X)
         if has_own_link(self.parts):
-            self.parts.model.predict(self.parts.transform(few.X))  # which checks the columns
+            self.parts.model.predict(self.parts.transform(rows))  # which checks the columns
         else:
-            self.linear = LinearMean(estimates, fitted, few.X)
+            self.linear = LinearMean(estimates, fitted, rows)
         self.shape_of_total = (self.at(self.design(few)).means.shape[1], 1 + estimates.values.size)
 
     @property
@@ -80,7 +83,7 @@ class Model:
 
     def design(self, table: Table) -> Matrix:
         """Return the features that have a coefficient."""
-        matrix = as_matrix(self.parts.transform(table.X))
+        matrix = as_matrix(self.schema.apply(self.parts.transform, table.X))
         if matrix is None:
             raise ValueError("X holds text that no step of the model encodes.")
         matrix = matrix if self.used is None else matrix[:, self.used]

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from skboot._data import containers
+from skboot._data.schema import Schema
 from skboot._data.sources import Named, Raw, open_source
-from skboot._inference.effects.profile import declared_by_schema
 from skboot._inference.effects.scenarios import keys_in
 from skboot._inference.effects.table import Table
-from skboot._inference.new_rows import as_fitted, needed_columns
+from skboot._inference.new_rows import as_fitted, form_of, needed_columns
 from skboot._problem.named_columns import columns_at, names_in
 
 Reducer = Callable[[Callable[[Raw], Any], Any], Any]  # as `Source.reduce`
@@ -21,6 +21,7 @@ Reducer = Callable[[Callable[[Raw], Any], Any], Any]  # as `Source.reduce`
 @dataclass(frozen=True)
 class AveragedRows:
     reduce: Reducer
+    schema: Schema
     keys: list[Any]  # the model's columns
     by: list[Any]
     declared: dict[Any, list[Any]]  # the order of some columns' levels
@@ -29,7 +30,7 @@ class AveragedRows:
     def of(
         cls, X: Any, sample_weight: Any, by: Any, fitted: Any, stored: dict[str, Any]
     ) -> "AveragedRows":
-        declared, X = declared_by_schema(X), _checked(X)
+        declared, X = containers.declared_by_schema(X), _checked(X)
         all_keys = containers.table_columns(X) or list(range(X.shape[1]))
         by = keys_in(by, all_keys, "by")
         weight_name = names_in(sample_weight, X, "sample_weight")
@@ -38,7 +39,7 @@ class AveragedRows:
         if len(keys) > getattr(fitted, "n_features_in_", len(keys)):
             keys = [key for key in keys if key not in by]
         read = list(dict.fromkeys([*keys, *by]))
-        return cls(_reducer(X, read, sample_weight, weight_name, stored), keys, by, declared)
+        return cls(*_reducer(X, read, sample_weight, weight_name, stored), keys, by, declared)
 
     @property
     def extra(self) -> list[Any]:
@@ -59,17 +60,18 @@ def _checked(X: Any) -> Any:
 
 def _reducer(
     X: Any, keys: list[Any], weights: Any, weight_name: Any, stored: dict[str, Any]
-) -> Reducer:
-    """Return the function that makes a pass over the columns `keys` of X."""
+) -> tuple[Reducer, Schema]:
+    """Return the function that makes a pass over the columns `keys` of X, and their schema."""
     has_names = bool(containers.table_columns(X))
     if containers.is_on_disk(X) and not isinstance(X, np.ndarray):
         weights = Named(weight_name) if weight_name else weights
         weights = None if np.isscalar(weights) else weights
-        return open_source(X, keys if has_names else None, sample_weight=weights).reduce
+        source = open_source(X, keys if has_names else None, sample_weight=weights)
+        return source.settle(form_of(stored)).reduce, source.splitter.schema
     if not len(X):
         raise ValueError("X has no rows.")
     weights = containers.as_weights(columns_at(X, weight_name) if weight_name else weights, len(X))
     if has_names and containers.table_columns(X) != keys:
         X = columns_at(X, keys)
     raw = Raw(0, as_fitted(X, stored | {"withheld": ()}), sample_weight=weights)
-    return lambda function, merge: function(raw)
+    return lambda function, merge: function(raw), Schema.of(raw.X)

@@ -71,8 +71,8 @@ class Stepper:
         multiples = np.where(can_fall, -3, 3), np.where(can_rise, 5, -5)
         (first, a), (second, b) = (self.mover.moved(table, values, m * steps) for m in multiples)
         is_moved = differing(first, base) | differing(second, base)
-        if first is None and second is None:
-            is_moved[0] = True  # any one feature serves to carry the NaNs
+        if first is None and second is None:  # any one feature serves to carry the NaNs
+            return np.zeros(1, np.intp), np.full((len(table), 1), np.nan)
         is_moved[list(self.by_units)] = False
         features = np.flatnonzero(is_moved)
         centre = features_of(base, features, len(table))
@@ -85,7 +85,7 @@ class Stepper:
             )
             slopes = _at_zero(q_a, q_b, a, b)
             is_open = ~_agree(q_a, q_b, noise) & (steps > 0)[:, None]
-        if is_open.any() and not (first is None and second is None):
+        if is_open.any():
             rows = np.flatnonzero(is_open.any(axis=1))
             quotients = q_a[rows], q_b[rows]
             found = self._by_sides(table.take(rows), steps[rows], features, noise, *quotients)

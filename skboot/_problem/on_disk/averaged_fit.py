@@ -4,7 +4,7 @@ import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import dask
@@ -13,10 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skboot._data.checksum import Checksum
 from skboot._data.containers import InputError
 from skboot._data.matrices import as_float, dense
 from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
+from skboot._data.sources import with_checksum
 from skboot._problem.on_disk.scan import Scan
 from skboot._problem.settings import Settings
 from skboot._sampling.randomness import Stream, generator
@@ -105,14 +107,18 @@ def fit_by_averaging(
     n_parts = max(math.ceil(scan.n_rows * layout.width / _VALUES_IN_A_PART), _FEWEST_PARTS_AVERAGED)
     fit_part = dask.delayed(partial(_fit_part, layout, fit_rows, scan.n_rows), pure=False)
     with tempfile.TemporaryDirectory() as folder:
-        keyed = partitions.on_rows(partial(_with_keys, layout, settings.seed))
-        frames = [
-            dask.delayed(_or_empty)(f, empty) for f in partitions.source.delayed(keyed, folder)
-        ]
-        parts = dd.from_delayed(frames, meta=empty).shuffle("key", npartitions=n_parts).to_delayed()
-        results = partitions.source.compute(
-            [fit_part(part, i < _PARTS_MEASURING_BIAS) for i, part in enumerate(parts)]
+        source = partitions.source
+        keyed = with_checksum(partitions.on_rows(partial(_with_keys, layout, settings.seed)))
+        read = source.delayed(keyed, folder)
+        frames = [dask.delayed(_frame_of)(each, empty) for each in read]
+        shuffled = dd.from_delayed(frames, meta=empty).shuffle("key", npartitions=n_parts)
+        # Without optimisation, the checksums and the parts share one read of each partition.
+        parts = shuffled.to_delayed(optimize_graph=False)
+        checksum = dask.delayed(_merged)([dask.delayed(_checksum_of)(each) for each in read])
+        checksum, *results = source.compute(
+            [checksum, *(fit_part(part, i < _PARTS_MEASURING_BIAS) for i, part in enumerate(parts))]
         )
+    source.confirm(checksum)
     sizes = [size for size, _, _ in results]
     for name in results[0][1]:
         setattr(
@@ -131,8 +137,16 @@ def _with_keys(layout: Layout, seed: int, partition: Partition) -> pd.DataFrame:
     return layout.pack(partition.rows, rng.integers(2**63, size=len(partition.rows)))
 
 
-def _or_empty(frame: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
-    return empty if frame is None else frame
+def _frame_of(read: tuple[Checksum, pd.DataFrame | None] | None, empty: pd.DataFrame) -> Any:
+    return empty if read is None or read[1] is None else read[1]
+
+
+def _checksum_of(read: tuple[Checksum, Any] | None) -> Checksum | None:
+    return read and read[0]
+
+
+def _merged(checksums: list[Checksum | None]) -> Checksum:
+    return reduce(Checksum.merged, filter(None, checksums))
 
 
 def _fit_part(

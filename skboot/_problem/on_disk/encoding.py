@@ -1,115 +1,203 @@
-"""Apply fitted transformers to a partition, encoding each combination of levels only once."""
+"""Apply fitted transformers to a partition, with shortcuts for a few classes.
+
+The plain way calls each step's `transform`. If the last step is exactly a `ColumnTransformer`
+without `transformer_weights`, or one of the classes below, then its branches get these shortcuts:
+
+- A branch that consists of encoders, imputers and scalers, with at least one encoder, transforms
+  each distinct row only once. The result is a `Coded` matrix, which looks each row up among those.
+- A `StandardScaler` or "passthrough" on float64 columns is applied column by column.
+"""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.compose import ColumnTransformer
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    MaxAbsScaler,
+    MinMaxScaler,
+    OneHotEncoder,
+    OrdinalEncoder,
+    StandardScaler,
+)
 
 from skboot._data.coded import Coded
-from skboot._data.containers import is_pandas, take_rows
-from skboot._data.matrices import as_float, dense
-from skboot._data.tables import numbers_of
+from skboot._data.columns import Codes, Columns
+from skboot._data.containers import column_names, take_rows
+from skboot._data.frames import numbers_of
+from skboot._data.matrices import dense
+from skboot._data.partitions import AsNumbers
+from skboot._data.schema import Schema
 from skboot._typing import Array, Matrix
-from skboot._wrapped.fitting import copy_if_overwritten
+from skboot._wrapped.row_wise import ON_DISK, check_row_wise, transformed
+from skboot._wrapped.selection import Key, branches, children
 
-# The fast encoding is compared with the transformers' own output on this many rows. The number is a
-# judgement: a difference nearly always shows in most rows, and the output is made dense.
-_ROWS_TO_CHECK_ENCODING = 200
-
-
-def select(X: Any, key: Any) -> Any:
-    """Return the columns of X for any key that a ColumnTransformer accepts, except a callable."""
-    if not is_pandas(X):
-        return X[:, key]
-    entries = [key.start, key.stop] if isinstance(key, slice) else np.ravel(key).tolist()
-    return X.loc[:, key] if any(isinstance(entry, str) for entry in entries) else X.iloc[:, key]
+_ENCODERS = (OneHotEncoder, OrdinalEncoder)
+_BESIDE_ENCODERS = (SimpleImputer, StandardScaler, MinMaxScaler, MaxAbsScaler)
+# A `Coded` matrix isn't centred, so its Gram matrix loses the square of a column's mean over its
+# SD in precision. At this ratio, 10 of 16 digits are left.
+_LARGEST_OFFSET_WITHOUT_CENTRING = 1e3
 
 
 @dataclass(frozen=True)
-class Encoder:
-    """Apply fitted transformers to raw columns, and return a numeric matrix.
+class Branch:
+    step: Any
+    key: Key | None  # of its input's columns; None for all
+    outputs: slice  # of the design's columns
 
-    If `is_coded`, the last step transforms only the distinct rows of its categorical columns. The
-    result is then a `Coded` matrix, which looks each row up among those.
-    """
+    @property
+    def is_looked_up(self) -> bool:
+        is_chain = type(self.step) is Pipeline
+        kinds = [type(s) for _, s in children(self.step)] if is_chain else [type(self.step)]
+        return set(kinds) <= {*_ENCODERS, *_BESIDE_ENCODERS} and bool(set(kinds) & {*_ENCODERS})
+
+    def lookup(self, columns: Columns) -> tuple[Array, Matrix]:
+        """Return each row's code, and the output for each code."""
+        codes = reduce(Codes.crossed, map(columns.codes, range(columns.width)))
+        return codes.of_rows, transformed(self.step, take_rows(columns.X, codes.examples))
+
+    def wrote_columns(self, columns: Columns, out: Array) -> bool:
+        """Write the output to `out` and return True, if the step has such a shortcut."""
+        step = self.step
+        is_identity = type(step) is FunctionTransformer and step.func is None
+        if not (is_identity or type(step) is StandardScaler) or not (own := columns.doubles()):
+            return False
+        for number, (values, result) in enumerate(zip(own, out.T, strict=True)):
+            is_centred = not is_identity and step.with_mean
+            np.subtract(values, step.mean_[number] if is_centred else 0.0, out=result)
+            if not is_identity and step.with_std:
+                result /= step.scale_[number]
+        return True
+
+
+@dataclass(frozen=True)
+class Encoder(AsNumbers):
+    """Applies fitted transformers to raw columns, and returns a numeric matrix."""
 
     steps: list[Any]
+    schema: Schema
     names: list[str] | None  # of the output's columns
-    is_coded: bool = False
+    branches: tuple[Branch, ...] = ()  # of the last step; none for the plain way
     is_sparse: bool = False  # whether the steps' own output is sparse
 
     @classmethod
-    def checked(cls, steps: list[Any], names: list[str] | None, sample: Any) -> "Encoder":
-        """Return the coded encoder if it matches the steps on some rows, or else the plain one."""
-        plain, few = cls(steps, names), take_rows(sample, slice(_ROWS_TO_CHECK_ENCODING))
-        expected = plain(few)
-        coded = cls(steps, names, True, sparse.issparse(expected))
-        try:
-            is_same = np.allclose(
-                dense(as_float(coded(few))), dense(expected), 1e-12, 0, equal_nan=True
-            )
-        except Exception:  # as with a transformer that needs all of its input's rows
-            is_same = False
-        return coded if is_same else plain
+    def of(cls, steps: list[Any], schema: Schema, names: Any, sample: Any) -> "Encoder":
+        """`sample` holds raw rows, which show the columns that each step gets and gives."""
+        last, before = steps[-1], reduce(lambda X, s: transformed(s, X), steps[:-1], sample)
+        output = transformed(last, before)
+        matrix, found = numbers_of(output, names), []
+        if sparse.issparse(before):
+            pass
+        elif type(last) is ColumnTransformer and not last.transformer_weights:
+            spans, listed = last.output_indices_, branches(last, before, fitted=True)
+            found = [Branch(step, key, spans[name]) for name, step, key in listed]
+        elif type(last) in (*_ENCODERS, StandardScaler):
+            found = [Branch(last, None, slice(0, matrix.shape[1]))]
+        found = [branch for branch in found if branch.outputs.stop > branch.outputs.start]
+        is_sparse = sparse.issparse(matrix)
+        if not is_sparse and any(b.is_looked_up for b in found) and _needs_centring(matrix):
+            found = []
+        return cls(column_names(output), steps, schema, names, tuple(found), is_sparse)
 
-    def __call__(self, X: Any) -> Matrix:
-        for step in self.steps[: -1 if self.is_coded else None]:
-            X = step.transform(copy_if_overwritten(X, step))
-        return self._coded(self.steps[-1], X) if self.is_coded else numbers_of(X, self.names)
+    def check(self, columns: Columns) -> None:
+        check_row_wise(self.steps, columns.X, self.schema, ON_DISK)
 
-    def _coded(self, last: Any, X: Any) -> Coded:
-        """Apply the last step, or each branch of a ColumnTransformer, to its distinct rows."""
-        branches: list[tuple[Any, Any, int]] = [(last, X, 0)]
-        if isinstance(last, ColumnTransformer):
-            spans = last.output_indices_
-            branches = [
-                (step, select(X, key), spans[name].start)
-                for name, step, key in last.transformers_
-                if spans[name].stop > spans[name].start
-            ]
-        numbers, positions, coded, width = [], [], [], 0
-        for step, columns, start in branches:
-            codes, distinct = _distinct_rows(columns)
-            is_plain = isinstance(step, str)  # "passthrough"
-            output = numbers_of(
-                distinct if is_plain else step.transform(copy_if_overwritten(distinct, step))
-            )
-            width = max(width, start + output.shape[1])
-            if codes is None and not sparse.issparse(output):
-                numbers.append(output.astype(np.float64, copy=False))
-                positions.append(start + np.arange(output.shape[1]))
+    def __call__(self, columns: Columns) -> Matrix:
+        n_rows, X = columns.n_rows, self.schema.padded(columns.X)
+        for step in self.steps[: -1 if self.branches else None]:
+            X = transformed(step, X)
+        if self.branches:
+            matrix = self._by_branches(columns if X is columns.X else Columns(X))
+        else:
+            matrix = numbers_of(X, self.names)
+        return matrix if matrix.shape[0] == n_rows else matrix[:n_rows]
+
+    def _by_branches(self, table: Columns) -> Matrix:
+        width = max(branch.outputs.stop for branch in self.branches)
+        spans = [range(width)[b.outputs] for b in self.branches if not b.is_looked_up]
+        # The columns of a sparse output are never touched, and so take no memory.
+        room = np.empty((table.n_rows, sum(map(len, spans))), order="F")
+        positions: list[int] = []
+        lookups = []
+        for branch in self.branches:
+            columns = table if branch.key is None else table.select(branch.key)
+            outputs, codes = range(width)[branch.outputs], None
+            out = room[:, len(positions) :][:, : len(outputs)]
+            if branch.is_looked_up:
+                codes, output = branch.lookup(columns)
+            elif branch.wrote_columns(columns, out):
+                positions += outputs
+                continue
             else:
-                codes = np.arange(len(X)) if codes is None else codes
-                coded.append((codes, sparse.csr_array(output, dtype=np.float64), start))
-        lookups = tuple(
-            (codes, sparse.csr_array((t.data, t.indices + start, t.indptr), (t.shape[0], width)))
-            for codes, t, start in coded
+                output = transformed(branch.step, columns.X)
+            output = numbers_of(output, self.names and self.names[branch.outputs])
+            if codes is None and not sparse.issparse(output):
+                out[:] = output
+                positions += outputs
+                continue
+            own = sparse.csr_array(output, dtype=np.float64)
+            moved = (own.data, own.indices + outputs.start, own.indptr)
+            codes = np.arange(table.n_rows) if codes is None else codes
+            lookups.append((codes, sparse.csr_array(moved, (own.shape[0], width))))
+        numbers = room[:, : len(positions)]
+        if not (lookups or self.is_sparse):
+            return numbers
+        return Coded(numbers, np.array(positions, np.intp), tuple(lookups), width, self.is_sparse)
+
+
+def _needs_centring(sample: Array) -> bool:
+    with np.errstate(all="ignore"):
+        means, spreads = sample.mean(axis=0, dtype=float), sample.std(axis=0, dtype=float)
+        return bool(
+            ((spreads > 0) & (abs(means) > _LARGEST_OFFSET_WITHOUT_CENTRING * spreads)).any()
         )
-        joined = numbers[0] if len(numbers) == 1 else np.hstack([np.empty((len(X), 0)), *numbers])
-        return Coded(
-            joined, np.concatenate([np.empty(0, int), *positions]), lookups, width, self.is_sparse
-        )
 
 
-def _distinct_rows(columns: Any) -> tuple[Array | None, Any]:
-    """Return codes (rows,) and the distinct rows, so that row i equals distinct row codes[i].
+@dataclass(frozen=True)
+class Dummies(AsNumbers):
+    """Carries categorical columns as dummies, for a model that encodes those columns itself.
 
-    Columns that are all numeric, or not in pandas, are returned unchanged, with None for the codes.
+    The model is given a frame in which they are categorical again.
     """
-    frame = pd.DataFrame(columns) if is_pandas(columns) else None
-    if frame is None or all(dtype.kind in "fiu" for dtype in frame.dtypes):
-        return None, columns
-    codes, n_codes = np.zeros(len(frame), np.intp), 1
-    for _, column in frame.items():
-        own, levels = pd.factorize(column)
-        codes, n_codes = codes * (len(levels) + 1) + own + 1, n_codes * (len(levels) + 1)
-        if n_codes > len(frame):
-            codes, seen = pd.factorize(codes)
-            n_codes = seen.size
-    example = np.full(n_codes, -1)
-    example[codes] = np.arange(len(frame))
-    is_seen = example >= 0
-    return (np.cumsum(is_seen) - 1)[codes], columns.iloc[example[is_seen]]
+
+    levels: dict[str, pd.CategoricalDtype]
+    first: int  # the number of the first level that gets a dummy
+
+    def __call__(self, columns: Columns) -> Matrix:
+        blocks = []
+        for name, column in columns.X.items():
+            if name not in self.levels:
+                blocks.append(numbers_of(column.to_frame()))
+                continue
+            levels = self.levels[name].categories
+            codes = column.cat.set_categories(levels).cat.codes.to_numpy()[:, None]
+            blocks.append(np.where(codes < 0, np.nan, codes == np.arange(self.first, len(levels))))
+        return np.hstack(blocks, dtype=np.float64)
+
+    @property
+    def names(self) -> list[str]:
+        return [label for name in self.frame_names or () for label in self._names_of(name)]
+
+    def _names_of(self, name: str) -> list[str]:
+        if name not in self.levels:
+            return [name]
+        return [f"{name}[{level}]" for level in self.levels[name].categories[self.first :]]
+
+    def native(self, X: Matrix) -> Any:
+        columns, X, start = {}, dense(X), 0
+        for name in self.frame_names or ():
+            block = X[:, start : (start := start + len(self._names_of(name)))]
+            if name in self.levels:
+                codes = block @ np.arange(self.first, self.first + block.shape[1])
+                columns[name] = pd.Categorical.from_codes(
+                    codes.astype(int), dtype=self.levels[name]
+                )
+            else:
+                columns[name] = block[:, 0]
+        return pd.DataFrame(columns)

@@ -5,15 +5,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from skboot._data.containers import InputError, join_rows, table_columns
+from skboot._data.containers import InputError, join_rows, table_columns, take_rows
+from skboot._data.frames import Form, in_either_form
+from skboot._data.hashing import hash_labels
 from skboot._data.labels import LabelSample, merge_samples
-from skboot._data.partitions import hash_labels
+from skboot._data.schema import Schema, first_rows
 from skboot._data.sources import ROLES, Raw, Source, open_source
 from skboot._problem.problem import FitInputs
 from skboot._problem.untidy import check_labels
 from skboot._warnings import Finding
+from skboot._wrapped.row_wise import ON_DISK, check_row_wise, steps_before_model
+
+# Up to this many rows are simply read into memory. Streaming would hold as many, as its sketch.
+MOST_ROWS_READ_WHOLE = 10_000
+
+
+def is_small(n_rows: int) -> bool:
+    return n_rows <= MOST_ROWS_READ_WHOLE
 
 
 def source_of(inputs: FitInputs, columns: list[Any] | None = None) -> Source:
@@ -26,11 +35,11 @@ def source_of(inputs: FitInputs, columns: list[Any] | None = None) -> Source:
 
 def gather_whole(source: Source, inputs: FitInputs) -> FitInputs:
     """Return the inputs with all partitions read into memory."""
-    return replace(inputs, **source.reduce(_itself, Raw.merged).parts())
+    return replace(inputs, **source.reduce_once(_itself, Raw.merged).parts())
 
 
 def first_partition(source: Source, inputs: FitInputs) -> FitInputs:
-    return replace(inputs, **source.reduce(_itself, _first).parts())
+    return replace(inputs, **source.reduce_once(_itself, _first).parts())
 
 
 def _first(first: Raw, second: Raw) -> Raw:
@@ -46,7 +55,14 @@ def gather_reduced(estimator: Any, inputs: FitInputs) -> tuple[FitInputs, tuple[
 
     The labels become hashes, so the findings on them are returned too.
     """
-    parts, samples = source_of(inputs).reduce(partial(_reduce, estimator), _merge_reduced)
+
+    def attempt(form: Form) -> Reduced:
+        source = source_of(inputs).settle(form)
+        return source.reduce_once(
+            partial(_reduce, estimator, source.splitter.schema), _merge_reduced
+        )
+
+    parts, samples = in_either_form(attempt, Form())
     joined = {name: join_rows([part[name] for part in parts]) for name in parts[0]}
     return replace(inputs, **joined), check_samples(samples)
 
@@ -64,20 +80,21 @@ def _merge_reduced(first: Reduced, second: Reduced) -> Reduced:
     return first[0] + second[0], merge_samples(first[1], second[1])
 
 
-def _reduce(estimator: Any, raw: Raw) -> Reduced:
+def _reduce(estimator: Any, schema: Schema, raw: Raw) -> Reduced:
     """Reduce one partition's X, for example to predictions, and its labels to hashes."""
-    if (reduced := estimator._reduced(raw.X, raw.y)) is raw.X:
-        estimator.__sklearn_clone__().fit(raw.X, raw.y)  # which raises, if the fault is the model's
+    X = schema.padded(raw.X)
+    y = raw.y if X is raw.X else take_rows(raw.y, np.arange(len(X)) % len(raw.X))
+    if (reduced := estimator._reduced(X, y)) is X:
+        estimator.__sklearn_clone__().fit(X, y)  # which raises, if the fault is the model's
         raise InputError("On disk, the scorers may ask for nothing but the models' predictions.")
-    part = {"X": reduced, "clusters": None, "strata": None}
+    for model, own in estimator._models_with_inputs(X) if raw.number else ():
+        check_row_wise(steps_before_model(model), own, Schema(), ON_DISK)
+    part = {"X": first_rows(reduced, raw.X.shape[0]), "clusters": None, "strata": None}
     samples: dict[str, LabelSample] = {}
     for role in ("y", "sample_weight"):
         part[role] = None if getattr(raw, role) is None else np.asarray(getattr(raw, role))
     for role in ("clusters", "strata"):
-        if (labels := getattr(raw, role)) is not None:
-            ways: list[Any] = [
-                hash_labels(raw.number, column, role) for _, column in pd.DataFrame(labels).items()
-            ]
+        if ways := hash_labels(raw.number, raw.columns.get(role), role):
             part[role] = np.column_stack([way.of_rows for way in ways])
             samples |= {f"{role} {i}": LabelSample.of(way.labels) for i, way in enumerate(ways)}
     return [part], samples

@@ -1,5 +1,6 @@
 """The point fit on data on disk, and the rows in memory that stand for each variance term."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from skboot._budget import Budget
-from skboot._data.partitions import Partitions
+from skboot._data.partitions import AsNumbers, Partitions
 from skboot._data.rows import Rows
 from skboot._engines.linearisation import FitsInPasses, Fitted, HasWorkingRows, Linearisation
 from skboot._engines.registry import linearise
 from skboot._problem.in_memory import fit_copy
 from skboot._problem.model_rows import needs_own_container
-from skboot._problem.on_disk.cluster_moments import has_room_for_summaries, summarise_clusters
-from skboot._problem.on_disk.passes import DiskPasses, with_container
+from skboot._problem.on_disk.cluster_moments import Summariser, has_room_for_summaries
+from skboot._problem.on_disk.passes import DiskPasses
 from skboot._problem.on_disk.pool import Pool
 from skboot._problem.on_disk.scan import Scan
 from skboot._problem.on_disk.statistic import bias_of_statistic, check_statistic
@@ -34,7 +35,7 @@ class DiskFit:
     wrapped: Any  # the same, behind the fitted transformers
     on_sketch: Fitted
     of_all_rows: Linearisation | None  # None if it can be read from any rows that stand for them
-    passes: DiskPasses  # with the clusters of the first term
+    passes: DiskPasses
     point_bias: Array | None  # of an estimate that is averaged over parts
     notes: list[str]
 
@@ -46,22 +47,23 @@ def unsupported(what: str, remedy: str) -> ValueError:
     )
 
 
-def open_passes(
+def _open_passes(
     partitions: Partitions, first: Scan, model: Linearisation, settings: Settings, budget: Budget
 ) -> DiskPasses:
-    """Passes that will either summarise every cluster, or draw a pool of units."""
-    if partitions.has_clusters:
-        check_several(first.n_clusters, "cluster")
-    summarises = (
-        partitions.has_clusters
-        and settings.engine != "refit"
+    """For each variance term, the passes either summarise every cluster or draw a pool of units."""
+    can_summarise = (
+        settings.engine != "refit"
         and settings.statistic is None
         and isinstance(model, HasWorkingRows)
-        and has_room_for_summaries(first)
     )
-    if settings.request.method == "tb" and not summarises:
+    pooled = [] if first.clusters else [0]
+    for clusters in first.clusters:
+        check_several(clusters.n_clusters, "cluster")
+        if not (can_summarise and has_room_for_summaries(first, clusters)):
+            pooled.append(clusters.term)
+    if settings.request.method == "tb" and pooled:
         raise unsupported("method='tb'", "It would read all rows for each replicate.")
-    return DiskPasses(partitions, first, model, not summarises, settings.seed, budget.clock)
+    return DiskPasses(partitions, first, model, pooled, settings.seed, budget.clock)
 
 
 def fit_on_disk(
@@ -73,15 +75,15 @@ def fit_on_disk(
     budget: Budget,
 ) -> DiskFit:
     """Fit all rows, and start the budget. `wrap` puts the fitted transformers before a model."""
-    names, sketch = partitions.names, first.sketch()
-    fit_rows = partial(_fit_rows, estimator, names, settings.seed)
+    encode, sketch = partitions.encode, first.sketch()
+    fit_rows = partial(_fit_rows, estimator, encode, settings.seed)
     with recorded_warnings():  # they would be about the sketch
         fitted = fit_rows(sketch.rows, sketch.base)
     on_sketch = Fitted(
-        fitted, with_container(names, sketch.rows), sketch.base, settings.is_weighted(sketch.rows)
+        fitted, encode.with_container(sketch.rows), sketch.base, settings.is_weighted(sketch.rows)
     )
     model = linearise(on_sketch)
-    passes = open_passes(partitions, first, model, settings, budget)
+    passes = _open_passes(partitions, first, model, settings, budget)
 
     notes, point_bias, of_all_rows = [model.note_on_disk], None, None
     target = Target(wrap(fitted), settings.statistic)
@@ -99,42 +101,57 @@ def fit_on_disk(
         n_parts, bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
         point_bias = bias_of_statistic(target, bias)
         notes.append(f"The estimate is the average of fits on {n_parts} disjoint random parts.")
-    if partitions.has_clusters and not first.counted_all_clusters:
+    if not all(clusters.is_complete for clusters in first.clusters):
         notes.append("The number of clusters is estimated, to about 0.4%.")
     budget.start(already_spent=passes.drawing_seconds)
     kept_notes = [note for note in notes if note]
     return DiskFit(fitted, wrap(fitted), on_sketch, of_all_rows, passes, point_bias, kept_notes)
 
 
-def _fit_rows(estimator: Any, names: list[str] | None, seed: int, rows: Rows, counts: Any) -> Any:
+def _fit_rows(estimator: Any, encode: AsNumbers, seed: int, rows: Rows, counts: Any) -> Any:
     """Weights that total the full data's keep a penalty as strong as it would be there."""
     takes_weights = fitting.weight_keyword(estimator) is not None
     weights = counts * rows.weight_or_ones if takes_weights else rows.weight
-    return fit_copy(estimator, with_container(names, rows).native, rows.y, weights, {}, seed)
+    return fit_copy(estimator, encode.with_container(rows).native, rows.y, weights, {}, seed)
 
 
-def term_on_disk(fit: DiskFit, passes: DiskPasses, settings: Settings) -> Term:
-    """The rows for the units that `passes` reads, which takes one pass unless the fit drew them."""
-    first, partitions = passes.scan, passes.partitions
-    if passes.is_pooled:
-        rows, units, n_units = _pooled(passes.pool_of_units(), first, settings)
-        if needs_own_container(fit.model, settings):
-            rows = with_container(partitions.names, rows)
-        model = fit.of_all_rows
-    else:
+def terms_on_disk(fit: DiskFit, settings: Settings) -> tuple[Term, ...]:
+    """Make the rows of every variance term, in one pass unless the fit has drawn them.
+
+    As in memory, the way with the fewest clusters comes first.
+    """
+    passes, first = fit.passes, fit.passes.scan
+    found: dict[int, tuple[Rows, Units, int, Linearisation | None]] = {}
+    if summarised := [each for each in first.clusters if each.term not in passes.pooled]:
         working = linearise(fit.on_sketch)
         assert isinstance(working, HasWorkingRows)
-        rows, units = summarise_clusters(working, partitions, first, settings.seed)
-        n_units, model = first.n_clusters, working.of_working_rows(first.total_weight)
-        if units.count == n_units:
-            units = replace(units, names=first.names_of(first.cluster_hashes))
-    multiplicity, is_weighted = units.ungrouped().multiplicity, settings.is_weighted(rows)
-    return Term(
-        rows, units, model or linearise(Fitted(fit.model, rows, multiplicity, is_weighted)), n_units
-    )
+        summariser = Summariser.of(working, first, summarised, settings.seed)
+        (sums,) = passes.with_pools([(summariser, operator.add)])
+        for term, (rows, units) in summariser.rows_by_term(sums).items():
+            clusters = first.clusters[term]
+            if units.count == clusters.n_clusters:
+                units = replace(units, names=clusters.labels())
+            found[term] = (
+                rows,
+                units,
+                clusters.n_clusters,
+                working.of_working_rows(first.total_weight),
+            )
+    passes.with_pools([])
+    for term, pool in passes.pools.items():
+        rows, units, n_units = _pooled(pool, first, term, settings)
+        if needs_own_container(fit.model, settings):
+            rows = passes.partitions.encode.with_container(rows)
+        found[term] = rows, units, n_units, fit.of_all_rows
+    terms = []
+    for term in sorted(found, key=lambda term: (term == 2, found[term][2], term)):
+        rows, units, n_units, model = found[term]
+        fitted = Fitted(fit.model, rows, units.ungrouped().multiplicity, settings.is_weighted(rows))
+        terms.append(Term(rows, units, model or linearise(fitted), n_units))
+    return tuple(terms)
 
 
-def _pooled(pool: Pool, first: Scan, settings: Settings) -> tuple[Rows, Units, int]:
+def _pooled(pool: Pool, first: Scan, term: int, settings: Settings) -> tuple[Rows, Units, int]:
     """The pool's rows and units, and the number of units on disk."""
     rows, multiplicity = pool.rows, 1 / pool.chance
     if (codes := pool.codes("clusters")) is not None:
@@ -142,7 +159,7 @@ def _pooled(pool: Pool, first: Scan, settings: Settings) -> tuple[Rows, Units, i
         return (
             rows,
             replace(units, multiplicity=np.full(units.count, multiplicity[0])),
-            first.n_clusters,
+            first.clusters[term].n_clusters,
         )
     if settings.weight_type == "frequency" and rows.weight is not None:
         units = Units(

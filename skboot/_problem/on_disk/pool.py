@@ -70,16 +70,13 @@ class RowPicker:
         # The mean influence of all rows isn't known in advance, so each partition uses its own.
         influence *= self.share / (influence.mean() or 1)
         chance = np.minimum((self.share + self.rate * leverage + influence) / 3, 1)
-        if self.stratum_sizes is not None and partition.strata is not None:
-            sizes = self.stratum_sizes.to_numpy()[
-                np.searchsorted(self.stratum_sizes.index, partition.strata)
-            ]
+        strata = None if partition.strata is None else partition.strata.of_rows
+        if self.stratum_sizes is not None and strata is not None:
+            sizes = self.stratum_sizes.to_numpy()[np.searchsorted(self.stratum_sizes.index, strata)]
             chance = np.clip(_POOLED_ROWS_PER_STRATUM / sizes, chance, 1)
         rng = generator(self.seed, Stream.PARTITION, 1, partition.number)
         kept = np.flatnonzero(rng.random(len(rows)) < chance)
-        return Pool(
-            replace(rows, native=None)[kept], chance[kept], None, take_rows(partition.strata, kept)
-        )
+        return Pool(replace(rows, native=None)[kept], chance[kept], None, take_rows(strata, kept))
 
 
 @dataclass(frozen=True)
@@ -88,9 +85,10 @@ class ClusterPicker:
 
     share: float
     seed: int
+    term: int
 
     def __call__(self, partition: Partition) -> Pool:
-        assert partition.clusters is not None
-        draws = keyed_uniforms(generator(self.seed, Stream.PARTITION, 2), partition.clusters)
+        clusters = partition.clusters(self.term)
+        draws = keyed_uniforms(generator(self.seed, Stream.PARTITION, 2), clusters)
         kept = np.flatnonzero(draws < self.share)
-        return Pool(partition.rows[kept], np.full(kept.size, self.share), partition.clusters[kept])
+        return Pool(partition.rows[kept], np.full(kept.size, self.share), clusters[kept])

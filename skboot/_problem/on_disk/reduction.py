@@ -9,8 +9,8 @@ from sklearn.utils import get_tags
 
 from skboot._budget import Budget
 from skboot._data.containers import names_of
+from skboot._data.frames import Form, in_either_form
 from skboot._data.partitions import Partitions
-from skboot._data.sources import Named, Source
 from skboot._engines.refit.pace import Pace
 from skboot._own_estimator import described
 from skboot._problem.argument_checks import check_proportions
@@ -27,11 +27,14 @@ from skboot._problem.on_disk.gathering import (
     check_samples,
     first_partition,
     gather_whole,
+    is_small,
     source_of,
 )
 from skboot._problem.on_disk.pipeline import (
+    Encoded,
     around_model,
-    encode_partitions,
+    encoded_by_steps,
+    encoded_without_steps,
     has_samplers,
     routes_weights_to_steps,
     split_pipeline,
@@ -39,14 +42,13 @@ from skboot._problem.on_disk.pipeline import (
 from skboot._problem.on_disk.point_fit import (
     DiskFit,
     fit_on_disk,
-    open_passes,
-    term_on_disk,
+    terms_on_disk,
     unsupported,
 )
-from skboot._problem.on_disk.scan import SKETCH_ROWS, ScanOptions, scan
-from skboot._problem.problem import FitInputs, OnDisk, Problem, Term
+from skboot._problem.on_disk.scan import ScanOptions, scan
+from skboot._problem.problem import FitInputs, OnDisk, Problem, RawRows, Term
 from skboot._problem.settings import Settings
-from skboot._problem.two_way import clusters_on_disk
+from skboot._problem.two_way import clusters_on_disk, count_terms
 from skboot._problem.width import check_size, within_budget
 from skboot._recording import warning_hook
 from skboot._warnings import Finding
@@ -62,52 +64,55 @@ def problem_on_disk(
     steps, model = split_pipeline(estimator)
     _refuse_unsupported(estimator, model, inputs, settings)
     check_before_fit(model)
-    clusterings = [replace(inputs, clusters=c) for c in clusters_on_disk(inputs)]
-    source, notes = source_of(clusterings[0]), list[str]()
-    _refuse_categorical_y(model, inputs.y, source)
-    names = output_names = names_of(source.splitter.columns or ())
-    partitions = Partitions(source, inputs.clusters is not None, inputs.strata is not None, names)
+    inputs = replace(inputs, clusters=clusters_on_disk(inputs))
 
-    def in_memory() -> Problem:
+    def in_memory(form: Form) -> Problem:
         """For data that are no larger than the sketch."""
-        whole = source if len(clusterings) == 1 else source_of(clusterings[-1])
-        return problem_in_memory(estimator, gather_whole(whole, inputs), settings, budget)
+        whole = gather_whole(source_of(inputs).settle(form), inputs)
+        problem = problem_in_memory(estimator, whole, settings, budget)
+        return replace(problem, raw_rows=RawRows(whole.X, form.is_plain))
 
     with single_threaded_blas(), warning_hook():
-        if steps is not None:
-            with naming_bad_columns(estimator, inputs, partial(first_partition, source, inputs)):
-                encoded = encode_partitions(steps, partitions, clusterings[0], settings.seed)
-            if encoded is None:
-                return in_memory()
-            steps, partitions, output_names, notes = encoded
-            names = names_of(partitions.source.splitter.columns or ())
-        width = len(output_names or ()) or (inputs.X.shape[1] if steps is None else 0)
+        encoded = _encoded(estimator, steps, model, inputs, settings.seed)
+        if encoded is None:
+            return in_either_form(in_memory, Form())
+        source, steps = encoded.source, encoded.steps
+        partitions = Partitions(
+            source, count_terms(inputs) * (inputs.clusters is not None), encoded.encode
+        )
+        names = names_of(source.splitter.columns or ())
+        width = len(encoded.names or ()) or (inputs.X.shape[1] if steps is None else 0)
         encoders = Unwrapped(None, None, None, [] if steps is None else steps.steps)
-        check_size(width, output_names, names, find_factors(encoders, names))
-        started, options = budget.clock(), _scan_options(model, inputs, settings, output_names)
-        first = scan(partitions, options)
+        check_size(width, encoded.names, names, find_factors(encoders, names))
+        started = budget.clock()
+        first = scan(partitions, _scan_options(model, inputs, settings, encoded.names))
         read_seconds = budget.clock() - started
-        if first.n_rows <= SKETCH_ROWS and steps is None:
-            return in_memory()
+        if is_small(first.n_rows) and steps is None:
+            return in_memory(Form(is_plain=True))
         fit = fit_on_disk(
             model, partial(around_model, estimator, steps), partitions, first, settings, budget
         )
-        terms, untidy = (
-            [term_on_disk(fit, fit.passes, settings)],
-            check_samples(first.label_samples),
+        terms, untidy = terms_on_disk(fit, settings), check_samples(first.label_samples)
+        on_disk = OnDisk(read_seconds, source.n_workers, fit.point_bias)
+        problem = _describe(
+            fit, names if steps else encoded.names, terms, on_disk, settings, budget
         )
-        for each in clusterings[1:]:
-            own = replace(partitions, source=source_of(each, partitions.source.splitter.columns))
-            passes = open_passes(own, scan(own, options), fit.passes.model, settings, budget)
-            terms.append(term_on_disk(fit, passes, settings))
-            untidy += check_samples(passes.scan.label_samples)
-        on_disk = OnDisk(read_seconds, partitions.source.n_workers, fit.point_bias)
-        problem = _describe(fit, names, tuple(terms), on_disk, settings, budget)
-    notes = [*fit.notes, *notes]
+    notes = [*fit.notes, *encoded.notes]
+    is_plain = steps is None or source.splitter.form.is_plain
+    problem = replace(problem, raw_rows=RawRows(encoded.sample, is_plain))
     findings = (
         untidy + problem.findings + check_proportions(fit.model, first.sketch().rows, settings)
     )
     return replace(problem, findings=(*findings, *(Finding(None, note) for note in notes)))
+
+
+def _encoded(
+    estimator: Any, steps: Any, model: Any, inputs: FitInputs, seed: int
+) -> Encoded | None:
+    if steps is None:
+        return encoded_without_steps(model, inputs)
+    with naming_bad_columns(estimator, inputs, lambda: first_partition(source_of(inputs), inputs)):
+        return in_either_form(lambda form: encoded_by_steps(steps, inputs, form, seed), Form())
 
 
 def _describe(
@@ -145,16 +150,8 @@ def _scan_options(
         seed=settings.seed,
         names=names,
         y_name=inputs.target_name,
+        reads_levels_of_y=described(model)._reads_levels_of_y,
     )
-
-
-def _refuse_categorical_y(model: Any, y: Any, source: Source) -> None:
-    """Each file declares its own levels, so a table on disk has no one order of them."""
-    column = source.splitter.template[y.key] if isinstance(y, Named) else y
-    if described(model)._reads_levels_of_y and hasattr(
-        getattr(column, "dtype", None), "categories"
-    ):
-        raise unsupported("a categorical y for this model", "Pass its codes, from low to high.")
 
 
 def _refuse_unsupported(whole: Any, estimator: Any, inputs: FitInputs, settings: Settings) -> None:

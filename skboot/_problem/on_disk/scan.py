@@ -14,21 +14,19 @@ from scipy import sparse
 
 from skboot._data.bad_values import describe_bad_target, describe_bad_values
 from skboot._data.coded import Coded
-from skboot._data.containers import InputError, check_frequencies
+from skboot._data.containers import InputError, check_frequencies, declared_levels
 from skboot._data.geometry import Geometry
 from skboot._data.labels import LabelSample, merge_samples
 from skboot._data.matrices import as_float
-from skboot._data.partitions import MOST_CLUSTER_LABELS_KEPT, Partition, Partitions
+from skboot._data.partitions import AsNumbers, Partition, Partitions
 from skboot._data.rows import Rows, Sample, concatenate
+from skboot._problem.on_disk.cluster_counts import MOST_LABELS_COUNTED, ClusterCount
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array, Matrix
 
 # The size of the sketch, for each class. It is a judgement: a mean over the sketch has an SE of 1%
 # of an SD, and the rows take 8 MB for 100 columns.
 SKETCH_ROWS = 10_000
-# Only the k lowest hashes of the clusters are kept, in 0.5 MB. Beyond k clusters their number is
-# estimated, with a relative SE of 1/√k = 0.4%.
-_MOST_CLUSTERS_COUNTED = 2**16
 # Each class keeps a sketch in memory. The limit is a judgement: a y with more distinct values in
 # one partition is probably continuous.
 _MOST_CLASSES_ON_DISK = 1000
@@ -45,7 +43,7 @@ class Reservoir:
 
     def merged(self, other: "Reservoir") -> "Reservoir":
         keys = np.concatenate([self.keys, other.keys])
-        kept = lowest(keys)
+        kept = lowest(keys, SKETCH_ROWS)
         rows = concatenate([self.rows, other.rows])[kept]
         return Reservoir(rows, keys[kept], self.n_rows + other.n_rows, self.weight + other.weight)
 
@@ -57,10 +55,9 @@ class Scan:
     geometry: Geometry
     reservoirs: dict[object, Reservoir]  # one for each class, so that none is missed
     lowest_y: float
-    cluster_hashes: Array | None  # sorted; only the lowest, if there are very many
-    cluster_names: dict[int, Any]  # labels by hash; incomplete if there are many clusters
+    clusters: tuple[ClusterCount, ...]  # for each variance term, if there are clusters
     stratum_sizes: pd.Series | None  # rows by stratum's hash; only the lowest, if very many
-    label_samples: dict[str, LabelSample]  # of the "clusters" and the "strata", if there are any
+    label_samples: dict[str, LabelSample]  # of the strata, and of each way of the clusters
 
     @property
     def n_rows(self) -> int:
@@ -69,25 +66,6 @@ class Scan:
     @property
     def total_weight(self) -> float:
         return sum(reservoir.weight for reservoir in self.reservoirs.values())
-
-    @property
-    def counted_all_clusters(self) -> bool:
-        return self.cluster_hashes is not None and self.cluster_hashes.size < _MOST_CLUSTERS_COUNTED
-
-    @property
-    def n_clusters(self) -> int:
-        assert self.cluster_hashes is not None
-        count = self.cluster_hashes.size
-        # Hashes are uniform below 2^64, so the k-th lowest of n is about 2^64 k / n.
-        return (
-            count if self.counted_all_clusters else round(count * 2.0**64 / self.cluster_hashes[-1])
-        )
-
-    def names_of(self, hashes: Array | None) -> Array | None:
-        """Return the clusters' labels for these hashes, or None unless all of them were kept."""
-        if hashes is None or not self.cluster_names.keys() >= set(hashes.tolist()):
-            return None
-        return np.array([self.cluster_names[key] for key in hashes.tolist()], dtype=object)
 
     def sketch(self) -> Sample:
         """Join the reservoirs. A row's base is its class's rows in the data over those sampled."""
@@ -101,23 +79,16 @@ class Scan:
             reservoirs[label] = (
                 reservoirs[label].merged(reservoir) if label in reservoirs else reservoir
             )
-        hashes = None
-        if self.cluster_hashes is not None and other.cluster_hashes is not None:
-            hashes = np.union1d(self.cluster_hashes, other.cluster_hashes)[:_MOST_CLUSTERS_COUNTED]
+        clusters = tuple(map(ClusterCount.merged, self.clusters, other.clusters))
         geometry = self.geometry.merged(other.geometry)
-        names = self.cluster_names | (
-            other.cluster_names if len(self.cluster_names) < MOST_CLUSTER_LABELS_KEPT else {}
-        )
         sizes = self.stratum_sizes
         if sizes is not None:
             sizes = (
-                sizes.add(other.stratum_sizes, fill_value=0)
-                .sort_index()
-                .iloc[:_MOST_CLUSTERS_COUNTED]
+                sizes.add(other.stratum_sizes, fill_value=0).sort_index().iloc[:MOST_LABELS_COUNTED]
             )
         samples = merge_samples(self.label_samples, other.label_samples)
         lowest_y = min(self.lowest_y, other.lowest_y)
-        return Scan(geometry, reservoirs, lowest_y, hashes, names, sizes, samples)
+        return Scan(geometry, reservoirs, lowest_y, clusters, sizes, samples)
 
 
 @dataclass(frozen=True)
@@ -130,13 +101,22 @@ class ScanOptions:
     seed: int
     names: list[str] | None  # of the model's columns
     y_name: Any
+    reads_levels_of_y: bool
 
 
 def scan(partitions: Partitions, options: ScanOptions) -> Scan:
-    return partitions.reduce(partial(_scan_partition, options), Scan.merged)
+    encode = partitions.encode
+    return partitions.reduce(
+        partial(_scan_partition, options, encode, partitions.n_cluster_terms), Scan.merged
+    )
 
 
-def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
+def _scan_partition(
+    options: ScanOptions, encode: AsNumbers, n_cluster_terms: int, partition: Partition
+) -> Scan:
+    encode.check(partition.raw.columns["X"])
+    if options.reads_levels_of_y:
+        _check_order_of_levels(partition.raw.y)
     rows, y = partition.rows, partition.rows.y
     weights = rows.weight_or_ones
     if options.needs_whole_weights:
@@ -169,22 +149,29 @@ def _scan_partition(options: ScanOptions, partition: Partition) -> Scan:
         }
     reservoirs = {}
     for label, members in groups.items():
-        kept = members[lowest(keys[members])]
+        kept = members[lowest(keys[members], SKETCH_ROWS)]
         reservoirs[label] = Reservoir(rows[kept], keys[kept], members.size, weights[members].sum())
-    hashes = None
-    if partition.clusters is not None:
-        hashes = np.sort(pd.unique(partition.clusters))[:_MOST_CLUSTERS_COUNTED]
+    strata, ways = partition.strata, partition.ways
+    samples = {f"clusters {i}": LabelSample.of(way.labels) for i, way in enumerate(ways)}
+    if strata is not None:
+        samples["strata"] = LabelSample.of(strata.labels)
     return Scan(
         geometry,
         reservoirs,
         float(y.min()) if y is not None and is_numeric else np.inf,
-        hashes,
-        partition.names,
-        None
-        if partition.strata is None
-        else pd.Series(partition.strata).value_counts().sort_index(),
-        {role: LabelSample.of(labels) for role, labels in partition.distinct.items()},
+        tuple(ClusterCount.of(partition, term) for term in range(n_cluster_terms)),
+        None if strata is None else pd.Series(strata.of_rows).value_counts().sort_index(),
+        samples,
     )
+
+
+def _check_order_of_levels(y: Any) -> None:
+    """The rows keep only y's values, so the model takes its levels in sorted order."""
+    if (levels := declared_levels(y)[0]) is not None and not levels.is_monotonic_increasing:
+        raise InputError(
+            "Data on disk don't support a categorical y for this model, unless its levels are in "
+            "sorted order. Pass its codes, from low to high."
+        )
 
 
 def _finite(X: Matrix) -> Matrix:
@@ -193,7 +180,7 @@ def _finite(X: Matrix) -> Matrix:
     return X if sparse.issparse(X) else np.nan_to_num(X)
 
 
-def lowest(keys: Array, count: int = SKETCH_ROWS) -> Array:
+def lowest(keys: Array, count: int) -> Array:
     """Return the positions of the `count` lowest keys, which are random numbers in [0, 1)."""
     if keys.size <= count:
         return np.arange(keys.size)

@@ -4,7 +4,7 @@ Each pass summarises the input of those scalers, imputers and encoders whose ear
 fitted. Any other step is fitted on a uniform sample, which the first pass draws.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,24 +12,45 @@ from typing import Any
 import numpy as np
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import Binarizer, FunctionTransformer, Normalizer, PolynomialFeatures
 
-from skboot._data.containers import check_column, is_pandas
-from skboot._data.sources import Raw, Source
-from skboot._problem.on_disk.column_statistics import Summary, needs_all_rows, summarise
-from skboot._problem.on_disk.encoding import select
+from skboot._data.columns import Columns
+from skboot._data.containers import InputError, check_column, take_rows
+from skboot._data.schema import Schema, first_rows, unsettled_columns
+from skboot._data.sources import Raw, Source, Splitter
+from skboot._problem.on_disk.column_statistics import Summary, learns_from_all_rows, summary_for
 from skboot._problem.on_disk.scan import lowest
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 from skboot._wrapped import fitting
+from skboot._wrapped.row_wise import ON_DISK, check_row_wise, transformed
+from skboot._wrapped.selection import branches, children, is_container
 
 # Steps that can't be fitted from summaries get a sample of this size, which is a judgement. The
 # level of a median found from it has an SE of 0.5/√20,000 = 0.35%, and 100 columns take 16 MB.
 TRANSFORMER_SAMPLE_ROWS = 20_000
 _LEARN_NOTHING = (Binarizer, FrozenEstimator, FunctionTransformer, Normalizer, PolynomialFeatures)
 Path = tuple[str, ...]  # the names that lead to a step through nested containers
-Visit = Callable[[Path, Any, Any], None]  # takes a step that is ready to be fitted, and its input
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A step that isn't fitted, though all that it depends on is."""
+
+    path: Path
+    step: Any
+    # How raw columns become its input: each entry selects columns, or is a fitted transformer.
+    route: tuple[Any, ...]
+
+    def input_from(self, columns: Columns, schema: Schema) -> Columns:
+        n_rows = columns.n_rows
+        if any(hasattr(entry, "transform") for entry in self.route):
+            columns = Columns(schema.padded(columns.X))
+        for entry in self.route:
+            is_step = hasattr(entry, "transform")
+            columns = Columns(transformed(entry, columns.X)) if is_step else columns.select(entry)
+        return columns if columns.n_rows == n_rows else Columns(first_rows(columns.X, n_rows))
 
 
 @dataclass(frozen=True)
@@ -52,22 +73,23 @@ class Survey:
         return Survey(self.n_rows + other.n_rows, summaries, sample, keys[kept])
 
 
-def survey(source: Source, steps: Pipeline, done: dict[Path, Any], seed: int | None) -> Survey:
-    """Summarise in one pass the input of each step that is ready and needs all rows.
-
-    `done` holds the steps that are fitted already. With a `seed`, the pass also draws the sample.
-    """
-    return source.reduce(partial(_survey_partition, steps, done, seed), Survey.merged)
+def first_survey(source: Source, steps: Pipeline, no_rows: Any, seed: int) -> Survey:
+    """Draw the sample, and summarise for the steps that read the raw columns of `no_rows`."""
+    return _survey(source, [ready for ready, _ in _ready((), steps, (), no_rows, {})], seed)
 
 
-def _survey_partition(steps: Pipeline, done: dict[Path, Any], seed: int | None, raw: Raw) -> Survey:
-    summaries = {}
+def _survey(source: Source, steps: list[Ready], seed: int | None) -> Survey:
+    steps = [ready for ready in steps if summary_for(ready.step)]
+    return source.reduce(partial(_of_partition, steps, source.splitter.schema, seed), Survey.merged)
 
-    def visit(path: Path, step: Any, X: Any) -> None:
-        if needs_all_rows(step):
-            summaries[path] = summarise(step, X)
 
-    _walk((), steps, raw.X, done, visit)
+def _of_partition(steps: list[Ready], schema: Schema, seed: int | None, raw: Raw) -> Survey:
+    summaries = {
+        ready.path: summary_for(ready.step).of(
+            ready.step, ready.input_from(raw.columns["X"], schema)
+        )
+        for ready in steps
+    }
     if seed is None:
         return Survey(len(raw.X), summaries, None, np.empty(0))
     keys = generator(seed, Stream.PARTITION, 5, raw.number).random(len(raw.X))
@@ -80,91 +102,74 @@ def fit_transformers(
 ) -> tuple[Pipeline, list[str]]:
     """Fit all steps, with a further pass whenever none can be fitted without one.
 
-    Returns the fitted pipeline, and the class names of the steps that learnt only from the sample.
+    Returns the fitted pipeline, and the names of what learnt only from the sample.
     """
     assert first.sample is not None
+    sample, n_sampled = source.splitter.schema.padded(first.sample.X), len(first.sample.X)
+    y = take_rows(first.sample.y, np.arange(len(sample)) % n_sampled)
     done: dict[Path, Any] = {}
-    summaries, sampled, sample = dict(first.summaries), [], first.sample
-
-    def visit(path: Path, step: Any, X: Any) -> None:
-        if path in summaries:
-            done[path] = summaries.pop(path).fit(step, X)
-        elif not needs_all_rows(step):
-            done[path] = _fit_around(path, step, X, sample.y, done, seed)
-            if not (_is_container(step) or isinstance(step, _LEARN_NOTHING)):
-                sampled.append(type(step).__name__)
-
+    summaries, sampled = dict(first.summaries), []
     while () not in done:
-        n_done = len(done)
-        _walk((), steps, sample.X, done, visit)
+        found, n_done = list(_ready((), steps, (), sample, done)), len(done)
+        for ready, X in found:
+            path, step = ready.path, ready.step
+            if path in summaries:
+                done[path] = summaries.pop(path).fit(step, X)
+            elif not summary_for(step):
+                done[path] = _fit_around(path, step, X, y, done, seed)
+                check_row_wise([done[path]] * (not is_container(step)), X, Schema(), ON_DISK)
+            if _selects_by_values(step):
+                sampled.append("The function that selects a ColumnTransformer's columns")
+            elif not (is_container(step) or isinstance(step, _LEARN_NOTHING)):
+                sampled += [type(step).__name__] * (not learns_from_all_rows(step))
         if len(done) == n_done:
-            summaries.update(survey(source, steps, done, None).summaries)
+            summaries.update(_survey(source, [ready for ready, _ in found], None).summaries)
     return done[()], list(dict.fromkeys(sampled))
 
 
-def _is_container(step: Any) -> bool:
-    return isinstance(step, Pipeline | ColumnTransformer | FeatureUnion)
+def _selects_by_values(step: Any) -> bool:
+    """Tell whether a user's function picks columns. It may read their values too."""
+    keys = [entry[2] for entry in step.transformers] if isinstance(step, ColumnTransformer) else []
+    return any(callable(key) and type(key) is not make_column_selector for key in keys)
 
 
-def _children(step: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the name and estimator of each step directly inside a container."""
-    listed = getattr(step, "steps", None) or getattr(step, "transformer_list", None)
-    if isinstance(step, ColumnTransformer):
-        listed = [*step.transformers, ("remainder", step.remainder)]
-    for name, child, *_ in listed if listed and _is_container(step) else ():
-        if hasattr(child, "fit"):
-            yield name, child
-
-
-def branches(step: Any, X: Any) -> Iterator[tuple[str, Any, Any]]:
-    """Yield (name, child, input) for each child of a ColumnTransformer or FeatureUnion.
-
-    Children that get no columns are skipped.
-    """
-    if isinstance(step, FeatureUnion):
-        yield from ((name, child, X) for name, child in _children(step))
-        return
-    keys = {name: key(X) if callable(key) else key for name, _, key in step.transformers}
-    positions = np.arange(X.shape[1])[None]
-    numbered = type(X)(positions, columns=X.columns) if is_pandas(X) else positions
-    used = [np.ravel(select(numbered, key)) for key in keys.values()]
-    keys["remainder"] = np.setdiff1d(positions, np.concatenate([[], *used]))
-    for name, child in _children(step):
-        if 0 not in (columns := select(X, keys[name])).shape[1:]:
-            yield name, child, columns
-
-
-def _walk(path: Path, step: Any, X: Any, done: dict[Path, Any], visit: Visit) -> None:
-    """Call `visit` on each step that is ready: it isn't fitted, but all that it depends on is.
+def _ready(
+    path: Path, step: Any, route: tuple[Any, ...], X: Any, done: dict[Path, Any]
+) -> Iterator[tuple[Ready, Any]]:
+    """Yield each step within this one that is ready to be fitted, with its input for the rows X.
 
     A step depends on the earlier steps of its pipeline, and a container on its children.
     """
-    if path in done:
+    if path in done or (_selects_by_values(step) and not X.shape[0]):
         return
     if isinstance(step, Pipeline):
         earlier: list[Any] = []
-        for name, child in _children(step):
+        for name, child in children(step):
             if (*path, name) not in done:
                 for fitted in earlier:
-                    X = fitted.transform(fitting.copy_if_overwritten(X, fitted))
-                return _walk((*path, name), child, X, done, visit)
+                    X = transformed(fitted, X)
+                yield from _ready((*path, name), child, (*route, *earlier), X, done)
+                return
             earlier.append(done[*path, name])
-    elif _is_container(step):
+    elif is_container(step):
         waiting = [branch for branch in branches(step, X) if (*path, branch[0]) not in done]
-        for name, child, columns in waiting:
-            _walk((*path, name), child, columns, done, visit)
+        for name, child, key in waiting:
+            own = (route, X) if key is None else ((*route, key), Columns(X).select(key).X)
+            yield from _ready((*path, name), child, *own, done)
         if waiting:
             return
-    visit(path, step, X)
+    if summary_for(step) and len(X.shape) != 2:
+        raise InputError(f"{type(step).__name__} needs a table: give its column's name in a list.")
+    yield Ready(path, step, route), X
 
 
 def _fit_around(path: Path, step: Any, X: Any, y: Any, done: dict[Path, Any], seed: int) -> Any:
     """Fit a copy of the step on the sample. A container's children keep their fits in `done`."""
     copy = fitting.fresh_copy(step)
     pinned = [
-        (child, type(child), done[*path, n]) for n, child in _children(copy) if (*path, n) in done
+        (child, type(child), done[*path, n]) for n, child in children(copy) if (*path, n) in done
     ]
-    if not _is_container(step):
+    if not is_container(step):
         return fitting.fit_copy(copy, X, y, None, {}, generator(seed, Stream.POINT_FIT, 1))
     for child, kind, fitted in pinned:
         child.__class__ = _pinned(kind, fitted)
@@ -194,18 +199,21 @@ def _pinned(kind: type, fitted: Any) -> type:
     return type(kind.__name__, (kind,), {"fit": fit, "fit_transform": fit_transform})
 
 
-def columns_used(steps: Pipeline, template: Any) -> list[Any] | None:
+def columns_used(steps: Pipeline, splitter: Splitter) -> list[Any] | None:
     """Return the only columns that the pipeline reads, or None if it may need all of them.
 
     They are known if the first step is a ColumnTransformer that picks columns by name or type and
-    drops the rest. `template` is an empty frame with the table's columns.
+    drops the rest.
     """
-    first = next((child for _, child in _children(steps)), None)
-    if template is None or not isinstance(first, ColumnTransformer) or first.remainder != "drop":
+    first = next((child for _, child in children(steps)), None)
+    if splitter.template is None or first is None or type(first) is not ColumnTransformer:
         return None
-    used: set[Any] = set()
+    if first.remainder != "drop":
+        return None
+    template, used = splitter.template[splitter.columns], set()
     for _, _, key in first.transformers:
-        key = key(template) if isinstance(key, make_column_selector) else key
+        if type(key) is make_column_selector:  # it might pick any column whose type is in doubt
+            key = [*key(splitter.form(template)), *unsettled_columns(template)]
         names = [key] if isinstance(key, str) else key
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             return None

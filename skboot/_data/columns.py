@@ -1,0 +1,122 @@
+"""Read a partition column by column, whether it is a pandas frame, a polars frame or an array."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skboot._data.containers import is_pandas, is_polars
+from skboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Codes:
+    """Rows with equal values share a code, which counts from 0. A gap is a value like any other."""
+
+    of_rows: Array
+    count: int
+
+    @classmethod
+    def of(cls, column: Any) -> "Codes":
+        # polars hashes text several times faster than it converts it.
+        codes, levels = pd.factorize(column.hash().to_numpy() if is_polars(column) else column)
+        count = len(levels)
+        if codes.min(initial=0) < 0:
+            is_gap = codes < 0
+            kinds = np.zeros(1, np.intp)
+            if column.dtype == object:  # encoders tell None from NaN
+                kinds = pd.factorize(np.array([type(v) for v in column[is_gap]], dtype=object))[0]
+            codes[is_gap] = count + kinds
+            count += kinds.max() + 1
+        return cls(codes, count)
+
+    @cached_property
+    def examples(self) -> Array:
+        """(count,): the position of one row with each code."""
+        positions = np.empty(self.count, np.intp)
+        positions[self.of_rows] = np.arange(self.of_rows.size)
+        return positions
+
+    def crossed(self, other: "Codes") -> "Codes":
+        """Return the codes of the pairs of values that occur."""
+        return Codes.of(self.of_rows * other.count + other.of_rows)
+
+
+class Columns:
+    """Some columns of a table. A column's codes are computed once, for all who select it."""
+
+    def __init__(self, table: Any) -> None:
+        self._table, self._codes = table, dict[int, Codes]()
+        self._is_vector = len(table.shape) == 1
+        self._positions: list[int] = list(range(1 if self._is_vector else table.shape[1]))
+        self._key: int | list[int] | None = None
+
+    def select(self, key: int | Sequence[int]) -> "Columns":
+        """Select by position. A single position, unlike a list of one, gives a vector as `X`."""
+        chosen = Columns(self._table)
+        chosen._codes, chosen._positions = self._codes, [self._positions[i] for i in np.ravel(key)]
+        chosen._key = chosen._positions if np.ndim(key) else chosen._positions[0]
+        return chosen
+
+    @property
+    def n_rows(self) -> int:
+        return self._table.shape[0]
+
+    @property
+    def width(self) -> int:
+        return len(self._positions)
+
+    @cached_property
+    def X(self) -> Any:
+        """The columns in the table's own container."""
+        return self._table if self._key is None else self._at(self._key)
+
+    def _at(self, key: int | list[int]) -> Any:
+        if self._is_vector:
+            return self._table
+        return self._table.iloc[:, key] if is_pandas(self._table) else self._table[:, key]
+
+    def column(self, number: int) -> Any:
+        return self._at(self._positions[number])
+
+    def codes(self, number: int) -> Codes:
+        if (position := self._positions[number]) not in self._codes:
+            self._codes[position] = Codes.of(self.column(number))
+        return self._codes[position]
+
+    def numbers(self, number: int) -> Array | None:
+        """Return a column of floats, integers or booleans, with NaN for gaps; else None."""
+        column = self.column(number)
+        if is_polars(column):
+            is_plain = column.dtype.is_numeric() and not column.dtype.is_decimal()
+            if not (is_plain or str(column.dtype) == "Boolean"):
+                return None
+            is_widened = column.null_count() or str(column.dtype).endswith("128")
+            return (column.cast(float) if is_widened else column).to_numpy()
+        if column.dtype.kind not in "fiub":
+            return None
+        if isinstance(column.dtype, np.dtype):
+            return np.asarray(column)
+        return column.to_numpy(np.float64, na_value=np.nan)
+
+    def doubles(self) -> list[Array] | None:
+        """Return the columns without a copy if all are float64 in a data frame; else None."""
+        is_table = not (self._is_vector or isinstance(self._key, int))
+        if not (is_table and (is_pandas(self._table) or is_polars(self._table))):
+            return None
+        columns = [self.column(number) for number in range(self.width)]
+        if not all(str(column.dtype).lower() == "float64" for column in columns):
+            return None
+        return [np.asarray(column, np.float64) for column in columns]
+
+
+def side_by_side(tables: list[Any]) -> Any:
+    """Join tables of equal length and one kind of container, whose rows are in a fresh order."""
+    if is_pandas(tables[0]):
+        return pd.concat(tables, axis=1)
+    if is_polars(tables[0]):
+        return type(tables[0])([column for table in tables for column in table])
+    return np.hstack(tables)
