@@ -197,6 +197,9 @@ def as_argument(values: Any) -> Any:
         return (
             values.cast(float) if len(values.shape) == 1 and values.dtype.is_decimal() else values
         )
+    is_nullable = isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype)
+    if is_nullable and values.dtype.kind in "iu":  # scikit-learn reads these as floats
+        return values.astype(np.float64)
     return plain(values)
 
 

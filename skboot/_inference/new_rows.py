@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from skboot._data import containers
 from skboot._problem.problem import RawRows
+from skboot._wrapped.fitting import copy_if_overwritten
 
 if TYPE_CHECKING:  # these import pandas, which a fit on arrays doesn't need
     from skboot._data.frames import Form
@@ -75,4 +76,4 @@ class _OfX:
 
         if raw.number:  # a table of one partition is whole, and then any step is right
             check_row_wise(steps_before_model(self.fitted), raw.X, self.schema, ON_DISK)
-        return self.schema.apply(self.function, raw.X)
+        return self.schema.apply(self.function, copy_if_overwritten(raw.X, self.fitted))

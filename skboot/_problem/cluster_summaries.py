@@ -69,9 +69,11 @@ def summary_rows(
     means = moments[:, 0, 1:] / totals[:, None] / scale
     squares = moments[:, 1:, 1:] / totals[:, None, None] / np.outer(scale, scale)
     values, vectors = np.linalg.eigh(squares - means[:, :, None] * means[:, None, :])
-    # Eigenvalues at the level of rounding become 0, so that a constant column stays constant.
+    # Eigenvalues and spreads at the level of rounding become 0, so a constant column stays so.
     values[values < 1e-13 * np.trace(squares, axis1=1, axis2=2)[:, None]] = 0
     offsets = (vectors * np.sqrt(centre.size * values)[:, None, :]).transpose(0, 2, 1)
+    variances = np.einsum("gjj->gj", squares)
+    offsets *= (variances - means**2 > 1e-13 * variances)[:, None, :]
     points = centre + scale * (means[:, None, :] + np.concatenate([offsets, -offsets], axis=1))
     per_cluster = points.shape[1]
     points = points.reshape(-1, centre.size)

@@ -15,16 +15,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 
 from skboot import BootstrapSE, ScoreEstimator
-from tests.problem.drawn_tables import N_ROWS, draw_steps, draw_table, pick, write_files
+from tests.problem.drawn_tables import draw_steps, draw_table, pick, write_files
+from tests.support import params_of
 
 READERS = {"dask": dd.read_parquet, "polars": lambda folder: pl.scan_parquet(f"{folder}/*")}
-# Of an SE. scikit-learn itself fits in float32 if all columns have that type.
-ROUNDING = 0.01
+ROUNDING = 1e-3  # of an SE; transformers of float32 columns round to about 1e-5 of an SD
 
 
 def in_memory(lazy):
@@ -77,38 +78,47 @@ def compare(seed, folder):
         near.diagnostics_.n_units,
         near.diagnostics_.n_rows,
     )
-    assert_same_numbers(far, near)
+    # scikit-learn would fit float32 columns in that type, which is too rough for a reference.
+    X = near.estimator_[:-1].transform(in_memory(lazy)[features])
+    X = X.astype(float) if sparse.issparse(X) else np.asarray(X, dtype=float)
+    y, weights = np.asarray(whole["y"]), np.asarray(whole["w"], float) if "w" in kept else None
+    exact = clone(last).fit(X, y if n_classes else y.astype(float), weights)
+    assert_same_numbers(far, near, params_of(exact))
     method = "predict_proba" if n_classes else "predict"
-    expected = getattr(near.estimator_, method)(whole[features])
-    allowed = {"atol": ROUNDING * expected.std() / np.sqrt(N_ROWS) + 1e-5 * np.abs(expected).max()}
+    expected = getattr(exact, method)(X)
+    allowed = {"rtol": 1e-5, "atol": ROUNDING * expected.std()}
     assert_allclose(getattr(far, method)(lazy), expected, **allowed)
-    assert_allclose(getattr(near, method)(lazy), expected, **allowed)
+    assert_allclose(*(getattr(near, method)(rows) for rows in (lazy, in_memory(lazy))), **allowed)
+    # Steps with copy=False overwrite a table in memory, so each call gets a fresh one.
     scores = ScoreEstimator(near.estimator_, "neg_log_loss" if n_classes else "r2")
     scorer = BootstrapSE(scores, n_resamples=20, random_state=0)
-    scored = [outcome(clone(scorer).fit, rows, "y", **arguments) for rows in (lazy, whole)]
+    scored = [
+        outcome(clone(scorer).fit, rows, "y", **arguments) for rows in (lazy, in_memory(lazy))
+    ]
     if not isinstance(scored[1], Exception):
         assert_allclose(scored[0].coef_, scored[1].coef_, atol=1e-5)
         assert scored[0].diagnostics_.n_units == scored[1].diagnostics_.n_units
     if rng.random() < 0.25:
-        assert_same_effects(near, lazy, whole)
+        assert_same_effects(near, lazy, in_memory(lazy))
     if not isinstance(outcome(in_memory, other), Exception):
         assert_allclose(getattr(far, method)(other), expected, **allowed)
     return "compared"
 
 
-def assert_same_numbers(far, near):
+def assert_same_numbers(far, near, params):
     tables = far.summary_frame(), near.summary_frame()
     errors, noise = (
         [table[name].to_numpy() for table in tables] for name in ("std_err", "mc_error")
     )
     # What only the penalty settles has no SE, and is the most sensitive to rounding.
     scale = np.where(np.isnan(errors[1]), 1, errors[1])
-    assert (np.abs(far.params_ - near.params_) <= ROUNDING * scale + 1e-6).all()
+    assert (np.abs(far.params_ - params) <= ROUNDING * scale + 1e-6).all()
     flagged = far.diagnostics_.flagged | near.diagnostics_.flagged
     is_clear = np.array([not flagged.get(name) for name in far.param_names_]) & (errors[1] > 1e-9)
     assert not np.isnan(errors[0][is_clear]).any()
     # An hour compares about 30,000 SEs, of which a normal error passes 5 of its own in 2% of runs.
-    assert (np.abs(np.log(errors[0] / errors[1])) <= 5 * np.hypot(*noise))[is_clear].all()
+    gaps = np.abs(np.log(errors[0] / errors[1]))
+    assert (gaps <= 5 * np.hypot(*noise) + ROUNDING)[is_clear].all()
 
 
 def assert_same_effects(model, lazy, whole):
