@@ -255,13 +255,24 @@ def join_rows(parts: list[Any]) -> Any:
     if is_pandas(parts[0]):
         return _joined_pandas(parts)
     if is_polars(parts[0]):
-        import polars as pl
-
-        how: Any = "vertical_relaxed" if is_frame(parts[0]) else "vertical"
-        return pl.concat(parts, how=how, rechunk=True)
+        return _joined_polars(parts)
     return (
         sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
     )
+
+
+def _joined_polars(parts: list[Any]) -> Any:
+    """A transformer's output can have the type Object in one part and String in another."""
+    import polars as pl
+
+    if not is_frame(parts[0]) or all(part.schema == parts[0].schema for part in parts):
+        return pl.concat(parts, rechunk=True)
+    objects = {name for part in parts for name, dtype in part.schema.items() if dtype.is_object()}
+    parts = [
+        part.with_columns(pl.Series(name, part[name].to_list(), pl.Object) for name in objects)
+        for part in parts
+    ]
+    return pl.concat(parts, how="vertical_relaxed", rechunk=True)
 
 
 def _joined_pandas(parts: list[Any]) -> Any:

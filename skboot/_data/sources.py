@@ -214,8 +214,8 @@ def no_rows() -> InputError:
 def failed_read(error: Exception, location: str = "") -> Exception:
     kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else InputError
     return kind(
-        f"A pass over the data failed{location}; is a file missing or corrupt, or does a column's "
-        f"type differ between files? {type(error).__name__}: {error}"
+        f"A pass over the data failed{location}; is a file missing, corrupt or being written, or "
+        f"does a column's type differ between files? {type(error).__name__}: {error}"
     )
 
 

@@ -237,7 +237,7 @@ def test_damaged_files(tmp_path, damage):
     )
     frame, victim = dd.read_parquet(tmp_path), tmp_path / "part.1.parquet"
     victim.unlink() if damage == "missing" else victim.write_bytes(b"not parquet")
-    with pytest.raises((FileNotFoundError, ValueError), match="missing or corrupt"):
+    with pytest.raises((FileNotFoundError, ValueError), match="missing, corrupt or"):
         fit(None, frame[list("abc")], frame["y"])
 
 

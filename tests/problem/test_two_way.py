@@ -9,6 +9,7 @@ from sklearn import linear_model as lm
 
 from examples.studies.few_clusters import Panel, response, shocks
 from skboot import BootstrapSE
+from skboot._data.sources import Source
 from tests.support import errors, exact_logistic, fit, with_constant
 
 OLS = lm.LinearRegression()
@@ -63,11 +64,22 @@ def test_no_contrast_is_surer_than_by_either_way_alone():
     assert (both > 1.05 * np.max(each, axis=0)).any()
 
 
-def test_on_disk():
-    X, y, labels = small_panel()
-    table = dd.from_pandas(labels.assign(a=X[:, 0], b=X[:, 1], y=y), npartitions=3)
-    far = fit(OLS, table[["a", "b"]], table["y"], clusters=table[["firm", "year"]])
-    near = fit(OLS, X, y, clusters=labels)
+@pytest.mark.usefixtures("streams")
+@pytest.mark.parametrize("engine", ["auto", "refit"])
+def test_on_disk_in_as_many_passes_as_one_way(engine, monkeypatch):
+    rng, passes, confirm = np.random.default_rng(0), [], Source.confirm
+    monkeypatch.setattr(Source, "confirm", lambda *both: passes.append(confirm(*both)))
+    labels = rng.integers(600, size=(2, 6000))
+    x, noise = rng.normal(size=(2, 600))[:, labels].sum(axis=1) + rng.normal(size=(2, 6000))
+    table = pd.DataFrame({"x": x, "y": x + noise, "firm": labels[0], "day": labels[1]})
+    lazy, settings = (
+        dd.from_pandas(table, npartitions=3),
+        {"engine": engine, "rtol": 0.1 if engine == "refit" else 0.02},
+    )
+    fit(OLS, lazy.drop(columns="day"), "y", clusters="firm", **settings)
+    one_way = len(passes)
+    far, near = (fit(OLS, t, "y", clusters=["firm", "day"], **settings) for t in (lazy, table))
+    assert len(passes) == 2 * one_way > 0
     noise = np.hypot(far.mc_error_, near.mc_error_)
     assert (np.abs(far.coef_se_ / near.coef_se_ - 1) < 4.5 * noise).all()
 

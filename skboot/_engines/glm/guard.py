@@ -71,4 +71,4 @@ def _few_rows(glm: GLM, rows: Rows, is_weighted: bool) -> Rows:
     if is_weighted:  # weights depend on y, to show whether classes are balanced by weight or count
         y = np.asarray(small.y).reshape(len(small), -1)[:, 0]
         weight = 1.0 + np.arange(len(small)) % 2 + 2 * (y == y[0])
-    return replace(small, X=X if glm.intercept else X + 1, weight=weight)
+    return replace(small, X=X if glm.intercept else X + 1, weight=weight, native=None)

@@ -1,0 +1,112 @@
+"""Steps and types that the drawn tables of `test_same_as_in_memory` don't reach."""
+
+from decimal import Decimal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
+
+from skboot import ScoreEstimator
+from tests.support import fit, params_of
+
+pytestmark = pytest.mark.usefixtures("streams")
+rng = np.random.default_rng(0)
+TABLE = pl.DataFrame(
+    {
+        "x": np.sort(rng.normal(size=2000)),
+        "kind": rng.choice(np.array(["10", "20", None]), 2000).tolist(),
+    }
+).with_columns(y=pl.col("x") + 5 * pl.col("kind").is_null() + rng.normal(size=2000))
+
+
+def lazily(table, reader):
+    return table.lazy() if reader == "polars" else dd.from_pandas(table.to_pandas(), npartitions=3)
+
+
+def centred(X):
+    return np.asarray(X) - np.asarray(X).mean()
+
+
+@pytest.mark.parametrize("reader", ["dask", "polars"])
+@pytest.mark.parametrize("call", ["fit", "predict", "marginal_effects", "score"])
+def test_a_step_that_reads_other_rows_is_refused_by_name(reader, call):
+    steps = make_column_transformer((FunctionTransformer(centred), ["x"]))
+    estimator, lazy = make_pipeline(steps, LinearRegression()), lazily(TABLE, reader)
+    model = fit(estimator, TABLE.to_pandas(), "y")
+    calls = {
+        "fit": lambda: fit(estimator, lazy, "y"),
+        "score": lambda: fit(ScoreEstimator(model.estimator_, "r2"), lazy, "y"),
+    }
+    with pytest.raises(ValueError, match=r"FunctionTransformer\(centred\).* other rows"):
+        calls.get(call, lambda: getattr(model, call)(lazy))()
+
+
+def test_a_step_that_needs_pandas_gets_it_from_a_lazy_frame():
+    steps = FunctionTransformer(lambda X: X.loc[:, ["x"]].assign(square=X["x"].pow(2)))
+    estimator, table = make_pipeline(steps, LinearRegression()), TABLE.to_pandas()
+    model = fit(estimator, TABLE.lazy(), "y")
+    expected = estimator.fit(table.drop(columns="y"), table["y"])
+    assert_allclose(model.params_, params_of(expected[-1]))
+    assert_allclose(model.predict(TABLE.lazy()), expected.predict(table.drop(columns="y")))
+
+
+@pytest.mark.parametrize("reader", ["dask", "polars"])
+def test_a_level_for_gaps_is_known_whichever_reader_scores(reader):
+    encode = make_column_transformer((OneHotEncoder(handle_unknown="ignore"), ["kind"]))
+    model = make_pipeline(encode, Ridge()).fit(TABLE.drop("y"), TABLE["y"])
+    score = fit(ScoreEstimator(model, "r2"), lazily(TABLE, reader), "y", rtol=0.1)
+    assert_allclose(score.coef_, model.score(TABLE.drop("y"), TABLE["y"]))
+
+
+def test_polars_output_whose_type_differs_between_partitions():
+    """The imputer's output is of type Object in a partition that starts with a gap."""
+    encode = make_pipeline(SimpleImputer(strategy="most_frequent"), OneHotEncoder(drop="first"))
+    encode.set_params(onehotencoder__sparse_output=False)
+    estimator = make_pipeline(make_column_transformer((encode, ["kind", "k"])), LinearRegression())
+    table = TABLE.with_columns(k=pl.int_range(2000) % 2).sort("kind")
+    estimator.set_output(transform="polars")
+    far, near = (fit(estimator, rows, "y") for rows in (table.lazy(), table))
+    assert list(far.param_names_) == list(near.param_names_)
+    assert_allclose(far.params_, near.params_)
+
+
+@pytest.mark.parametrize("reader", ["dask", "polars"])
+def test_a_model_that_encodes_categories_itself(reader):
+    glum = pytest.importorskip("glum")
+    table = TABLE.with_columns(pl.col("kind").fill_null("30").cast(pl.Enum(["30", "10", "20"])))
+    estimator = glum.GeneralizedLinearRegressor(drop_first=True, gradient_tol=1e-10)
+    tables = lazily(table, reader), table.to_pandas()
+    far, near = (fit(estimator, rows, "y", rtol=0.15) for rows in tables)
+    assert list(far.param_names_) == list(near.param_names_)
+    assert_allclose(far.params_, near.params_, atol=1e-6)
+
+
+@pytest.mark.parametrize("reader", ["dask", "polars"])
+@pytest.mark.parametrize("kind", [pl.UInt64, pl.Decimal(38, 0)])
+def test_long_labels_are_never_rounded(tmp_path, reader, kind):
+    first = 2**63 if kind == pl.UInt64 else Decimal(10**25)
+    labels = pl.Series("id", [first + number % 100 for number in range(2000)], kind)
+    TABLE.drop("kind").with_columns(labels).write_parquet(path := tmp_path / "table.parquet")
+    lazy = pl.scan_parquet(path) if reader == "polars" else dd.read_parquet(path)
+    assert fit(None, lazy, "y", clusters="id", rtol=0.1).diagnostics_.n_units == 100
+
+
+def test_records_as_labels_are_refused():
+    table = TABLE.select("x", "y", id=pl.struct("kind", pl.col("x") > 0))
+    with pytest.raises(ValueError, match=r"clusters \(the column 'id'\) must hold one number"):
+        fit(None, table.lazy(), "y", clusters="id")
+
+
+def test_a_constant_column_with_clusters_has_no_coefficient_of_its_own():
+    table = TABLE.select("x", "y", one=0.1, id=pl.int_range(2000) % 100)
+    with pytest.warns(match="one"):
+        far, near = (fit(None, rows, "y", clusters="id") for rows in (table.lazy(), table))
+    assert np.isnan(far.coef_se_).tolist() == np.isnan(near.coef_se_).tolist() == [False, True]
