@@ -3,10 +3,14 @@
 import argparse
 
 
-def is_quick(description):
+def command_line(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows the form")
-    return parser.parse_args().quick
+    return parser
+
+
+def is_quick(description):
+    return command_line(description).parse_args().quick
 
 
 def print_table(header, rows):

@@ -4,7 +4,6 @@ from decimal import Decimal
 
 import dask.dataframe as dd
 import numpy as np
-import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
