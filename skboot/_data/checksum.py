@@ -92,20 +92,22 @@ def _numbers(columns: Columns, position: int) -> Array:
         if column.dtype.is_nested() or column.dtype.is_object():
             return np.zeros(len(column))
         is_coded = str(column.dtype).startswith("Categorical")  # its codes may change
-        return _fractions((column.cast(str) if is_coded else column).hash().to_numpy())
+        return _as_numbers(
+            column.cast(str).hash().to_numpy() if is_coded else columns.hashes(position)
+        )
     try:
         codes = columns.codes(position)
         values = np.asarray(take_rows(column, codes.examples))
         is_gap = pd.isna(values)
-        fractions = np.full(codes.count, _NUMBER_FOR_A_GAP)
-        fractions[~is_gap] = _fractions(hash_values(values[~is_gap]))
+        numbers = np.full(codes.count, _NUMBER_FOR_A_GAP)
+        numbers[~is_gap] = _as_numbers(hash_values(values[~is_gap]))
     except (TypeError, NotImplementedError):  # lists and records, which no step of ours reads
         return np.zeros(len(column))
-    return fractions.take(codes.of_rows)
+    return numbers.take(codes.of_rows)
 
 
-def _fractions(hashes: Array) -> Array:
-    return hashes.view(np.int64) * 2.0**-63
+def _as_numbers(hashes: Array) -> Array:
+    return hashes.view(np.int64).astype(np.float64)
 
 
 def _finite(values: Array) -> Array:

@@ -4,6 +4,7 @@ A sum over the rows then costs a few operations for each column of the raw table
 levels that column has.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from skboot._typing import Array, Matrix
+
+_CODED_ROWS_IN_CACHE = 2**14  # 2 MB for 16 columns
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,9 @@ class Coded:
 
     numbers: Array
     positions: Array
-    lookups: tuple[tuple[Array, Matrix], ...]  # each table is sparse, of shape (levels, width)
+    lookups: tuple[tuple[Array, Matrix], ...]  # one or more; a table is sparse, (levels, width)
     width: int
     is_sparse: bool  # whether the encoder itself would return a sparse matrix
-
-    __array_ufunc__ = None  # makes NumPy hand `array @ coded.T` to `__rmatmul__`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,17 +66,12 @@ class Coded:
         return self
 
     def with_constant(self) -> "Coded":
-        """Return [1, X], the design with a first column of ones."""
-        numbers = np.empty((len(self.numbers), self.positions.size + 1), order="F")
-        numbers[:, 0], numbers[:, 1:] = 1, self.numbers
+        """Return [1, X]. The ones go into the first table, which spares a copy of the numbers."""
         lookups = tuple(
-            (
-                codes,
-                sparse.csr_array((t.data, t.indices + 1, t.indptr), (t.shape[0], self.width + 1)),
-            )
-            for codes, t in self.lookups
+            (codes, _after_a_column(table, float(number == 0)))
+            for number, (codes, table) in enumerate(self.lookups)
         )
-        return Coded(numbers, np.r_[0, self.positions + 1], lookups, self.width + 1, self.is_sparse)
+        return Coded(self.numbers, self.positions + 1, lookups, self.width + 1, self.is_sparse)
 
     def __matmul__(self, other: Array) -> Array:
         product = self.numbers @ other[self.positions]
@@ -83,17 +79,34 @@ class Coded:
             product += (table @ other).take(codes, axis=0)
         return product
 
+    def squared_norms(self, slopes: Array, offset: Array) -> Array:
+        """Return the squared length of each row of `self @ slopes + offset`."""
+        own, norms = slopes[self.positions], np.empty(len(self.numbers))
+        tables = [table @ slopes for _, table in self.lookups]
+        tables[0] += offset
+        for rows in self._blocks():
+            mapped = self.numbers[rows] @ own
+            for (codes, _), table in zip(self.lookups, tables, strict=True):
+                mapped += table.take(codes[rows], axis=0)
+            np.dot(np.square(mapped, out=mapped), np.ones(offset.size), out=norms[rows])
+        return norms
+
+    def _blocks(self) -> Iterator[slice]:
+        starts = range(0, len(self.numbers), _CODED_ROWS_IN_CACHE)
+        return (slice(start, start + _CODED_ROWS_IN_CACHE) for start in starts)
+
     @property
     def T(self) -> "_Transposed":
         return _Transposed(self)
 
     def gram(self, weights: Array) -> Array:
         """Return X' diag(weights) X, from totals within levels and cross-tabulations of levels."""
-        weighted = self.numbers if (weights == 1).all() else self.numbers * weights[:, None]
-        gram = np.zeros((self.width, self.width))
-        gram[np.ix_(self.positions, self.positions)] = weighted.T.dot(self.numbers)
+        gram, starts = np.zeros((self.width, self.width)), np.arange(weights.size + 1)
+        gram[np.ix_(self.positions, self.positions)] = self._gram_of_numbers(weights)
         for number, (codes, table) in enumerate(self.lookups):
-            across = table.T @ _sums_by_code(weighted, codes, table.shape[0])
+            members = sparse.csc_array((weights, codes, starts), (table.shape[0], weights.size))
+            sums = np.reshape([members @ column for column in self.numbers.T], (-1, table.shape[0]))
+            across = table.T @ sums.T
             gram[:, self.positions] += across
             gram[self.positions] += across.T
             totals = np.bincount(codes, weights, table.shape[0])
@@ -108,28 +121,28 @@ class Coded:
                 gram[both.coords[::-1]] += both.data
         return gram
 
+    def _gram_of_numbers(self, weights: Array) -> Array:
+        if (weights == 1).all():
+            return self.numbers.T.dot(self.numbers)
+        blocks = ((self.numbers[rows], weights[rows, None]) for rows in self._blocks())
+        return sum((block * own).T @ block for block, own in blocks)
 
-def _sums_by_code(values: Array, codes: Array, n_codes: int) -> Array:
-    """Add up the rows of `values` that share a code. The shape is (codes, columns)."""
-    sums = [np.bincount(codes, column, n_codes) for column in values.T]
-    return np.reshape(sums, (values.shape[1], n_codes)).T
+
+def _after_a_column(table: Matrix, value: float) -> Matrix:
+    return sparse.hstack([sparse.csr_array(np.full((table.shape[0], 1), value)), table], "csr")
 
 
 @dataclass(frozen=True)
 class _Transposed:
-    """The transpose X' of a `Coded`, which supports `X.T.dot(A)` and `A @ X.T`."""
+    """The transpose X' of a `Coded`, which supports `X.T.dot(A)`."""
 
     coded: Coded
-
-    __array_ufunc__ = None
 
     def dot(self, other: Array) -> Array:
         coded = self.coded
         product = np.zeros((coded.width, other.shape[1]))
         product[coded.positions] = coded.numbers.T.dot(other)
         for codes, table in coded.lookups:
-            product += table.T @ _sums_by_code(other, codes, table.shape[0])
+            sums = [np.bincount(codes, column, table.shape[0]) for column in other.T]
+            product += table.T @ np.transpose(sums)
         return product
-
-    def __rmatmul__(self, other: Array) -> Array:
-        return (self.coded @ other.T).T

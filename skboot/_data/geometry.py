@@ -128,10 +128,10 @@ class Geometry:
     @classmethod
     def in_chunks(cls, X: Matrix, weights: Array, intercept: bool) -> "Geometry":
         """Like `of`, but centre on the first rows' mean, which spares a pass and a copy of X."""
+        if isinstance(X, Coded):  # which is never centred or copied
+            return cls.of(X, weights, intercept)
         head = slice(_ROWS_GIVING_THE_CENTRE)
-        first = cls.of(
-            X[head] if isinstance(X, Coded) else as_float(X[head]), weights[head], intercept
-        )
+        first = cls.of(as_float(X[head]), weights[head], intercept)
         return cls(first.centre, intercept, first.gram_of(X, weights))
 
     def augment(self, X: Matrix) -> Matrix:

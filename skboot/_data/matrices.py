@@ -23,11 +23,15 @@ def chunks(n_rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
+def chunks_of(X: Matrix, width: int | None = None) -> Iterator[slice]:
+    """Like `chunks`, for the rows of X. A `Coded` stays whole, since it works in blocks itself."""
+    if isinstance(X, Coded):
+        return iter([slice(None)])
+    return chunks(X.shape[0], width or stored_width(X))
+
+
 def stored_width(X: Matrix) -> int:
     """Return the number of values that X stores for an average row, as a measure of its cost."""
-    if isinstance(X, Coded):
-        # Halving the width doubles the length of its chunks, which have a high fixed cost.
-        return X.positions.size // 2 + 1
     return max(X.nnz // max(X.shape[0], 1), 1) if sparse.issparse(X) else X.shape[1]
 
 

@@ -10,7 +10,7 @@ from skboot._data.rows import Rows, Sample
 from skboot._engines.influence import Influence
 from skboot._engines.linearisation import Linearisation
 from skboot._sampling.randomness import Stream, generator
-from skboot._typing import Array
+from skboot._typing import Array, Matrix
 
 # Wider designs are projected on this many random axes. A leverage then has a relative error of
 # sqrt(2 / 16) = 35%, which costs little, since any known sampling probability is unbiased.
@@ -85,9 +85,20 @@ class ImportanceMeter:
         scales = floor / np.where(spread > 0, spread, 1) ** 2
         return cls(Influence(model, frame, basis), floor, scales, cap)
 
-    def __call__(self, rows: Rows, multiplicity: Array | None = None) -> tuple[Array, Array, Array]:
-        """Each row's leverage and squared influence s' H^-1 s, and the sum of the scores s."""
+    def __call__(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row's leverage, and its squared influence s' H^-1 s for its score s."""
+        return self._measure(rows, self.influence.model.design(rows))[:2]
+
+    def with_score(self, rows: Rows, multiplicity: Array | None) -> tuple[Array, Array, Array]:
+        """The same two, and the sum of the scores."""
         X = self.influence.model.design(rows)
+        leverage, influence, residual = self._measure(rows, X)
+        if multiplicity is not None:
+            residual = residual * multiplicity[:, None]
+        # `dot` lets other threads run; `@` keeps the GIL when its result is small.
+        return leverage, influence, np.column_stack([residual.sum(axis=0), X.T.dot(residual).T])
+
+    def _measure(self, rows: Rows, X: Matrix) -> tuple[Array, Array, Array]:
         residual, curvature = self.influence.model.terms(rows, X)
         curvature = curvature + self.curvature_floor
         if rows.weight is not None:
@@ -96,7 +107,4 @@ class ImportanceMeter:
         influence = np.einsum("ij,ij,j->i", residual, residual, self.influence_scale)
         influence *= leverage
         influence /= curvature if rows.weight is None else np.where(curvature > 0, curvature, 1)
-        if multiplicity is not None:
-            residual = residual * multiplicity[:, None]
-        # `dot` lets other threads run; `@` keeps the GIL when its result is small.
-        return leverage, influence, np.column_stack([residual.sum(axis=0), X.T.dot(residual).T])
+        return leverage, influence, residual

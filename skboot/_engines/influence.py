@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from skboot._data.coded import Coded
 from skboot._data.geometry import WIDE, Geometry, whiten
 from skboot._data.matrices import weighted_gram
 from skboot._data.rows import Rows, Sample
@@ -113,6 +114,8 @@ class Influence:
     def norms(self, X: Matrix) -> Array:
         """x' H^-1 x for each row of X, without a copy of X: for a pass over all the data."""
         slopes, offset = self._affine_map
+        if isinstance(X, Coded):
+            return X.squared_norms(slopes, offset)
         mapped = slopes.T @ X.T  # BLAS is a third faster with the long side last
         mapped += offset[:, None]
         return np.einsum("ij,ij->j", mapped, mapped)

@@ -171,7 +171,7 @@ def _measure_rows(
     leverage, influence = np.empty((2, len(rows)), dtype=np.float32)
 
     def measure(chunk: slice) -> Array:
-        leverage[chunk], influence[chunk], descent = meter(
+        leverage[chunk], influence[chunk], descent = meter.with_score(
             rows[chunk], take_rows(multiplicity, chunk)
         )
         return descent

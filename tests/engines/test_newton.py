@@ -109,7 +109,7 @@ def test_passes_over_data_on_disk(family, seed):
         sketch=quarter,
         total_weight=case.weights.sum(),
         lowest_y=case.y.min(),
-        pool=lambda: quarter,
+        pool=lambda function: (quarter, function(rows)),
         reduce=lambda function, is_only: function(rows[:250]) + function(rows[250:]),
     )
     case.estimator.fit(quarter.rows.X, quarter.rows.y)

@@ -352,4 +352,6 @@ def test_coded_rows_act_as_their_matrix(seed, n_levels):
     assert isinstance(coded, Coded)
     assert_allclose(coded.gram(weights), (matrix.T * weights) @ matrix, atol=1e-12)
     assert_allclose(coded @ matrix.T, matrix @ matrix.T, atol=1e-12)
+    norms = np.square(matrix @ matrix.T + weights).sum(axis=1)
+    assert_allclose(coded.squared_norms(matrix.T, weights), norms)
     assert_allclose(coded.T.dot(matrix), matrix.T @ matrix, atol=1e-12)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.matrices import chunks, stored_width
+from skboot._data.matrices import chunks_of
 from skboot._data.rows import Rows, Sample
 from skboot._engines.glm.engine import GLMEngine
 from skboot._engines.glm.families import Tweedie
@@ -86,7 +86,7 @@ def _engine(model: GLM, passes: Passes) -> GLMEngine:
 def _derivatives(engine: GLMEngine, theta: Array, with_hessian: bool, rows: Rows) -> Array:
     """Return these rows' unpenalised descent as row 0, and any Hessian as the rows below it."""
     total = np.zeros((1 + with_hessian * theta.size, theta.size))
-    for chunk in chunks(len(rows), stored_width(rows.X)):
+    for chunk in chunks_of(rows.X):
         part = rows[chunk]
         loss, _ = engine.loss(Sample(part, np.ones(len(part))))
         with np.errstate(all="ignore"):

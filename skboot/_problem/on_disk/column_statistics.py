@@ -93,7 +93,7 @@ class Moments:
     @classmethod
     def _of_values(cls, step: Any, values: Any) -> "Moments":
         found, marker = np.zeros((5, len(values))), getattr(step, "missing_values", np.nan)
-        needs_ends = type(step) in (MinMaxScaler, MaxAbsScaler)
+        needs_ends, room = type(step) in (MinMaxScaler, MaxAbsScaler), np.empty(len(values[0]))
         for entry, column in zip(found.T, values, strict=True):
             column = as_float(column if pd.isna(marker) else column[column != marker])
             total = column.sum()
@@ -101,7 +101,7 @@ class Moments:
                 column = column[~np.isnan(column)]
                 total = column.sum()
             mean = total / max(column.size, 1)
-            centred = column - mean
+            centred = np.subtract(column, mean, out=room[: column.size])
             entry[:3] = column.size, mean, centred.dot(centred)
             entry[3:] = (
                 (column.min(), column.max()) if needs_ends and column.size else (np.nan,) * 2

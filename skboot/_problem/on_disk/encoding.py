@@ -28,7 +28,7 @@ from sklearn.preprocessing import (
 )
 
 from skboot._data.coded import Coded
-from skboot._data.columns import Codes, Columns
+from skboot._data.columns import Columns
 from skboot._data.containers import column_names, take_rows
 from skboot._data.frames import numbers_of
 from skboot._data.matrices import dense
@@ -59,7 +59,7 @@ class Branch:
 
     def lookup(self, columns: Columns) -> tuple[Array, Matrix]:
         """Return each row's code, and the output for each code."""
-        codes = reduce(Codes.crossed, map(columns.codes, range(columns.width)))
+        codes = columns.row_codes()
         return codes.of_rows, transformed(self.step, take_rows(columns.X, codes.examples))
 
     def wrote_columns(self, columns: Columns, out: Array) -> bool:
@@ -146,8 +146,8 @@ class Encoder(AsNumbers):
             codes = np.arange(table.n_rows) if codes is None else codes
             lookups.append((codes, sparse.csr_array(moved, (own.shape[0], width))))
         numbers = room[:, : len(positions)]
-        if not (lookups or self.is_sparse):
-            return numbers
+        if not lookups:
+            return sparse.csr_array(numbers) if self.is_sparse else numbers
         return Coded(numbers, np.array(positions, np.intp), tuple(lookups), width, self.is_sparse)
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from skboot._data.containers import as_codes, join_rows, take_rows
-from skboot._data.matrices import chunks, stored_width
+from skboot._data.matrices import chunks_of, stored_width
 from skboot._data.partitions import Partition
 from skboot._data.rows import Rows, concatenate
-from skboot._engines.importance import ImportanceMeter
+from skboot._engines.importance import PROJECTED_WIDTH, ImportanceMeter
 from skboot._sampling.randomness import Stream, generator, keyed_uniforms
 from skboot._typing import Array, Matrix
 
@@ -65,8 +65,8 @@ class RowPicker:
     def __call__(self, partition: Partition) -> Pool:
         rows = partition.rows
         leverage, influence = np.empty((2, len(rows)))
-        for chunk in chunks(len(rows), 16):
-            leverage[chunk], influence[chunk], _ = self.meter(rows[chunk])
+        for chunk in chunks_of(rows.X, PROJECTED_WIDTH):
+            leverage[chunk], influence[chunk] = self.meter(rows[chunk])
         # The mean influence of all rows isn't known in advance, so each partition uses its own.
         influence *= self.share / (influence.mean() or 1)
         chance = np.minimum((self.share + self.rate * leverage + influence) / 3, 1)
