@@ -114,7 +114,8 @@ def test_passes_over_data_on_disk(family, seed):
     )
     case.estimator.fit(quarter.rows.X, quarter.rows.y)
     fit_glm(read_glm(case.estimator, quarter.rows, None), case.estimator, passes)
-    assert_allclose(params_of(case.estimator), case.optimum, atol=1e-9)
+    # The passes stop when no row's predictor is expected to be more than 1e-6 off.
+    assert_allclose(params_of(case.estimator), case.optimum, atol=1e-6)
 
 
 def test_a_separated_replicate_loses_only_its_infinite_coefficient():
