@@ -18,7 +18,7 @@ from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import FitLog
 from skboot._engines.glm.engine import GLMEngine
-from skboot._engines.glm.in_passes import fit_glm
+from skboot._engines.glm.in_passes import _PREDICTOR_TOLERANCE_ON_DISK, fit_glm
 from skboot._engines.glm.model import read_glm
 from skboot._engines.glm.newton import Problems, iterate
 from skboot._engines.glm.wide import WideEngine
@@ -114,8 +114,8 @@ def test_passes_over_data_on_disk(family, seed):
     )
     case.estimator.fit(quarter.rows.X, quarter.rows.y)
     fit_glm(read_glm(case.estimator, quarter.rows, None), case.estimator, passes)
-    # The passes stop when no row's predictor is expected to be more than 1e-6 off.
-    assert_allclose(params_of(case.estimator), case.optimum, atol=1e-6)
+    # A pool of 150 rows may misjudge the last step wholly, so only the stopping rule holds.
+    assert_allclose(params_of(case.estimator), case.optimum, atol=_PREDICTOR_TOLERANCE_ON_DISK)
 
 
 def test_a_separated_replicate_loses_only_its_infinite_coefficient():

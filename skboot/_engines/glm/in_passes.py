@@ -22,8 +22,8 @@ from skboot._wrapped.target import set_coefficients
 # a much higher limit would only delay the error.
 _MAX_NEWTON_PASSES = 40
 # The fit has converged when the pool predicts that the step after this one would change no row's
-# predictor by more than this. Both steps are then taken. The pool misjudges the second by a tenth
-# at most, which leaves an error of about 1e-6.
+# predictor by more than this. Both steps are then taken. What remains is the pool's error in the
+# second: about a tenth of it for a pool of the usual size.
 _PREDICTOR_TOLERANCE_ON_DISK = 1e-5
 # The start is corrected in this many steps, each of which leaves about a tenth of what remains.
 _STEPS_CORRECTING_THE_START = 3
