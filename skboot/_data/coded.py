@@ -125,7 +125,7 @@ class Coded:
         if (weights == 1).all():
             return self.numbers.T.dot(self.numbers)
         blocks = ((self.numbers[rows], weights[rows, None]) for rows in self._blocks())
-        return sum((block * own).T @ block for block, own in blocks)
+        return np.sum([(block * own).T @ block for block, own in blocks], axis=0)
 
 
 def _after_a_column(table: Matrix, value: float) -> Matrix:
