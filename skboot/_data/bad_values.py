@@ -60,6 +60,8 @@ def _fault(column: pd.Series, kind: str) -> tuple[str, str] | None:
     if kind == "gaps":
         count = int(column.isna().sum())
         remedy = "Drop those rows, or fill them with SimpleImputer in a pipeline"
+        if getattr(column.dtype, "na_value", None) is pd.NA and column.dtype.kind in "OU":
+            remedy = "Turn them into a level with column.fillna('missing'), or drop those rows"
         return (f"missing values (NaN) in {_rows(count)}", remedy) if count else None
     values = column.dropna()
     if kind == "dates":

@@ -64,7 +64,7 @@ class Checksum:
             change = f"a later pass read other values in {self.names[differs[:, 0].argmax()]}"
         elif differs.any():
             name = self.names[differs[:, 1].argmax()]
-            change = f"a later pass paired {name} with other values of {self.names[0]}"
+            change = f"{name} and {self.names[0]} were not paired in the same way each time"
         else:
             return
         raise InputError(

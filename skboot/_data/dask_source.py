@@ -10,6 +10,7 @@ import numpy as np
 
 from skboot._data import containers
 from skboot._data.containers import InputError
+from skboot._data.hashing import exact_labels
 from skboot._data.sources import (
     ROLES,
     Named,
@@ -85,11 +86,7 @@ class DaskSource(Source):
             raise ValueError(
                 f"{name} has {containers.count_rows(data)} rows, but X has {sum(self._lengths)}."
             )
-        # One type for labels of several types could round them, or turn them into text.
-        is_mixed = isinstance(data, list | tuple) or (
-            containers.is_frame(data) and len(set(data.dtypes)) > 1
-        )
-        values = np.asarray(data, dtype=object if name in ROLES[2:] and is_mixed else None)
+        values = exact_labels(data) if name in ("clusters", "strata") else np.asarray(data)
         return np.split(values, np.cumsum(self._lengths)[:-1])
 
     def delayed(self, function: Callable[[Raw], Any], folder: str = "") -> list[Any]:
@@ -195,9 +192,9 @@ def _is_unordered(given: dict[str, Any], lazy: dict[str, list[Any]]) -> bool:
     for name, steps in shuffles.items():
         if steps != shuffles["X"]:
             raise ValueError(
-                f"The rows of X and {name} can't be paired: a shuffle (as in merge, set_index or "
-                "sort_values) orders them anew each time, and the two don't share it. Pass both as "
-                "columns of one Dask DataFrame, or persist() the frame before you convert them."
+                f"The rows of X and {name} can't be paired, because only one of them comes from a "
+                "shuffle (as in merge, set_index or sort_values), which gives another order each "
+                "time. Pass both as columns of one Dask DataFrame, or call persist() on it first."
             )
     return bool(shuffles["X"])
 

@@ -84,6 +84,8 @@ class Form:
         if is_nullable or (wanted.startswith("float") and dtype.kind == "O" and not is_categorical):
             with suppress(TypeError, ValueError):  # then the model says what it can't read
                 return column.astype(wanted)
+        if wanted.startswith(("int", "uint")) and dtype.kind in "iu":
+            return _plain_column(column)  # scikit-learn would round nullable integers to floats
         if wanted == "object" and not isinstance(dtype, np.dtype | pd.CategoricalDtype):
             return column.astype(object).where(column.notna(), None)  # as `read_parquet` gives it
         return column

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skboot._data.columns import Columns
-from skboot._data.containers import InputError, is_polars, take_rows
+from skboot._data.containers import InputError, is_frame, is_polars, take_rows
 from skboot._typing import Array
 
 
@@ -20,8 +20,8 @@ class Hashed:
     of_labels: Array
 
 
-def hash_labels(number: int, columns: Columns | None, role: str) -> list[Hashed]:
-    """Hash each column. `number` and `role` name the partition and the argument in an error."""
+def hash_labels(columns: Columns | None, role: str) -> list[Hashed]:
+    """Hash each column. `role` names the argument in an error."""
     found = []
     for position in range(0 if columns is None else columns.width):
         assert columns is not None
@@ -37,11 +37,19 @@ def hash_labels(number: int, columns: Columns | None, role: str) -> list[Hashed]
                 "records. Join their parts into one label."
             ) from error
         if pd.isna(labels).any():
-            raise InputError(
-                f"{role}{name} has missing labels in partition {number}. Drop or label them."
-            )
+            raise InputError(f"{role}{name} has missing labels. Drop or label those rows.")
         found.append(Hashed(hashes.take(codes.of_rows), labels, hashes))
     return found
+
+
+def exact_labels(data: Any) -> Array:
+    """Return labels as one array, without giving them a common type, which could round them."""
+    if not is_frame(data):
+        return np.asarray(data, object) if isinstance(data, list | tuple) else _exact_values(data)
+    columns = Columns(data)
+    ways = [_exact_values(columns.column(number)) for number in range(columns.width)]
+    is_mixed = len({way.dtype for way in ways}) > 1
+    return np.column_stack([way.astype(object) if is_mixed else way for way in ways])
 
 
 def _exact_values(column: Any) -> Array:

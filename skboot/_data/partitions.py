@@ -32,7 +32,7 @@ class Partition:
     @cached_property
     def ways(self) -> list[Hashed]:
         """The labels of each column of the clusters."""
-        return hash_labels(self.number, self.raw.columns.get("clusters"), "clusters")
+        return hash_labels(self.raw.columns.get("clusters"), "clusters")
 
     def clusters(self, term: int) -> Array:
         """Each row's cluster as a hash. Term 2 of two-way clusters is their intersections."""
@@ -42,7 +42,7 @@ class Partition:
 
     @cached_property
     def strata(self) -> Hashed | None:
-        found = hash_labels(self.number, self.raw.columns.get("strata"), "strata")
+        found = hash_labels(self.raw.columns.get("strata"), "strata")
         if len(found) > 1:
             raise InputError("strata must hold one label for each row of X.")
         return found[0] if found else None

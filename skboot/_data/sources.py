@@ -1,5 +1,6 @@
 """Read data that stay on disk, one raw partition at a time."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -145,8 +146,10 @@ class Source:
         raise NotImplementedError
 
     def gather(self, function: Callable[[Raw], Result]) -> list[Result]:
-        """Apply `function` to each partition in one pass, and list the results in order."""
-        return self.reduce_once(partial(_listed, function), list.__add__)
+        """Apply `function` to each partition's rows in the reader's order, and list the results."""
+        source = copy.copy(self)
+        source.splitter = replace(self.splitter, is_unordered=False)
+        return source.reduce_once(partial(_listed, function), list.__add__)
 
     def settle(self, form: Form) -> "Source":
         """Give every partition the whole table's types, in this form, and return the source.

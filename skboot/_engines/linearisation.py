@@ -215,4 +215,4 @@ class HasSingleIndex(Protocol):
 
 def columns_and_target(rows: Rows) -> Array:
     """[X, y] as one dense array."""
-    return np.column_stack([dense(as_float(rows.X)), np.asarray(rows.y)])
+    return np.column_stack([dense(as_float(rows.X)), np.asarray(rows.y, dtype=np.float64)])

@@ -27,6 +27,14 @@ _WORDS_OF_KIND = {
 }
 
 
+def withheld_column(name: Any) -> InputError:
+    return InputError(
+        f"The estimator asks for the column {name!r}, but doesn't get a column that is named as y, "
+        "the weights, the clusters or the strata. Pass that column itself to fit, in place of its "
+        "name, or copy it under a second name."
+    )
+
+
 @contextmanager
 def naming_bad_columns(
     estimator: Any, inputs: FitInputs, read: Callable[[], FitInputs] | None = None
@@ -37,29 +45,25 @@ def naming_bad_columns(
     except KeyError as error:
         if not (error.args and error.args[0] in list(inputs.withheld)):
             raise
-        raise InputError(
-            f"The estimator asks for the column {error.args[0]!r}, but doesn't get a column that "
-            "is named as y, the weights, the clusters or the strata. Pass that column itself to "
-            "fit, in place of its name."
-        ) from error
+        raise withheld_column(error.args[0]) from error
     except (ValueError, TypeError) as error:
         kinds = [k for k, words in _WORDS_OF_KIND.items() if any(w in str(error) for w in words)]
         message = None
         if kinds and not isinstance(error, InputError):
             with recorded_warnings(), suppress(Exception):  # then the first error stands
-                message = _explanation(
-                    estimator, read() if read else inputs, kinds, "Input y" in str(error)
-                )
+                message = _explanation(estimator, read() if read else inputs, kinds, str(error))
         if message is None:
             raise
         raise InputError(message) from error
 
 
-def _explanation(estimator: Any, inputs: FitInputs, kinds: list[str], is_y: bool) -> str | None:
+def _explanation(estimator: Any, inputs: FitInputs, kinds: list[str], error: str) -> str | None:
     from skboot._data.bad_values import describe_bad_target, describe_bad_values
 
+    if "NAType" in error:  # encoders take text and NaN, though their error speaks of text too
+        kinds = ["gaps"]
     X, y = fitting.copy_if_overwritten((inputs.X, inputs.y), estimator)
-    if not is_y:
+    if "Input y" not in error:
         for step, table, names in _failing_steps(estimator, X, y, column_names(X)):
             if found := describe_bad_values(table, names, kinds, type(step).__name__):
                 return found

@@ -24,6 +24,11 @@ def names_in(value: Any, X: Any, role: str) -> str | list[str] | None:
         if len(value) > 1:
             raise containers.several_weights(len(value))
         return str(value[0])
+    if role == "y" and _are_names(value, containers.table_columns(X)) and containers.is_on_disk(X):
+        raise ValueError(
+            f"y takes the name of one column, not the list {value!r}. For several targets, pass "
+            "those columns of a Dask DataFrame themselves."
+        )
     is_list = (
         role == "clusters"
         and isinstance(value, list | tuple)

@@ -3,6 +3,7 @@
 Such a step, as in `lambda X: X - X.mean()`, gives other results on a partition than on the table.
 """
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,14 +49,20 @@ def check_row_wise(steps: list[Any], X: Any, schema: Schema, purpose: str) -> No
     """
     for name, step, own in _users_steps(steps, schema.padded(X), ""):
         if not _is_row_wise(step, own):
-            function = getattr(getattr(step, "func", None), "__name__", None)
-            kind = type(step).__name__ + f"({function})" * bool(function)
             raise InputError(
-                f"The step {kind}{f', named {name!r},' * bool(name)} gives a row another result "
-                "when other rows come with it, or when it is called again. For example, "
-                f"lambda X: X - X.mean() does that. {purpose} Use a constant in that step, or a "
-                "transformer that learns the constant in fit, such as StandardScaler."
+                f"The step {_described(step)}{f', named {name!r},' * bool(name)} is random, or "
+                "computes a row's result from other rows too, as X - X.mean() and pd.get_dummies "
+                f"do. {purpose} Use a transformer that learns what it needs in fit, such as "
+                "StandardScaler or OneHotEncoder, or compute that column in the table beforehand."
             )
+
+
+def _described(step: Any) -> str:
+    function = getattr(step, "func", None)
+    name = getattr(function, "__name__", None)
+    if name == "<lambda>" and inspect.isfunction(function):
+        name = f"the lambda on line {function.__code__.co_firstlineno}"
+    return type(step).__name__ + f"({name})" * bool(name)
 
 
 def _runs_users_code(step: Any) -> bool:
@@ -87,15 +94,19 @@ def _users_steps(steps: list[Any], X: Any, name: str) -> Iterator[tuple[str, Any
 
 
 def _is_row_wise(step: Any, X: Any) -> bool:
-    """Compare the output for X with that for its even rows, its odd rows and its last row."""
+    """Compare the output for X with that for its even rows, its odd rows and its last row.
+
+    That row is also given many times over, which shows a step that counts the rows of a group.
+    """
     n_rows, X = X.shape[0], X.tocsr() if sparse.issparse(X) else X
     schema = Schema.of(X)
     with recorded_warnings():
         whole = transformed(step, X)
         if np.shape(whole)[:1] != (n_rows,):
             return False
-        for start, stride in ((0, 2), (1, 2), (n_rows - 1, 1))[: 3 * (n_rows > 1)]:
-            rows = np.arange(start, n_rows, stride)
+        every = np.arange(n_rows)
+        trials = every[::2], every[1::2], every[-1:], every[-1:].repeat(n_rows)
+        for rows in trials if n_rows > 1 else ():
             try:
                 part = transformed(step, schema.padded(take_rows(X, rows)))
             except Exception:  # some steps need several rows, which says nothing against them

@@ -38,7 +38,7 @@ CHANGES = {
     "other values in the column 'x'": with_cell("x", 0.0),
     "other values in the column 'w'": with_cell("w", 1.0),
     "other values in the column 'shop'": with_cell("shop", "new"),
-    "paired the column 'x' with other values of the column 'y'": (
+    "the column 'x' and the column 'y' were not paired in the same way": (
         lambda t: t.assign(x=np.roll(t["x"], 1))
     ),
 }

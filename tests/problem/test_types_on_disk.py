@@ -4,12 +4,13 @@ from decimal import Decimal
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import Lasso, LinearRegression, PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
@@ -109,3 +110,57 @@ def test_a_constant_column_with_clusters_has_no_coefficient_of_its_own():
     with pytest.warns(match="one"):
         far, near = (fit(None, rows, "y", clusters="id") for rows in (table.lazy(), table))
     assert np.isnan(far.coef_se_).tolist() == np.isnan(near.coef_se_).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
+def test_labels_in_memory_beside_rows_on_disk_are_never_rounded(container):
+    numbers = np.arange(2000)
+    labels = container({"firm": 2**60 + numbers % 100, "day": numbers % 101 * 1.0})
+    model = fit(None, lazily(TABLE.drop("kind"), "dask"), "y", clusters=labels, rtol=0.1)
+    assert model.diagnostics_.n_units == 100
+
+
+@pytest.mark.parametrize("ordering", ["sort_values", "set_index"])
+def test_predictions_keep_the_order_of_a_sorted_frame(ordering):
+    table = TABLE.drop("kind").with_columns(id=np.random.default_rng(1).permutation(2000))
+    model = fit(None, table.drop("id").to_pandas(), "y")
+    lazy = getattr(lazily(table, "dask"), ordering)("id")[["x"]]
+    for method in (model.predict, model.predict_se):
+        assert_allclose(method(lazy), method(lazy.compute()))
+
+
+def test_a_step_that_counts_a_group_is_refused_though_no_partition_reaches_its_threshold():
+    table = TABLE.select("x", "y", firm=pl.int_range(2000) % 10)
+    steps = FunctionTransformer(
+        lambda X: X[["x"]].where(X.groupby("firm").x.transform("size") > 99, 0)
+    )
+    with pytest.raises(ValueError, match=r"the lambda on line \d+.* other rows"):
+        fit(make_pipeline(steps, Ridge()), lazily(table, "dask"), "y")
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "int64[pyarrow]"])
+def test_long_codes_in_new_rows_are_never_rounded(dtype):
+    table = TABLE.select("y", code=2**60 + (pl.col("x") > 0).cast(int)).to_pandas()
+    model = fit(make_pipeline(OneHotEncoder(drop="first"), Ridge()), table, "y")
+    assert_allclose(model.predict(table.astype({"code": dtype})), model.predict(table))
+
+
+@pytest.mark.parametrize("estimator", [Ridge(), Lasso(1e-4), PoissonRegressor(tol=1e-10)])
+@pytest.mark.filterwarnings("ignore:.*L1")
+def test_a_target_of_numbers_as_text(estimator):
+    table = TABLE.select("x", pl.col("y").abs(), id=pl.int_range(2000) % 1000)
+    texts = table.cast({"y": str})
+    expected = fit(estimator, table, "y", clusters="id", rtol=0.1)
+    for rows in (texts, texts.lazy()):
+        found = fit(estimator, rows, "y", clusters="id", rtol=0.1)
+        assert_allclose(found.params_, expected.params_, atol=1e-4)
+
+
+def test_errors_name_the_cause():
+    encode = make_pipeline(make_column_transformer((OneHotEncoder(), ["kind"])), Ridge())
+    with pytest.raises(ValueError, match=r"asks for the column 'kind'.*second name"):
+        fit(encode, TABLE.lazy(), "y", strata="kind")
+    with pytest.raises(ValueError, match="y takes the name of one column"):
+        fit(None, lazily(TABLE, "dask"), ["x", "y"])
+    with pytest.raises(ValueError, match=r"'kind' holds missing values.*fillna"):
+        fit(encode, TABLE.to_pandas().astype({"kind": "string"}), "y")

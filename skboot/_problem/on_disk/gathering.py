@@ -94,7 +94,7 @@ def _reduce(estimator: Any, schema: Schema, raw: Raw) -> Reduced:
     for role in ("y", "sample_weight"):
         part[role] = None if getattr(raw, role) is None else np.asarray(getattr(raw, role))
     for role in ("clusters", "strata"):
-        if ways := hash_labels(raw.number, raw.columns.get(role), role):
+        if ways := hash_labels(raw.columns.get(role), role):
             part[role] = np.column_stack([way.of_rows for way in ways])
             samples |= {f"{role} {i}": LabelSample.of(way.labels) for i, way in enumerate(ways)}
     return [part], samples

@@ -135,9 +135,7 @@ def _scan_partition(
         found = describe_bad_target(y, options.y_name, kinds) if has_bad_y else None
         found = found or describe_bad_values(as_float(rows.X), options.names, kinds)
         found = found or "X holds numbers that are too large to square. Scale its columns."
-        raise InputError(
-            f"{found} This describes partition {partition.number}; others may have more."
-        )
+        raise InputError(f"{found} This describes one partition; others may have more.")
     keys = generator(options.seed, Stream.PARTITION, 0, partition.number).random(len(rows))
     groups: dict[object, Array] = {None: np.arange(len(rows))}
     if options.by_class and y is not None:

@@ -19,6 +19,7 @@ from skboot._data.columns import Columns
 from skboot._data.containers import InputError, check_column, take_rows
 from skboot._data.schema import Schema, first_rows, unsettled_columns
 from skboot._data.sources import Raw, Source, Splitter
+from skboot._problem.failed_fit import withheld_column
 from skboot._problem.on_disk.column_statistics import Summary, learns_from_all_rows, summary_for
 from skboot._problem.on_disk.scan import lowest
 from skboot._sampling.randomness import Stream, generator
@@ -218,6 +219,8 @@ def columns_used(steps: Pipeline, splitter: Splitter) -> list[Any] | None:
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             return None
         for name in names:
+            if name in splitter.template.columns and name not in template.columns:
+                raise withheld_column(name)
             check_column(name, list(template.columns), "The transformer's column")
         used.update(names)
     return [name for name in template.columns if name in used]
