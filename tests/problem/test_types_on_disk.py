@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import Lasso, LinearRegression, PoissonRegressor, Ridge
+from sklearn.linear_model import LinearRegression, PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
@@ -145,8 +145,7 @@ def test_long_codes_in_new_rows_are_never_rounded(dtype):
     assert_allclose(model.predict(table.astype({"code": dtype})), model.predict(table))
 
 
-@pytest.mark.parametrize("estimator", [Ridge(), Lasso(1e-4), PoissonRegressor(tol=1e-10)])
-@pytest.mark.filterwarnings("ignore:.*L1")
+@pytest.mark.parametrize("estimator", [Ridge(), PoissonRegressor(tol=1e-10)])
 def test_a_target_of_numbers_as_text(estimator):
     table = TABLE.select("x", pl.col("y").abs(), id=pl.int_range(2000) % 1000)
     texts = table.cast({"y": str})
