@@ -248,6 +248,17 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
     return data[positions]
 
 
+def copy_rows(data: Any, positions: Array) -> Any:
+    """Like `take_rows`, for rows that outlive the data. polars would keep all its text for them."""
+    rows = take_rows(data, positions)
+    if not is_polars(rows):
+        return rows
+    columns = [
+        c + "" if str(c.dtype) == "String" else c for c in (rows if is_frame(rows) else [rows])
+    ]
+    return type(rows)(columns) if is_frame(rows) else columns[0]
+
+
 def join_rows(parts: list[Any]) -> Any:
     """Stack arrays, sparse matrices or data frames by row. Parts that are None give None."""
     if parts[0] is None:

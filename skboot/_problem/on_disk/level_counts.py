@@ -15,7 +15,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.utils import check_array
 
 from skboot._data.columns import Columns, side_by_side
-from skboot._data.containers import InputError, join_rows, table_columns, take_rows
+from skboot._data.containers import InputError, copy_rows, join_rows, table_columns, take_rows
 from skboot._typing import Array
 
 # A column with more distinct values is probably an id, whose counts would grow with the data. The
@@ -39,7 +39,7 @@ class Levels:
         columns, levels, counts = _dense_columns(columns), [], []
         for number in range(columns.width):
             codes = columns.codes(number)
-            levels.append(take_rows(columns.select([number]).X, codes.examples))
+            levels.append(copy_rows(columns.select([number]).X, codes.examples))
             counts.append(np.bincount(codes.of_rows))
         return cls(levels, counts)
 

@@ -16,7 +16,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import Binarizer, FunctionTransformer, Normalizer, PolynomialFeatures
 
 from skboot._data.columns import Columns
-from skboot._data.containers import InputError, check_column, take_rows
+from skboot._data.containers import InputError, check_column, copy_rows, take_rows
 from skboot._data.schema import Schema, first_rows, unsettled_columns
 from skboot._data.sources import Raw, Source, Splitter
 from skboot._problem.failed_fit import withheld_column
@@ -95,7 +95,8 @@ def _of_partition(steps: list[Ready], schema: Schema, seed: int | None, raw: Raw
         return Survey(len(raw.X), summaries, None, np.empty(0))
     keys = generator(seed, Stream.PARTITION, 5, raw.number).random(len(raw.X))
     kept = lowest(keys, TRANSFORMER_SAMPLE_ROWS)
-    return Survey(len(raw.X), summaries, Raw(raw.number, raw.X, raw.y).take(kept), keys[kept])
+    sample = Raw(raw.number, copy_rows(raw.X, kept), copy_rows(raw.y, kept))
+    return Survey(len(raw.X), summaries, sample, keys[kept])
 
 
 def fit_transformers(
