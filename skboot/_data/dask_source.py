@@ -1,5 +1,6 @@
 """Read Dask collections and memory maps, one partition in each Dask task."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
@@ -85,6 +86,14 @@ class DaskSource(Source):
         if containers.count_rows(data) != sum(self._lengths):
             raise ValueError(
                 f"{name} has {containers.count_rows(data)} rows, but X has {sum(self._lengths)}."
+            )
+        is_sorted = self._frame is not None and self._frame.known_divisions
+        if is_sorted and containers.is_pandas(data) and not data.index.is_monotonic_increasing:
+            warnings.warn(
+                f"X is sorted by its index, as dd.from_pandas sorts it, but {name} is not. Their "
+                f"rows are paired by position. Pass {name}.sort_index(), or, if its order is "
+                f"already that of X, {name}.to_numpy().",
+                stacklevel=2,
             )
         values = exact_labels(data) if name in ("clusters", "strata") else np.asarray(data)
         return np.split(values, np.cumsum(self._lengths)[:-1])

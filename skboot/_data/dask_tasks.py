@@ -37,7 +37,8 @@ def _check_counts(counts: dict[str, int]) -> None:
         if count != counts[first]:
             raise ValueError(
                 f"The partitions of {first} and {name} don't line up: there are {counts[first]} "
-                f"and {count}. Take both from one Dask DataFrame, or rechunk them alike."
+                f"and {count}. Pass both as columns of one Dask DataFrame, without .values, or "
+                "rechunk them alike."
             )
 
 

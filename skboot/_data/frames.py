@@ -75,6 +75,8 @@ class Form:
         wanted, dtype = self.types.get(column.name, ""), column.dtype
         if wanted == _name_of(dtype):
             return column
+        if str(dtype).startswith("dictionary"):  # Arrow's categorical type, whose gaps are pd.NA
+            dtype = (column := _plain_column(column)).dtype
         is_categorical = isinstance(dtype, pd.CategoricalDtype)
         if isinstance(dtype, pd.StringDtype) or (is_categorical and wanted in ("object", "str")):
             if self.knows_none:

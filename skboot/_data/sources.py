@@ -217,8 +217,9 @@ def no_rows() -> InputError:
 def failed_read(error: Exception, location: str = "") -> Exception:
     kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else InputError
     return kind(
-        f"A pass over the data failed{location}; is a file missing, corrupt or being written, or "
-        f"does a column's type differ between files? {type(error).__name__}: {error}"
+        f"A pass over the data failed{location}. Is a file missing, corrupt or being written? Does "
+        "a column's type differ between files, or is the query at fault? "
+        f"{type(error).__name__}: {error}"
     )
 
 

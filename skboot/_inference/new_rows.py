@@ -58,22 +58,30 @@ def for_each_row(
     if not is_table_on_disk(X):
         return function(X)
     from skboot._data.sources import open_source
+    from skboot._wrapped.row_wise import ON_DISK, check_row_wise, steps_before_model
 
     source = open_source(X, needed_columns(X, fitted)).settle(form_of(stored))
-    return containers.join_rows(source.gather(_OfX(function, fitted, source.splitter.schema)))
+    schema = source.splitter.schema
+    results, ends = zip(*source.gather(_OfX(function, fitted, schema)), strict=True)
+    if len(ends) > 1:
+        check_row_wise(
+            steps_before_model(fitted), containers.join_rows(list(ends)), schema, ON_DISK
+        )
+    return containers.join_rows(list(results))
 
 
 @dataclass(frozen=True)
 class _OfX:
-    """Apply `function` to a partition's X. Unlike a lambda, this can be pickled for workers."""
+    """Gives `function` of a partition's X, and its ends. Unlike a lambda, it can be pickled."""
 
     function: Callable[[Any], Any]
     fitted: Any
     schema: "Schema"
 
     def __call__(self, raw: Any) -> Any:
-        from skboot._wrapped.row_wise import ON_DISK, check_row_wise, steps_before_model
+        from skboot._wrapped.row_wise import ON_DISK, check_row_wise, ends_of, steps_before_model
 
         if raw.number:  # a table of one partition is whole, and then any step is right
             check_row_wise(steps_before_model(self.fitted), raw.X, self.schema, ON_DISK)
-        return self.schema.apply(self.function, copy_if_overwritten(raw.X, self.fitted))
+        ends = ends_of(raw.X)
+        return self.schema.apply(self.function, copy_if_overwritten(raw.X, self.fitted)), ends

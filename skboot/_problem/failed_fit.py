@@ -15,7 +15,7 @@ from skboot._data.containers import InputError, column_names
 from skboot._problem.problem import FitInputs
 from skboot._recording import recorded_warnings
 from skboot._wrapped import fitting
-from skboot._wrapped.selection import branches
+from skboot._wrapped.selection import branches, kept_columns
 
 # The words by which an error of NumPy, pandas or scikit-learn shows each kind of bad value. Only a
 # kind that the error speaks of is blamed, since the estimator may accept the others.
@@ -29,9 +29,9 @@ _WORDS_OF_KIND = {
 
 def withheld_column(name: Any) -> InputError:
     return InputError(
-        f"The estimator asks for the column {name!r}, but doesn't get a column that is named as y, "
-        "the weights, the clusters or the strata. Pass that column itself to fit, in place of its "
-        "name, or copy it under a second name."
+        f"The estimator asks for the column {name!r}. It doesn't get that column, because you gave "
+        "its name as y, the weights, the clusters or the strata. Pass the column itself to fit, in "
+        "place of its name, or copy it under a second name."
     )
 
 
@@ -92,7 +92,8 @@ def _failing_steps(step: Any, X: Any, y: Any, names: Any) -> Iterator[tuple[Any,
             columns = table if key is None else Columns(table).select(key).X
             if _transformed(inner, columns, y, column_names(columns)) is None:
                 yield from _failing_steps(inner, columns, y, column_names(columns))
-        yield step, X, names  # it may have failed to stack what its branches gave
+        # It may have failed to stack what its branches gave. Dropped columns are no cause.
+        yield step, table.iloc[:, kept_columns(step, table)], None
     else:
         yield step, X, names
 

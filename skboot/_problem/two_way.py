@@ -64,6 +64,8 @@ def _columns(clusters: Any) -> list[Any]:
             column.to_numpy() for column in nw.from_native(clusters, eager_only=True).iter_columns()
         ]
     if isinstance(clusters, list | tuple):
+        if clusters and hasattr(clusters[0], "dask"):
+            raise ValueError("For two-way clusters, pass two columns of one frame, or their names.")
         clusters = np.asarray(clusters, dtype=object)
     is_matrix = getattr(clusters, "ndim", 0) == 2
     return [clusters[:, i] for i in range(clusters.shape[1])] if is_matrix else []

@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skboot._data.columns import Columns
-from skboot._data.containers import InputError, as_matrix, take_rows
+from skboot._data.containers import InputError, as_matrix, copy_rows, take_rows
 from skboot._data.schema import Schema
 from skboot._recording import recorded_warnings
 from skboot._wrapped.fitting import copy_if_overwritten
@@ -57,6 +57,11 @@ def check_row_wise(steps: list[Any], X: Any, schema: Schema, purpose: str) -> No
             )
 
 
+def ends_of(X: Any) -> Any:
+    """Return a partition's first and last rows. Joined, these show a step that compares files."""
+    return copy_rows(X, np.array([0, X.shape[0] - 1]))
+
+
 def _described(step: Any) -> str:
     function = getattr(step, "func", None)
     name = getattr(function, "__name__", None)
@@ -94,9 +99,9 @@ def _users_steps(steps: list[Any], X: Any, name: str) -> Iterator[tuple[str, Any
 
 
 def _is_row_wise(step: Any, X: Any) -> bool:
-    """Compare the output for X with that for its even rows, its odd rows and its last row.
+    """Compare the output for X with that for its first half, its odd rows and some single rows.
 
-    That row is also given many times over, which shows a step that counts the rows of a group.
+    The last row is also given many times over, which shows a step that counts the rows of a group.
     """
     n_rows, X = X.shape[0], X.tocsr() if sparse.issparse(X) else X
     schema = Schema.of(X)
@@ -104,8 +109,9 @@ def _is_row_wise(step: Any, X: Any) -> bool:
         whole = transformed(step, X)
         if np.shape(whole)[:1] != (n_rows,):
             return False
-        every = np.arange(n_rows)
-        trials = every[::2], every[1::2], every[-1:], every[-1:].repeat(n_rows)
+        every, middle = np.arange(n_rows), n_rows // 2
+        singles = every[[0, middle, -1], None] if n_rows else ()
+        trials = every[:middle], every[1::2], *singles, every[-1:].repeat(n_rows)
         for rows in trials if n_rows > 1 else ():
             try:
                 part = transformed(step, schema.padded(take_rows(X, rows)))

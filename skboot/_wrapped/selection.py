@@ -45,6 +45,16 @@ def branches(step: Any, X: Any, fitted: bool = False) -> Iterator[tuple[str, Any
     )
 
 
+def kept_columns(step: Any, X: Any) -> list[int]:
+    """Return the positions of the columns that a ColumnTransformer or FeatureUnion doesn't drop."""
+    if isinstance(step, FeatureUnion):
+        return list(range(X.shape[1]))
+    found = _positions({n: key(X) if callable(key) else key for n, _, key in step.transformers}, X)
+    entries = [*step.transformers, ("remainder", step.remainder)]
+    kept = (found.get(name, []) for name, child, *_ in entries if child != "drop")
+    return sorted({int(position) for key in kept for position in np.ravel(key)})
+
+
 def _positions(keys: dict[str, Any], X: Any) -> dict[str, Key]:
     """Run a ColumnTransformer with these keys on one row whose values number the columns of X."""
     found: dict[str, Key] = {}

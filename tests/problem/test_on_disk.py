@@ -212,7 +212,7 @@ def test_a_pass_longer_than_the_budget_is_reported():
             "frozen",
         ),
         ({"estimator": lm.RidgeCV()}, "search"),
-        ({"strata": np.arange(60_000) // 10}, "up to 500 strata"),
+        ({"strata": np.arange(60_000) // 10}, "more than 500 strata"),
         ({"block_size": 10}, "block_size"),
         ({"method": "tb"}, "tb"),
         ({"y": da.zeros(60_000, chunks=30_000)}, "line up"),

@@ -9,13 +9,14 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
+from sklearn.cross_decomposition import PLSRegression
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 from skboot import ScoreEstimator
-from tests.support import fit, params_of
+from tests.support import fit, fit_warned, params_of
 
 pytestmark = pytest.mark.usefixtures("streams")
 rng = np.random.default_rng(0)
@@ -35,17 +36,24 @@ def centred(X):
     return np.asarray(X) - np.asarray(X).mean()
 
 
+def in_last_year(X):
+    """Within a file of one year, this looks like a step that works row by row."""
+    years = np.asarray(X["year"])
+    return (np.asarray(X["x"]) * (years == years.max()))[:, None]
+
+
 @pytest.mark.parametrize("reader", ["dask", "polars"])
 @pytest.mark.parametrize("call", ["fit", "predict", "marginal_effects", "score"])
-def test_a_step_that_reads_other_rows_is_refused_by_name(reader, call):
-    steps = make_column_transformer((FunctionTransformer(centred), ["x"]))
-    estimator, lazy = make_pipeline(steps, LinearRegression()), lazily(TABLE, reader)
-    model = fit(estimator, TABLE.to_pandas(), "y")
+@pytest.mark.parametrize("function", [centred, in_last_year])
+def test_a_step_that_reads_other_rows_is_refused_by_name(reader, call, function):
+    table = TABLE.select("x", "y", year=pl.int_range(2000) // 667)
+    estimator = make_pipeline(FunctionTransformer(function), LinearRegression())
+    model, lazy = fit(estimator, table.to_pandas(), "y"), lazily(table, reader)
     calls = {
         "fit": lambda: fit(estimator, lazy, "y"),
         "score": lambda: fit(ScoreEstimator(model.estimator_, "r2"), lazy, "y"),
     }
-    with pytest.raises(ValueError, match=r"FunctionTransformer\(centred\).* other rows"):
+    with pytest.raises(ValueError, match=rf"Transformer\({function.__name__}\).* other rows"):
         calls.get(call, lambda: getattr(model, call)(lazy))()
 
 
@@ -163,3 +171,30 @@ def test_errors_name_the_cause():
         fit(None, lazily(TABLE, "dask"), ["x", "y"])
     with pytest.raises(ValueError, match=r"'kind' holds missing values.*fillna"):
         fit(encode, TABLE.to_pandas().astype({"kind": "string"}), "y")
+
+
+def test_an_error_blames_no_column_that_is_dropped():
+    table = TABLE.with_columns(dropped=pl.date(2020, 1, 1), kept=pl.date(2020, 1, 2))
+    steps = make_column_transformer(("passthrough", ["x", "kept"]))
+    with pytest.raises(ValueError, match=r"^The column 'kept' holds dates(?!.*dropped)"):
+        fit(make_pipeline(steps, Ridge()), table.to_pandas(), "y")
+
+
+def test_arrow_categories_with_gaps_in_new_rows():
+    table = TABLE.cast({"kind": pl.Categorical})
+    encode = make_column_transformer((OneHotEncoder(drop="first"), ["kind"]))
+    model = fit(make_pipeline(encode, Ridge()), table.to_pandas(), "y")
+    arrow = table.to_pandas(use_pyarrow_extension_array=True)
+    assert_allclose(model.predict(arrow), model.predict(table.to_pandas()))
+
+
+def test_an_averaged_model_whose_predictions_need_more_than_its_coefficients_warns():
+    table = TABLE.select("x", "y").lazy()
+    _, message = fit_warned("averaging_bias", PLSRegression(1), table, "y", rtol=0.15)
+    assert "predictions are biased" in message
+
+
+def test_a_series_in_another_order_than_the_sorted_frame_warns():
+    table = TABLE.to_pandas().sample(frac=1, random_state=0)
+    with pytest.warns(UserWarning, match=r"paired by position. Pass y.sort_index"):
+        fit(None, dd.from_pandas(table[["x"]], npartitions=3), table["y"])

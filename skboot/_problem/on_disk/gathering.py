@@ -15,7 +15,7 @@ from skboot._data.sources import ROLES, Raw, Source, open_source
 from skboot._problem.problem import FitInputs
 from skboot._problem.untidy import check_labels
 from skboot._warnings import Finding
-from skboot._wrapped.row_wise import ON_DISK, check_row_wise, steps_before_model
+from skboot._wrapped.row_wise import ON_DISK, check_row_wise, ends_of, steps_before_model
 
 # Up to this many rows are simply read into memory. Streaming would hold as many, as its sketch.
 MOST_ROWS_READ_WHOLE = 10_000
@@ -58,9 +58,12 @@ def gather_reduced(estimator: Any, inputs: FitInputs) -> tuple[FitInputs, tuple[
 
     def attempt(form: Form) -> Reduced:
         source = source_of(inputs).settle(form)
-        return source.reduce_once(
-            partial(_reduce, estimator, source.splitter.schema), _merge_reduced
-        )
+        schema = source.splitter.schema
+        parts, samples = source.reduce_once(partial(_reduce, estimator, schema), _merge_reduced)
+        ends = [part.pop("ends") for part in parts]
+        if len(ends) > 1:
+            _check_models(estimator, schema.padded(join_rows(ends)))
+        return parts, samples
 
     parts, samples = in_either_form(attempt, Form())
     joined = {name: join_rows([part[name] for part in parts]) for name in parts[0]}
@@ -80,6 +83,11 @@ def _merge_reduced(first: Reduced, second: Reduced) -> Reduced:
     return first[0] + second[0], merge_samples(first[1], second[1])
 
 
+def _check_models(estimator: Any, X: Any) -> None:
+    for model, own in estimator._models_with_inputs(X):
+        check_row_wise(steps_before_model(model), own, Schema(), ON_DISK)
+
+
 def _reduce(estimator: Any, schema: Schema, raw: Raw) -> Reduced:
     """Reduce one partition's X, for example to predictions, and its labels to hashes."""
     X = schema.padded(raw.X)
@@ -87,9 +95,10 @@ def _reduce(estimator: Any, schema: Schema, raw: Raw) -> Reduced:
     if (reduced := estimator._reduced(X, y)) is X:
         estimator.__sklearn_clone__().fit(X, y)  # which raises, if the fault is the model's
         raise InputError("On disk, the scorers may ask for nothing but the models' predictions.")
-    for model, own in estimator._models_with_inputs(X) if raw.number else ():
-        check_row_wise(steps_before_model(model), own, Schema(), ON_DISK)
+    if raw.number:  # a table of one partition is whole, and then any step is right
+        _check_models(estimator, X)
     part = {"X": first_rows(reduced, raw.X.shape[0]), "clusters": None, "strata": None}
+    part["ends"] = ends_of(raw.X)
     samples: dict[str, LabelSample] = {}
     for role in ("y", "sample_weight"):
         part[role] = None if getattr(raw, role) is None else np.asarray(getattr(raw, role))

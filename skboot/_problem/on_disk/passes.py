@@ -49,10 +49,15 @@ class DiskPasses:
         self.drawing_seconds = 0.0
         sizes = scan.stratum_sizes
         if sizes is not None and pooled and (scan.clusters or len(sizes) > MOST_STRATA):
+            what = f"more than {MOST_STRATA} strata"
+            if scan.clusters:
+                what = (
+                    f"strata with these {scan.clusters[0].n_clusters:,} clusters. That needs least "
+                    "squares, 2SLS or a GLM, and a few thousand clusters at most"
+                )
             raise ValueError(
-                f"On disk there may be up to {MOST_STRATA} strata of rows. Strata of clusters need "
-                "least squares, 2SLS or a GLM, and a few thousand clusters at most. Leaving the "
-                "strata out makes the SEs conservative."
+                f"Data on disk don't support {what}. Leaving the strata out makes the SEs "
+                "conservative."
             )
         for term in pooled if scan.clusters else ():
             n_clusters = self._size / scan.n_rows * scan.clusters[term].n_clusters

@@ -19,12 +19,13 @@ from skboot._problem.on_disk.cluster_moments import Summariser, has_room_for_sum
 from skboot._problem.on_disk.passes import DiskPasses
 from skboot._problem.on_disk.pool import Pool
 from skboot._problem.on_disk.scan import Scan
-from skboot._problem.on_disk.statistic import bias_of_statistic, check_statistic
+from skboot._problem.on_disk.statistic import bias_of_statistic, check_predictions, check_statistic
 from skboot._problem.problem import Term
 from skboot._problem.settings import Settings
 from skboot._recording import recorded_warnings
 from skboot._sampling.units import Units, check_several, grouped_units
 from skboot._typing import Array
+from skboot._warnings import Finding
 from skboot._wrapped import fitting
 from skboot._wrapped.target import Target
 
@@ -37,7 +38,7 @@ class DiskFit:
     of_all_rows: Linearisation | None  # None if it can be read from any rows that stand for them
     passes: DiskPasses
     point_bias: Array | None  # of an estimate that is averaged over parts
-    notes: list[str]
+    findings: list[Finding]
 
 
 def unsupported(what: str, remedy: str) -> ValueError:
@@ -86,6 +87,7 @@ def fit_on_disk(
     passes = _open_passes(partitions, first, model, settings, budget)
 
     notes, point_bias, of_all_rows = [model.note_on_disk], None, None
+    findings: list[Finding] = []
     target = Target(wrap(fitted), settings.statistic)
     if isinstance(model, FitsInPasses):
         before_passes = dict(vars(fitted))
@@ -98,14 +100,16 @@ def fit_on_disk(
         from skboot._problem.on_disk.averaged_fit import AVERAGED_ATTRIBUTES, fit_by_averaging
 
         check_statistic(target, AVERAGED_ATTRIBUTES, fit_rows, sketch)
+        few = encode.with_container(on_sketch.head).native
+        findings += check_predictions(fitted, AVERAGED_ATTRIBUTES, fit_rows, sketch, few)
         n_parts, bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
         point_bias = bias_of_statistic(target, bias)
         notes.append(f"The estimate is the average of fits on {n_parts} disjoint random parts.")
     if not all(clusters.is_complete for clusters in first.clusters):
         notes.append("The number of clusters is estimated, to about 0.4%.")
     budget.start(already_spent=passes.drawing_seconds)
-    kept_notes = [note for note in notes if note]
-    return DiskFit(fitted, wrap(fitted), on_sketch, of_all_rows, passes, point_bias, kept_notes)
+    findings += [Finding(None, note) for note in notes if note]
+    return DiskFit(fitted, wrap(fitted), on_sketch, of_all_rows, passes, point_bias, findings)
 
 
 def _fit_rows(estimator: Any, encode: AsNumbers, seed: int, rows: Rows, counts: Any) -> Any:

@@ -97,13 +97,13 @@ def problem_on_disk(
         problem = _describe(
             fit, names if steps else encoded.names, terms, on_disk, settings, budget
         )
-    notes = [*fit.notes, *encoded.notes]
+    notes = [Finding(None, note) for note in encoded.notes]
     is_plain = steps is None or source.splitter.form.is_plain
     problem = replace(problem, raw_rows=RawRows(encoded.sample, is_plain))
     findings = (
         untidy + problem.findings + check_proportions(fit.model, first.sketch().rows, settings)
     )
-    return replace(problem, findings=(*findings, *(Finding(None, note) for note in notes)))
+    return replace(problem, findings=(*findings, *fit.findings, *notes))
 
 
 def _encoded(
