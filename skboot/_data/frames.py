@@ -88,6 +88,8 @@ class Form:
                 return column.astype(wanted)
         if wanted.startswith(("int", "uint")) and dtype.kind in "iu":
             return _plain_column(column)  # scikit-learn would round nullable integers to floats
+        if wanted.startswith("decimal") and dtype == np.dtype(object):
+            return column.where(column.notna(), np.nan)  # as scikit-learn reads Arrow's decimals
         if wanted == "object" and not isinstance(dtype, np.dtype | pd.CategoricalDtype):
             return column.astype(object).where(column.notna(), None)  # as `read_parquet` gives it
         return column

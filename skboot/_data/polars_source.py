@@ -2,12 +2,15 @@
 
 import pickle
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from skboot._data.frames import Form
 from skboot._data.sources import (
     Named,
     Raw,
@@ -54,14 +57,12 @@ class PolarsSource(Source):
         The draws depend on the partitions, so this makes a seed give the same results each time.
         """
         waiting = None
-        try:
+        with _naming_failed_reads():
             for batch in self._query.collect_batches(chunk_size=self._rows, engine="streaming"):
                 waiting = batch if waiting is None else pl.concat([waiting, batch])
                 while waiting.height >= self._rows:
                     yield waiting[: self._rows]
                     waiting = waiting[self._rows :]
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise failed_read(error) from error
         if waiting is not None:
             yield waiting
 
@@ -72,6 +73,20 @@ class PolarsSource(Source):
 
         results = on_threads(apply, enumerate(self._batches()), self.n_workers)
         return (result for result in results if result is not None)
+
+    def settle(self, form: Form) -> Source:
+        super().settle(form)
+        kinds = pl.selectors.string(include_categorical=True) | pl.selectors.enum()
+        names = self.splitter.template[self.splitter.columns].select(kinds).columns
+        texts, query = dict[str, str](), self._query.select(pl.selectors.by_name(names))
+        while names:  # each short read finds text for at least one more column
+            has_text = pl.any_horizontal(pl.selectors.by_name(names).is_not_null())
+            with _naming_failed_reads():
+                rows = query.filter(has_text).head(1).collect(engine="streaming")
+            texts |= {name: rows[name][0] for name in names if rows[name].count()}
+            names = [name for name in names if name not in texts and rows.height]
+        self.splitter = replace(self.splitter, schema=replace(self.splitter.schema, texts=texts))
+        return self
 
     def narrowed(self, columns: list[Any]) -> Source:
         return PolarsSource(self._query, columns, {})
@@ -105,6 +120,14 @@ class PolarsSource(Source):
         import dask
 
         return list(dask.compute(*tasks, scheduler="threads"))  # the files are on this machine
+
+
+@contextmanager
+def _naming_failed_reads() -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise failed_read(error) from error
 
 
 def _load(path: Path) -> Any:

@@ -19,6 +19,9 @@ from skboot._data.containers import is_frame, is_pandas, is_polars, join_rows, t
 class Schema:
     dtypes: dict[Any, Any] = field(default_factory=dict)  # of the joined pandas partitions
     with_gaps: tuple[Any, ...] = ()  # those of the `unsettled_columns` that have a gap somewhere
+    # One value of each of polars' columns of text. If a step gives pandas output, then pandas turns
+    # None into NaN, but only in a column that also holds some text.
+    texts: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, X: Any) -> "Schema":
@@ -46,20 +49,23 @@ class Schema:
         return X
 
     def padded(self, X: Any) -> Any:
-        """Return X, with one more row if it lacks gaps that decide how a column is converted.
+        """Return X, with one more row if it lacks gaps or text that decide a column's conversion.
 
-        That row is a copy of the first, with gaps in those columns.
+        That row is a copy of the first, with gaps or text in those columns.
         """
         names = [
             name
             for name in self.with_gaps
             if name in X.columns and _converts_by_gaps(X[name]) and not _has_gap(X[name])
         ]
-        if not (names and len(X)):
+        known = [name for name in self.texts if is_polars(X) and name in X.columns]
+        blank = [name for name in known if X[name].null_count() == len(X)]
+        if not ((names or blank) and len(X)):
             return X
         row = take_rows(X, np.zeros(1, np.intp))
         if is_polars(X):
-            return X.vstack(row.with_columns(row[name].clear(1) for name in names))
+            texts = (type(row[n])(n, [self.texts[n]]).cast(row[n].dtype) for n in blank)
+            return X.vstack(row.with_columns(*texts, *(row[name].clear(1) for name in names)))
         for name in names:
             row[name] = row[name].mask([True])
         return join_rows([X, row])
@@ -84,21 +90,29 @@ class Witness:
 
     row: Any
     with_gaps: tuple[Any, ...]
+    texts: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, X: Any) -> "Witness":
         with_gaps = tuple(name for name in X.columns if _has_gap(X[name]))
-        return cls(take_rows(X, np.zeros(1, np.intp)), with_gaps)
+        firsts = {
+            name: X[name].iloc[[X[name].notna().argmax()]].tolist()
+            for name in X.columns
+            if is_pandas(X)
+        }
+        texts = {name: own[0] for name, own in firsts.items() if own and isinstance(own[0], str)}
+        return cls(take_rows(X, np.zeros(1, np.intp)), with_gaps, texts)
 
     def merged(self, other: "Witness") -> "Witness":
         row = take_rows(join_rows([self.row, other.row]), np.zeros(1, np.intp))
-        return Witness(row, tuple(dict.fromkeys(self.with_gaps + other.with_gaps)))
+        with_gaps = tuple(dict.fromkeys(self.with_gaps + other.with_gaps))
+        return Witness(row, with_gaps, other.texts | self.texts)
 
     def schema(self, template: Any) -> Schema:
         """`template` is an empty frame with the types that the reader declares."""
         if not is_pandas(template):
             return Schema({}, self.with_gaps)
-        return Schema(dict(template.dtypes) | dict(self.row.dtypes), self.with_gaps)
+        return Schema(dict(template.dtypes) | dict(self.row.dtypes), self.with_gaps, self.texts)
 
 
 def unsettled_columns(template: Any) -> list[Any]:

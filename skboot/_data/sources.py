@@ -160,7 +160,8 @@ class Source:
             return self
         template = self.splitter.template[self.splitter.columns]
         witness = Witness(template[:0], ())
-        if names := unsettled_columns(template):
+        is_converted = form.library == "polars" and containers.is_pandas(template)
+        if names := list(template.columns) if is_converted else unsettled_columns(template):
             witness = self.narrowed(names).reduce_once(witness_of, Witness.merged)
         self.splitter = replace(self.splitter, schema=witness.schema(template), form=form)
         return self

@@ -137,13 +137,19 @@ def run(seed):
 def test_some_drawn_cases():
     outcomes = Counter()
 
-    @settings(max_examples=30)
+    @settings(max_examples=20)
     @given(st.integers(0, 10**6))
     def check(seed):
         outcomes[run(seed)] += 1
 
     check()
     assert outcomes["compared"] >= outcomes.total() / 2
+
+
+@pytest.mark.usefixtures("streams")
+@pytest.mark.parametrize("seed", [272, 291, 346, 374, 380, 423, 488])
+def test_drawn_cases_with_rare_conversions(seed):
+    assert run(seed) == "compared"
 
 
 @pytest.mark.slow
@@ -154,7 +160,8 @@ def test_an_hour_of_drawn_cases():
         try:
             outcomes[run(seed)] += 1
         except Exception as error:
-            outcomes[f"seed {seed} failed: {error!r:.200}"] += 1
+            print(f"seed {seed}: {error!r:.200}", flush=True)
+            outcomes["failed"] += 1
     print(outcomes)
-    assert not [text for text in outcomes if "failed" in text]
+    assert not outcomes["failed"]
     assert outcomes["compared"] >= outcomes.total() / 2

@@ -90,7 +90,10 @@ class Profile:
         )
 
     def merged(self, other: "Profile") -> "Profile":
-        values = list(dict.fromkeys(self.values + other.values))
+        values = self.values + other.values
+        if {*map(type, values)} == {int, float}:  # a gap makes floats of a partition's integers
+            values = [float(value) for value in values]
+        values = list(dict.fromkeys(values))
         # A partition in which the column is all gaps says nothing about its type.
         typed = self if self.values else other
         return Profile(

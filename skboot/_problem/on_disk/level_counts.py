@@ -5,6 +5,7 @@ those values, and so converts, sorts and pools them by its own rules.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,14 @@ from sklearn.impute import SimpleImputer
 from sklearn.utils import check_array
 
 from skboot._data.columns import Columns, side_by_side
-from skboot._data.containers import InputError, copy_rows, join_rows, table_columns, take_rows
+from skboot._data.containers import (
+    InputError,
+    copy_rows,
+    is_pandas,
+    join_rows,
+    table_columns,
+    take_rows,
+)
 from skboot._typing import Array
 
 # A column with more distinct values is probably an id, whose counts would grow with the data. The
@@ -66,21 +74,29 @@ class Levels:
             columns.append(take_rows(levels, rows.astype(np.intp)))
         return side_by_side(columns)
 
+    @property
+    def _once(self) -> list[Array]:
+        return [np.ones(counts.size, np.int64) for counts in self.counts]
+
+    def _in_one_type(self) -> list[Array]:
+        """Each column's levels, as they are when scikit-learn converts all columns together."""
+        values = check_array(self._table(self._once), dtype=None, ensure_all_finite=False)
+        return [own[: counts.size] for own, counts in zip(values.T, self.counts, strict=True)]
+
     def fit(self, step: Any, sample: Any) -> Any:
-        once = [np.ones(counts.size, np.int64) for counts in self.counts]
         if type(step) is SimpleImputer:
-            values = check_array(self._table(once), dtype=None, ensure_all_finite=False)
-            modes = [
-                _mode(step, v[: c.size], c) for v, c in zip(values.T, self.counts, strict=True)
-            ]
+            modes = map(partial(_mode, step), self._in_one_type(), self.counts)
             return clone(step).fit(self._table([1 + is_mode for is_mode in modes]))
         if step.min_frequency is None and step.max_categories is None:
-            return clone(step).fit(self._table(once))
+            return clone(step).fit(self._table(self._once))
         return self._fit_pooling(step)
 
     def _fit_pooling(self, encoder: Any) -> Any:
         """Give the encoder its rare levels once, and the others often enough to be kept."""
-        are_kept = [self._is_kept(encoder, number) for number in range(len(self.counts))]
+        levels = self.levels
+        if not is_pandas(levels[0]):  # an encoder converts only pandas' columns one by one
+            levels = [own[:, None] for own in self._in_one_type()]
+        are_kept = [self._is_kept(encoder, number, own) for number, own in enumerate(levels)]
         # A column whose levels are all rare must fill the table without reaching the threshold.
         fewest = min((kept.size for kept in are_kept if not kept.any()), default=np.inf)
         threshold, n_rows = 2, self.counts[0].sum()
@@ -98,7 +114,7 @@ class Levels:
         trial = clone(encoder).set_params(min_frequency=encoder.min_frequency and threshold)
         return trial.fit(self._table(repeats)).set_params(min_frequency=encoder.min_frequency)
 
-    def _is_kept(self, encoder: Any, number: int) -> Array:
+    def _is_kept(self, encoder: Any, number: int, levels: Any) -> Array:
         """Ask a copy of the encoder which levels of one column it keeps apart.
 
         It is given small counts, which have the real counts' order, ties and side of the threshold.
@@ -118,7 +134,6 @@ class Levels:
             min_frequency=encoder.min_frequency and 2,
             **({"drop": None} if hasattr(encoder, "drop") else {}),
         )
-        levels = self.levels[number]
         rare = trial.fit(take_rows(levels, np.arange(counts.size).repeat(repeats)))
         return ~_is_among(levels, rare.infrequent_categories_[0])
 
