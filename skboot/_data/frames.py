@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from skboot._data.bad_values import describe_bad_values
 from skboot._data.containers import InputError, as_matrix, is_frame, is_pandas, is_polars
@@ -125,13 +127,29 @@ def _gaps_learnt(model: Any) -> set[float | None]:
     """Return the gaps in text that the model's encoders and imputers know: None, NaN or both."""
     found: set[float | None] = set()
     for step in _parts_of(model):
-        is_imputer = getattr(step, "strategy", None) in ("most_frequent", "constant")
-        if is_imputer and any(isinstance(v, str) for v in getattr(step, "statistics_", ())):
-            found.add(None if step.missing_values is None else np.nan)
-        for levels in getattr(step, "categories_", ()):
-            last = list(levels[-3:]) if isinstance(levels, np.ndarray) else []  # gaps sort last
-            if any(isinstance(level, str) for level in last):
-                found |= {None if level is None else np.nan for level in last if pd.isna(level)}
+        found |= _gaps_imputed(step) | _gaps_encoded(step)
+        # A NaN that got past an imputer of NaN was None, until pandas output converted it.
+        for first, second in pairwise(
+            step.named_steps.values() if isinstance(step, Pipeline) else ()
+        ):
+            if np.nan in _gaps_imputed(first) & _gaps_encoded(second):
+                found.add(None)
+    return found
+
+
+def _gaps_imputed(step: Any) -> set[float | None]:
+    is_imputer = getattr(step, "strategy", None) in ("most_frequent", "constant")
+    if is_imputer and any(isinstance(v, str) for v in getattr(step, "statistics_", ())):
+        return {None if step.missing_values is None else np.nan}
+    return set()
+
+
+def _gaps_encoded(step: Any) -> set[float | None]:
+    found: set[float | None] = set()
+    for levels in getattr(step, "categories_", ()):
+        last = list(levels[-3:]) if isinstance(levels, np.ndarray) else []  # gaps sort last
+        if any(isinstance(level, str) for level in last):
+            found |= {None if level is None else np.nan for level in last if pd.isna(level)}
     return found
 
 

@@ -70,6 +70,8 @@ def compare(seed, folder):
     template = BootstrapSE(estimator, rtol=0.04, time_budget=None, random_state=seed)
     if isinstance(near := outcome(clone(template).fit, whole, "y", **arguments), Exception):
         return "refused in memory"
+    if len(set(near.param_names_)) < len(near.param_names_):
+        return "scikit-learn makes a level of each missing duration"
     far = clone(template).fit(lazy, "y", **arguments)
 
     assert far.calibration_.read_time > 0
@@ -147,7 +149,7 @@ def test_some_drawn_cases():
 
 
 @pytest.mark.usefixtures("streams")
-@pytest.mark.parametrize("seed", [272, 291, 346, 374, 380, 423, 488])
+@pytest.mark.parametrize("seed", [272, 291, 346, 374, 380, 423, 488, 807])
 def test_drawn_cases_with_rare_conversions(seed):
     assert run(seed) == "compared"
 
