@@ -4,6 +4,7 @@ The same table can reach a transformer in several forms. A gap in text, for exam
 polars and NaN from pandas, and an encoder that has learnt one takes the other for a new level.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -90,8 +91,12 @@ class Form:
                 return column.astype(wanted)
         if wanted.startswith(("int", "uint")) and dtype.kind in "iu":
             return _plain_column(column)  # scikit-learn would round nullable integers to floats
-        if wanted.startswith("decimal") and dtype == np.dtype(object):
-            return column.where(column.notna(), np.nan)  # as scikit-learn reads Arrow's decimals
+        if wanted.startswith("decimal128") and dtype == np.dtype(object):
+            with suppress(ImportError, TypeError, ValueError):
+                import pyarrow as pa
+
+                _, precision, scale = map(int, re.findall(r"\d+", wanted))
+                return column.astype(pd.ArrowDtype(pa.decimal128(precision, scale)))
         if wanted == "object" and not isinstance(dtype, np.dtype | pd.CategoricalDtype):
             return column.astype(object).where(column.notna(), None)  # as `read_parquet` gives it
         return column

@@ -149,7 +149,7 @@ def test_some_drawn_cases():
 
 
 @pytest.mark.usefixtures("streams")
-@pytest.mark.parametrize("seed", [272, 291, 346, 374, 380, 423, 488, 807])
+@pytest.mark.parametrize("seed", [272, 291, 346, 374, 380, 423, 488, 807, 1018])
 def test_drawn_cases_with_rare_conversions(seed):
     assert run(seed) == "compared"
 
