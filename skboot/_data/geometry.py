@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from skboot._data.coded import Coded
-from skboot._data.matrices import as_float, chunks, join_columns, stored_width, weighted_gram
+from skboot._data.matrices import as_float, chunks_of, join_columns, weighted_gram
 from skboot._typing import Array, Matrix
 
 # Relative to the largest eigenvalue of a Gram matrix with a unit diagonal. Rounding leaves about
@@ -140,7 +140,7 @@ class Geometry:
     def gram_of(self, X: Matrix, weights: Array) -> Array:
         """Return the Gram matrix of other rows about this centre, without copying them all."""
         gram = np.zeros_like(self.gram)
-        for chunk in chunks(X.shape[0], stored_width(X)):
+        for chunk in chunks_of(X):
             gram += weighted_gram(self.augment(X[chunk]), weights[chunk])
         return gram
 

@@ -95,12 +95,8 @@ class Witness:
     @classmethod
     def of(cls, X: Any) -> "Witness":
         with_gaps = tuple(name for name in X.columns if _has_gap(X[name]))
-        firsts = {
-            name: X[name].iloc[[X[name].notna().argmax()]].tolist()
-            for name in X.columns
-            if is_pandas(X)
-        }
-        texts = {name: own[0] for name, own in firsts.items() if own and isinstance(own[0], str)}
+        firsts = {name: c.iloc[c.notna().argmax()] for name, c in X.items()} if is_pandas(X) else {}
+        texts = {name: first for name, first in firsts.items() if isinstance(first, str)}
         return cls(take_rows(X, np.zeros(1, np.intp)), with_gaps, texts)
 
     def merged(self, other: "Witness") -> "Witness":

@@ -109,10 +109,11 @@ def _is_row_wise(step: Any, X: Any) -> bool:
         whole = transformed(step, X)
         if np.shape(whole)[:1] != (n_rows,):
             return False
+        if n_rows < 2:
+            return True
         every, middle = np.arange(n_rows), n_rows // 2
-        singles = every[[0, middle, -1], None] if n_rows else ()
-        trials = every[:middle], every[1::2], *singles, every[-1:].repeat(n_rows)
-        for rows in trials if n_rows > 1 else ():
+        singles = every[[0, middle, -1], None]
+        for rows in (every[:middle], every[1::2], *singles, every[-1:].repeat(n_rows)):
             try:
                 part = transformed(step, schema.padded(take_rows(X, rows)))
             except Exception:  # some steps need several rows, which says nothing against them

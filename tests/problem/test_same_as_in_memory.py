@@ -139,7 +139,7 @@ def run(seed):
 def test_some_drawn_cases():
     outcomes = Counter()
 
-    @settings(max_examples=20)
+    @settings(max_examples=30)
     @given(st.integers(0, 10**6))
     def check(seed):
         outcomes[run(seed)] += 1

@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -20,6 +19,7 @@ from skboot._data.partitions import Partition, Partitions
 from skboot._data.rows import Rows
 from skboot._data.sources import with_checksum
 from skboot._problem.on_disk.scan import Scan
+from skboot._problem.on_disk.statistic import FitRows
 from skboot._problem.settings import Settings
 from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
@@ -37,9 +37,6 @@ _MOST_COLUMNS_IN_DENSE_PARTS = 200
 # the error of the estimated bias falls with its square root.
 _PARTS_MEASURING_BIAS = 8
 AVERAGED_ATTRIBUTES = ("coef_", "intercept_", "params_")
-
-# Fits the model, given some rows and how many rows of the data each of them stands for.
-FitRows = Callable[[Rows, float], Any]
 
 
 @dataclass(frozen=True)

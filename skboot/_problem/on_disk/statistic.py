@@ -16,7 +16,8 @@ from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.target import Target, set_coefficients
 
-FitRows = Callable[[Rows, Array], Any]  # fits a copy of the model to rows with these counts
+# Fits the model, given some rows and how many rows of the data each of them stands for.
+FitRows = Callable[[Rows, Array | float], Any]
 
 
 def _reads_only(
