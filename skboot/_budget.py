@@ -36,7 +36,7 @@ class Stage(Enum):
     RANK = 0.25, "check the design for collinear columns"
     FIDELITY = 0.25, "check that a refit on the same rows gives the same estimate"
     TESTS = 0.5, "test how the estimator responds to weights, and whether its solver is precise"
-    TANGENT = 0.25, "test whether the statistic is linear in the coefficients"
+    TANGENT = 0.25, "replace calls of the statistic by a polynomial in the coefficients"
     CONTROL = 0.3, "set up a control variate"
     TIMINGS = 0.15, "time the engine"
     TRIALS = 0.25, "test that subsamples can stand for the data"

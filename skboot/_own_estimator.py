@@ -1,5 +1,6 @@
 """What skboot's own estimators tell `BootstrapSE` about themselves."""
 
+from collections.abc import Callable
 from typing import Any
 
 from skboot._typing import Array
@@ -26,6 +27,10 @@ class OwnEstimator:
         """True if the fit depends on the order in which a categorical y declares its levels."""
         return False
 
+    def _has_labels_in_y(self) -> bool:
+        """True if the fit took y for labels, although the estimator has no `classes_`."""
+        return False
+
     def _dependent_covariance(self) -> str | None:
         """The name of a covariance for dependent rows that the user asked the model itself for."""
         return None
@@ -46,6 +51,9 @@ class OwnEstimator:
         """The parameters besides `intercept_` and `coef_` on which predictions depend."""
         return {}
 
+    def _adopt_coefficients(self) -> None:
+        """Update whatever follows from `intercept_` and `coef_`, which have just been replaced."""
+
     def _ranges(self) -> Array | None:
         """(coefficients, 2): the lowest and the highest value that each can take."""
         return None
@@ -61,6 +69,35 @@ class ReducesInput(OwnEstimator):
     def _models_with_inputs(self, X: Any) -> list[tuple[Any, Any]]:
         """The fitted models that `_reduced` calls, each with what it is given of X."""
         return []
+
+
+class HasRowScores(OwnEstimator):
+    """An estimator that may maximise a sum of its rows' log-likelihoods, and give their gradients.
+
+    Such a fit is described in full by one flat vector of parameters.
+    """
+
+    def _has_row_scores(self) -> bool:
+        """Whether this fit is of that kind. The other methods serve only if it is."""
+        raise NotImplementedError
+
+    def _row_scores(self, X: Array, y: Any, by_row: dict[str, Any]) -> Callable[[Array], Array]:
+        """The function from the parameters to these rows' scores, of shape (rows, params)."""
+        raise NotImplementedError
+
+    def _all_params(self) -> Array:
+        raise NotImplementedError
+
+    def _set_all_params(self, params: Array) -> None:
+        raise NotImplementedError
+
+    def _tracked_positions(self) -> Array:
+        """The positions of the intercepts, then of `coef_`, and then of those in `_nuisance`."""
+        raise NotImplementedError
+
+    def _bounded_positions(self) -> Array:
+        """The positions of all but intercepts and `coef_`: those that may have a boundary."""
+        raise NotImplementedError
 
 
 def described(estimator: Any) -> OwnEstimator:

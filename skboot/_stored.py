@@ -135,8 +135,8 @@ def _why_not_wild(run: Evidence) -> str:
         "it has strata": units.strata is not None,
         "it tracks a statistic, and not coefficients": problem.settings.statistic is not None,
         "it refits the transformers": problem.target.has_steps,
-        f"skboot doesn't know the loss of this {run.estimator_name}. It knows scikit-learn's "
-        "least squares, ridge and GLMs, such as LinearRegression": not problem.has_known_loss,
+        f"skboot doesn't know the loss of this {run.estimator_name}. It knows those of least "
+        "squares, ridge and the GLMs that the batched engine lists": not problem.has_known_loss,
         f"it has over {MOST_CLUSTERS_WITH_SUMS:,} {units.kind}s": (
             problem.n_units > MOST_CLUSTERS_WITH_SUMS
         ),

@@ -22,6 +22,9 @@ _TB_BLOCK_CELLS = 2**17  # counts in one block of TB's resamples: 1 MB, which st
 # A judgement: with fewer resamples in a block, the matrix products run far below full speed.
 _FEWEST_IN_TB_BLOCK = 8
 _MOST_IN_TB_BLOCK = 250  # a twentieth of the 5,000 that rtol=0.01 needs, so a run overshoots little
+# A replicate that doesn't converge loses each parameter whose direction has a larger cosine with
+# its next step. A judgement: near 0 it would lose finite ones too, and near 1 keep infinite ones.
+_MIN_COSINE_WITH_DRIFT = 1e-2
 
 Deleter = Callable[[slice], Array]  # from some units to their shifts, of shape (units, params)
 
@@ -69,6 +72,7 @@ class Engine:
 
     repeats_rows = False  # rather than passing counts as weights
     needs_recentring = False  # whether a subsample's own fit is always a poor or costly centre
+    solves_singly = False  # whether each replicate takes a costly fit of its own
     behaviour = Behaviour()
 
     @property
@@ -125,6 +129,15 @@ def without_each(n_units: int, units: slice) -> Noise:
 
 def _as_resamples(resampler: Resampler, n_units: int, log: FitLog, units: slice) -> Array:
     return resampler.deviations(without_each(n_units, units), log)
+
+
+def lost_along(drift: Array, to_params: Array) -> Array:
+    """(replicates, params): those that move along the replicates' remaining steps.
+
+    `drift` is (k, replicates) and `to_params` (k, params), in coordinates that whiten the Hessian.
+    """
+    scale = np.outer(np.linalg.norm(drift, axis=0), np.linalg.norm(to_params, axis=0))
+    return ~(np.abs(drift.T @ to_params) <= _MIN_COSINE_WITH_DRIFT * scale)
 
 
 def coefficient_index(n_outputs: int, n_columns: int, intercept: bool) -> Array:

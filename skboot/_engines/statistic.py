@@ -1,7 +1,10 @@
 """A statistic of a batched model, read from a copy that has a replicate's coefficients."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -9,55 +12,57 @@ from skboot._budget import OutOfTime, Stage
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Deleter, Engine, FitLog, Resampler
+from skboot._engines.likelihood import LikelihoodEngine
 from skboot._engines.refit.engine import RefitEngine
 from skboot._engines.refit.pace import Pace
+from skboot._engines.surrogate import SURROGATE_TEST_REPLICATES, Surrogate, fit_surrogate
 from skboot._recording import recorded_warnings
 from skboot._sampling.counts import uncorrelated_noise
 from skboot._typing import Array
 from skboot._wrapped.target import Target, set_coefficients
 from skboot.tuning._costs import Costs
 
-# The statistic's tangent is tested on so many replicates, whose deviations are multiplied by the
-# stretch. 99.7% of normal deviations lie within 3 SDs, and the test goes beyond that range unless
-# all 24 lie within 1 SD, which has chance 0.68^24 = 1e-4.
-_TANGENT_REPLICATES = 24
-_TANGENT_STRETCH = 3
-# The gap between the statistic and its tangent, as a share of the stretched replicates' SD. A
-# quadratic term that stays below this at a stretch of 3 is under 1% without the stretch.
-_LARGEST_TANGENT_GAP = 0.03
-# The tangent takes two calls a parameter: here 1,000, a fifth of the 5,000 that rtol=0.01 needs.
-_MOST_PARAMS_FOR_TANGENT = 500
+# The slopes take two calls a parameter: here 1,000, a fifth of the 5,000 that rtol=0.01 needs.
+_MOST_PARAMS_FOR_SURROGATE = 500
 _NOMINAL_CALL_SECONDS = 1e-4  # about one `predict` of scikit-learn's on a few rows
 
 
 @dataclass(frozen=True)
 class _Evaluator:
-    """The user's statistic as a function of the model's intercepts and coefficients."""
+    """What is tracked, as a function of the parameters that an engine solves for."""
 
     target: Target
-    centre: Array  # the full fit's intercepts and coefficients
+    centre: Array  # those parameters at the full fit
     value: Array  # the full fit's statistic
-    slopes: Array | None = None  # (coefficients, values): the tangent, if that is close enough
+    assign: Callable[[Any, Array], None] = set_coefficients  # gives a model such parameters
+    surrogate: Surrogate | None = None
 
     def at(self, params: Array) -> Array:
-        """Return the statistic of a copy of the model that is given these coefficients."""
-        model = copy.copy(self.target.parts_of(self.target.wrapped).model)
-        set_coefficients(model, params)
+        """Return the statistic of a copy of the model that is given these parameters."""
+        model = copy.copy(self._model)
+        self.assign(model, params)
         values = self.target.read(model)
         if values.size != self.value.size:
             raise ValueError(f"it gave {values.size} parameters, not {self.value.size}")
         return np.where(np.isfinite(values), values, np.nan)
 
+    @cached_property
+    def _model(self) -> Any:
+        return self.target.parts_of(self.target.wrapped).model
+
     def changes(self, deviations: Array, log: FitLog) -> Array:
         """Return at(centre + d) - value for each row d of `deviations`, or NaN where that fails.
 
-        If there are `slopes`, d @ slopes is used instead, and the statistic isn't called.
+        The statistic itself is called only where there is no surrogate, or beyond its range.
         """
-        if self.slopes is not None:
-            is_lost = (
-                np.isnan(deviations) @ (self.slopes != 0) if np.isnan(deviations).any() else False
-            )
-            return np.where(is_lost, np.nan, np.nan_to_num(deviations) @ self.slopes)
+        if self.surrogate is None:
+            return self._real_changes(deviations, log)
+        changes, is_far = self.surrogate(deviations)
+        if is_far.any():
+            changes[is_far] = self._real_changes(deviations[is_far], log)
+        return changes
+
+    def _real_changes(self, deviations: Array, log: FitLog) -> Array:
         changes = np.full((len(deviations), self.value.size), np.nan)
         with recorded_warnings() as caught:
             for change, deviation in zip(changes, deviations, strict=True):
@@ -80,6 +85,10 @@ class StatisticEngine(Engine):
     def needs_recentring(self) -> bool:  # type: ignore[override]
         return self.inner.needs_recentring
 
+    @property
+    def solves_singly(self) -> bool:  # type: ignore[override]
+        return self.inner.solves_singly
+
     def recentred(self) -> "StatisticEngine | None":
         inner = self.inner.recentred()
         return None if inner is None else replace(self, inner=inner)
@@ -93,7 +102,7 @@ class StatisticEngine(Engine):
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
         costs = self.inner.nominal_costs(rows, n_units, self.evaluator.centre.size, paper_draws)
-        call = _NOMINAL_CALL_SECONDS * (self.evaluator.slopes is None)
+        call = _NOMINAL_CALL_SECONDS * (self.evaluator.surrogate is None)
         return replace(
             costs, fit_overhead=costs.fit_overhead + call, full_resample=costs.full_resample + call
         )
@@ -142,7 +151,7 @@ def statistic_engine(
     """Return the engine, or None if the statistic depends on more than the coefficients.
 
     Each of `samples` is refitted, and must give the same statistic as a copy of the full fit with
-    the refit's coefficients. With a `pilot` sample, the statistic's tangent replaces it if the two
+    the refit's coefficients. With a `pilot` sample, a polynomial replaces the statistic if the two
     agree on that sample's replicates.
     """
     target, clock = refit.target, pace.budget.clock
@@ -151,10 +160,12 @@ def statistic_engine(
     with recorded_warnings():
         try:
             for sample in samples:
-                counts = sample.base * rng.integers(1, 3, sample.base.size)
-                rows = sample.rows[np.arange(counts.size)]
+                rows = sample.rows[np.arange(sample.base.size)]
+                weights: Array | None = sample.row_weights * rng.integers(1, 3, len(rows))
+                if refit.repeats_rows:  # it takes no weights, so rows are added to change the fit
+                    rows, weights = rows[np.r_[: len(rows), rng.integers(len(rows), size=20)]], None
                 with pace.timing(Stage.TESTS, len(rows), len(samples)):
-                    real = refit.fitted(rows, counts * rows.weight_or_ones, FitLog(rng))
+                    real = refit.fitted(rows, weights, FitLog(rng))
                     before, expected = clock(), target.read(real)
                     call_seconds = clock() - before
                 if not pace.budget.allows(Stage.TESTS, call_seconds):
@@ -166,30 +177,26 @@ def statistic_engine(
             raise
         except Exception:  # real replicates will show what is wrong
             return None
-    n_calls = 2 * evaluator.centre.size + _TANGENT_REPLICATES
-    if (
-        pilot is not None
-        and evaluator.centre.size <= _MOST_PARAMS_FOR_TANGENT
-        and pace.budget.allows(Stage.TANGENT, n_calls * call_seconds)
-    ):
-        evaluator = _with_tangent(evaluator, inner, pilot, rng)
-    return StatisticEngine(inner, evaluator)
-
-
-def _with_tangent(
-    evaluator: _Evaluator, inner: Engine, pilot: Sample, rng: np.random.Generator
-) -> _Evaluator:
-    """Add slopes from central differences of one SE, if they reproduce stretched replicates."""
+    if pilot is None or evaluator.centre.size > _MOST_PARAMS_FOR_SURROGATE:
+        return StatisticEngine(inner, evaluator)
     log, ids = FitLog(rng), np.arange(pilot.base.size)
     every_unit = np.ones(ids.size, dtype=bool)
-    noise = uncorrelated_noise(rng, ids, pilot.base, _TANGENT_REPLICATES, False, every_unit)
-    deviations = inner.resampler(pilot, log, exact=False).deviations(noise, log)
-    steps = deviations.std(axis=0)
-    if not (steps > 0).all():
-        return evaluator
-    slopes = (evaluator.changes(np.diag(steps), log) - evaluator.changes(-np.diag(steps), log)) / 2
-    slopes /= steps[:, None]
-    on_tangent = _TANGENT_STRETCH * deviations @ slopes
-    gaps = np.abs(evaluator.changes(_TANGENT_STRETCH * deviations, log) - on_tangent)
-    is_linear = (gaps <= _LARGEST_TANGENT_GAP * on_tangent.std(axis=0)).all()
-    return replace(evaluator, slopes=slopes) if is_linear else evaluator
+    noise = uncorrelated_noise(rng, ids, pilot.base, SURROGATE_TEST_REPLICATES, False, every_unit)
+    surrogate = fit_surrogate(
+        partial(evaluator.changes, log=log),
+        inner.resampler(pilot, log, exact=False).deviations(noise, log),
+        lambda n_calls: pace.budget.allows(Stage.TANGENT, n_calls * call_seconds),
+    )
+    return StatisticEngine(inner, replace(evaluator, surrogate=surrogate))
+
+
+def tracked_by(inner: LikelihoodEngine, target: Target) -> StatisticEngine:
+    """Return the engine that turns all parameters of a likelihood model into the tracked values."""
+    model, surrogate = inner.estimator, None
+    centre = model._all_params()
+    if target.statistic is None:
+        surrogate = Surrogate(np.eye(centre.size)[:, model._tracked_positions()])
+    value = target.read(target.wrapped)
+    return StatisticEngine(
+        inner, _Evaluator(target, centre, value, type(model)._set_all_params, surrogate)
+    )

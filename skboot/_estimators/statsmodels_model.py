@@ -1,6 +1,7 @@
 """A statsmodels model class behind scikit-learn's interface."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,8 @@ from sklearn.utils.validation import column_or_1d, validate_data
 from skboot._data.containers import as_weights, count_rows, declared_levels
 from skboot._estimators import statsmodels_classes as classes
 from skboot._estimators.inputs import prediction_input
-from skboot._own_estimator import OwnEstimator
+from skboot._estimators.statsmodels_scores import has_row_scores, score_function
+from skboot._own_estimator import HasRowScores
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
@@ -40,7 +42,7 @@ class _FitBySignature:
         )
 
 
-class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
+class StatsmodelsEstimator(HasRowScores, RegressorMixin, BaseEstimator):
     """A statsmodels model with one coefficient for each column, as an estimator.
 
     `fit(X, y, sample_weight=None, offset=None, exposure=None, **by_row)` takes weights for `OLS`,
@@ -162,11 +164,8 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
 
         self.params_ = np.asarray(results.params)
         self._start = classes.start_of_coefficients(model, endog, exog)
-        linear = self.params_[self._start : self._start + exog.shape[1]].T
-        self.coef_ = linear[..., int(self._has_constant) :]
-        self.intercept_: Any = linear[..., 0][()] if self._has_constant else 0.0
-        if classes.is_a(self.model, *classes.WITHOUT_CONSTANT):
-            self.intercept_ = None
+        self._set_all_params(self.params_)
+        self._scale = float(results.scale) if classes.is_a(self.model, "GLM") else 1.0
         self._has_nuisance = classes.is_a(self.model, *classes.WITH_NUISANCE)
         # Valid values of y, from which `_without_data` makes up its rows.
         self._levels = (
@@ -175,6 +174,14 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             else np.quantile(endog, np.linspace(0, 1, 9), method="nearest")
         )
         return self
+
+    def _set_all_params(self, params: Array) -> None:
+        self.params_, shift = params.reshape(self.params_.shape), int(self._has_constant)
+        linear = self.params_[self._start : self._start + shift + self.n_features_in_].T
+        self.coef_ = linear[..., shift:]
+        self.intercept_: Any = linear[..., 0][()] if shift else 0.0
+        if classes.is_a(self.model, *classes.WITHOUT_CONSTANT):
+            self.intercept_ = None
 
     def _as_codes(self, y: Any) -> Array:
         """Number y's levels in their declared order, or else in sorted order."""
@@ -199,6 +206,7 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
         self._labels = [
             f"{level:g}" if isinstance(level, float) else str(level) for level in levels
         ]
+        self._coded_levels = np.asarray(levels)
         return levels.get_indexer(values)
 
     @property
@@ -273,6 +281,42 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             raise ValueError(f"{self.model.__name__} takes no {name}.{hint}")
         return arguments
 
+    def _has_row_scores(self) -> bool:
+        return type(self) is StatsmodelsEstimator and has_row_scores(self.model)
+
+    def _row_scores(self, X: Array, y: Any, by_row: dict[str, Any]) -> Callable[[Array], Array]:
+        import pandas as pd
+
+        y = np.ravel(y)
+        if self._has_labels_in_y():
+            y = pd.Index(self._coded_levels).get_indexer(y)
+        # Some classes count the levels of y, so made-up rows at the end supply them all.
+        rows = np.r_[: y.size, np.zeros(self._levels.size, np.intp)]
+        arguments = {name: value[rows] for name, value in self._row_arguments(by_row).items()}
+        endog, exog = np.r_[y.astype(np.float64), self._levels], self._design(X[rows])
+        arguments |= copy.deepcopy(self.model_kwargs or {})
+        of_all = score_function(self.model, endog, exog, arguments, self._scale)
+        order = np.arange(self.params_.size).reshape(self.params_.shape).ravel("F")
+        back = np.argsort(order)  # statsmodels lists a multinomial's parameters by equation
+
+        def scores(params: Array) -> Array:
+            found = of_all(params[order])
+            if len(found) != rows.size:
+                raise ValueError("The model left out some rows.")
+            return found[: y.size] if self.params_.ndim == 1 else found[: y.size, back]
+
+        return scores
+
+    def _all_params(self) -> Array:
+        return self.params_.ravel()
+
+    def _bounded_positions(self) -> Array:
+        n_linear = self.coef_.size + self._has_constant * np.size(self.intercept_)
+        return np.setdiff1d(np.arange(self.params_.size), self._tracked_positions()[:n_linear])
+
+    def _has_labels_in_y(self) -> bool:
+        return hasattr(self, "_labels")
+
     def _tracked_positions(self) -> Array:
         """Return the positions in `params_.ravel()` of the parameters that predictions use.
 
@@ -287,6 +331,11 @@ class StatsmodelsEstimator(OwnEstimator, RegressorMixin, BaseEstimator):
             else linear.ravel()[:0]
         )
         return np.r_[linear[:shift].ravel(), linear[shift:].T.ravel(), rest]
+
+    def _adopt_coefficients(self) -> None:
+        linear = np.r_[np.ravel(self.intercept_) if self._has_constant else [], self.coef_.ravel()]
+        self.params_ = self.params_.copy()  # a shallow copy of the estimator shares the old array
+        self.params_.flat[self._tracked_positions()[: linear.size]] = linear
 
     def _nuisance(self) -> dict[str, float]:
         """The parameters besides `intercept_` and `coef_` on which predictions depend."""

@@ -8,22 +8,27 @@ from scipy import sparse
 
 from skboot._budget import OutOfTime, Stage
 from skboot._data.rows import Sample
+from skboot._engines.likelihood import likelihood_engine, passes_to_start, time_scores
 from skboot._engines.linearisation import HasKnownScores, Optimum
 from skboot._engines.refit.engine import Directions, RefitEngine
 from skboot._engines.refit.grouping import with_cluster_ids
 from skboot._engines.refit.probe import probe
 from skboot._engines.refit.whitening import Whitening
-from skboot._engines.statistic import StatisticEngine, statistic_engine
+from skboot._engines.statistic import StatisticEngine, statistic_engine, tracked_by
 from skboot._pilot.identification import Identification
+from skboot._pilot.influence import UnitInfluence
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
+from skboot._wrapped.fitting import weight_keyword
 
 # Up to this width, each refit's rank is checked. The eigenvalues then take 10 ms, as a fit does.
 _WIDEST_RANK_CHECKED = 300
 # The probe's sample. With 20 rows for each column, a smooth fit's second-order terms are about
 # 1/20 of its first-order ones, which is below the probe's limits.
 _PROBE_ROWS_PER_COLUMN = 20
+# A judgement: preparing more rows of clusters takes longer than the calls that a surrogate saves.
+_MOST_ROWS_TO_TEST_SURROGATE = 500_000
 FEWEST_PROBE_ROWS = 400  # a judgement: a fit's fixed costs hide the time of fewer
 
 
@@ -33,7 +38,7 @@ class EngineTrials:
     overview: Overview
     optimum: Optimum
     identification: Identification
-    is_fragile: bool  # whether a resample can lose a direction
+    influence: UnitInfluence
     earlier: "EngineTrials | None"  # those of the first variance term, whose verdicts serve again
 
     @cached_property
@@ -48,8 +53,8 @@ class EngineTrials:
             return verdict and replace(verdict, inner=inner)
         samples = [self._little_sample(number) for number in (0, 6)]
         rng = generator(problem.settings.seed, Stream.PROBE, 7)
-        # Clusters can move the coefficients much further than the rows that test the tangent.
-        pilot = overview.sample if problem.units.kind == "row" else None
+        units = self.influence.sample
+        pilot = units if len(units.rows) <= _MOST_ROWS_TO_TEST_SURROGATE else None
         try:
             return statistic_engine(
                 inner, problem.refit_engine(), samples, pilot, rng, problem.pace
@@ -58,13 +63,37 @@ class EngineTrials:
             return None
 
     @cached_property
+    def likelihood(self) -> StatisticEngine | None:
+        """The engine for a model that gives its rows' scores, if no faster one serves it."""
+        problem, pilot = self.problem, self.overview.sample
+        is_declined = problem.settings.engine == "refit" or problem.request.sampling == "uniform"
+        if is_declined or problem.has_known_scores or not problem.has_row_scores or self.statistic:
+            return None
+        if self.earlier is not None:
+            return self.earlier.likelihood
+        model, budget = problem.parts.model, problem.budget
+        if budget.has_skipped(Stage.SURVEY):
+            return None
+        try:
+            seconds = time_scores(model, pilot.rows, budget.clock)
+            seconds *= passes_to_start(model, len(problem.rows), len(pilot.rows))
+            # Refits in its place would take at least three times the full fit.
+            if seconds > problem.pace.full_fit[1] and not budget.allows(Stage.TESTS, seconds):
+                return None
+            multiplicity = problem.units.ungrouped().multiplicity
+            inner = likelihood_engine(model, problem.rows, multiplicity, pilot)
+        except (ValueError, NotImplementedError):  # it has no scores for these rows
+            return None
+        return None if inner is None else tracked_by(inner, problem.target)
+
+    @cached_property
     def refits(self) -> RefitEngine:
         """The refit engine, with the estimator's behaviour as far as there was time to test it."""
         problem, geometry = self.problem, self.overview.geometry
         model, engine, directions = problem.linearisation, problem.refit_engine(), None
         if self.identification.drops_directions and len(geometry.gram) <= _WIDEST_RANK_CHECKED:
             assert model.index is not None
-            directions = Directions(model, geometry, model.index, self.is_fragile)
+            directions = Directions(model, geometry, model.index, self.influence.is_fragile)
         engine = replace(engine, directions=directions)
         # Without the survey, a little sample may have fewer rows than the model has columns.
         if problem.budget.has_skipped(Stage.SURVEY) or problem.budget.has_skipped(Stage.TESTS):
@@ -110,5 +139,6 @@ class EngineTrials:
         )
         if problem.has_known_scores and isinstance(model, HasKnownScores):
             known = model.behaviour_of_refits(engine.behaviour)
-            return replace(engine, repeats_rows=False, behaviour=known) if known else engine
+            if known and weight_keyword(engine.template):
+                return replace(engine, repeats_rows=False, behaviour=known)
         return engine

@@ -13,7 +13,7 @@ from skboot._pilot.engine_trials import EngineTrials
 from skboot._pilot.identification import Identification, identify
 from skboot._pilot.influence import UnitInfluence, measure_influence
 from skboot._pilot.overview import Overview, take_overview
-from skboot._pilot.proxy import Proxy, choose_proxy, with_moments
+from skboot._pilot.proxy import Proxy, choose_proxy, proxy_of_row_scores, with_moments
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.samplers import FullSampler
@@ -34,6 +34,8 @@ class Pilot:
     @cached_property
     def proxy_form(self) -> Proxy | None:
         """The control variate without its moments; None if nothing is known to build it on."""
+        if engine := self.trials.likelihood:
+            return proxy_of_row_scores(engine, self.overview)
         return choose_proxy(self.problem, self.overview)
 
     @cached_property
@@ -79,7 +81,7 @@ def run_pilot(problem: Problem, blas_threads: int, first: Pilot | None = None) -
         )
         identification = identify(problem, overview, influence, optimum)
     earlier = first.trials if first else None
-    trials = EngineTrials(problem, overview, optimum, identification, influence.is_fragile, earlier)
+    trials = EngineTrials(problem, overview, optimum, identification, influence, earlier)
     return Pilot(problem, overview, influence, optimum, identification, trials, threads)
 
 

@@ -20,12 +20,14 @@ from skboot._data.geometry import Geometry
 from skboot._data.matrices import chunks, group_sums
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
+from skboot._engines.likelihood import LikelihoodEngine, RowScores
 from skboot._engines.linearisation import (
     HasKnownScores,
     HasResiduals,
     HasSingleIndex,
     Linearisation,
 )
+from skboot._engines.statistic import StatisticEngine
 from skboot._pilot.overview import Overview
 from skboot._problem.problem import Problem
 from skboot._sampling.randomness import Stream, generator
@@ -249,6 +251,20 @@ def choose_proxy(problem: Problem, overview: Overview) -> Proxy | None:
         spread.size,
         weight_scale / spread,
         _to_params(problem, overview) if spread.size == n_outputs == 1 else None,
+    )
+
+
+def proxy_of_row_scores(engine: StatisticEngine, overview: Overview) -> Proxy:
+    """The proxy whose features are a likelihood model's own scores."""
+    inner, surrogate = engine.inner, engine.evaluator.surrogate
+    assert isinstance(inner, LikelihoodEngine)
+    scores, sample = RowScores(inner.estimator, inner.basis), overview.sample
+    return Proxy(
+        scores,
+        Geometry.of(scores.design(sample.rows), sample.row_weights, True),
+        len(inner.basis),
+        sample.base.sum() / np.array([sample.rows.weight_or_ones.mean()]),
+        None if surrogate is None else inner.basis.T @ surrogate.slopes,
     )
 
 

@@ -34,8 +34,11 @@ def choose_plan(pilot: Pilot) -> RunPlan:
     if route.engine == "refit" and problem.settings.engine == "batched":
         raise ValueError(
             "engine='batched' serves a statistic only if it depends on nothing but identified "
-            "coefficients, and not with sampling='uniform'. Use engine='auto' or 'refit'."
+            "coefficients, and a likelihood model only at an optimum that is clear of any "
+            "boundary. It serves neither with sampling='uniform'. Use engine='auto' or 'refit'."
         )
+    if route.engine == "refit":
+        problem.check_weights_of_refits()
     _share_out(pilot)
     workers, options = make_workers(pilot, route), options_of(pilot, routes, None)
 

@@ -59,7 +59,10 @@ class Facts:
 
     @property
     def batched_engine(self) -> Engine:
-        engine = self.pilot.optimum.engine if self.known_scores else self.pilot.trials.statistic
+        trials = self.pilot.trials
+        engine = (
+            trials.optimum.engine if self.known_scores else trials.statistic or trials.likelihood
+        )
         assert engine is not None
         return engine
 
@@ -186,6 +189,10 @@ class Facts:
     @property
     def statistic_of_coefficients(self) -> bool:
         return self.pilot.trials.statistic is not None
+
+    @property
+    def row_scores(self) -> bool:
+        return self.pilot.trials.likelihood is not None
 
     @property
     def few_params(self) -> bool:

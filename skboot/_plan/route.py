@@ -107,6 +107,8 @@ def _engine(facts: Facts) -> Decision[str]:
         return "batched", "the model's scores are known"
     if not facts.paper and facts.statistic_of_coefficients:
         return "batched", "the statistic depends only on the coefficients of a known model"
+    if not facts.paper and facts.row_scores:
+        return "batched", "the model gives its rows' scores"
     return "refit", "the model's scores are not known"
 
 
@@ -210,7 +212,7 @@ def _control_from(
         return 0, "it takes out the noise of thinning"
     if facts.paper:
         return NEVER, _PAPER
-    is_cheap = facts.known_scores or not refit
+    is_cheap = facts.known_scores or not (refit or facts.row_scores)
     if scheme != "tb" and (is_cheap or facts.strata):
         return NEVER, "on these subsamples it would only reproduce the sandwich formula"
     if not facts.has_proxy or (

@@ -209,18 +209,11 @@ def check_settings(problem: Problem) -> None:
             f"subsample_size={request.subsample_size} is more than the {units.total} "
             f"{units.kind}s in the data."
         )
-    can_batch = problem.has_known_scores or problem.is_statistic_of_known_model
-    if problem.settings.engine == "batched" and not can_batch:
+    if problem.settings.engine == "batched" and not problem.may_be_batched:
         what = "preprocessing='refit'" if refits else f"{name} with these settings"
         raise ValueError(f"engine='batched' doesn't serve {what}; use engine='auto' or 'refit'.")
-    needs_weights = request.method in ("blb", "sdb") or request.sampling == "leverage"
-    lacks_weights = refits or fitting.weight_keyword(problem.parts.model) is None
-    if needs_weights and lacks_weights and not problem.is_solved_in_batches:
-        what = "a refitted transformer" if refits else name
-        raise ValueError(
-            f"BLB, SDB and leverage sampling pass counts as sample_weight, which {what} "
-            "doesn't take. Use method='auto', 'sb' or 'tb', with sampling='auto'."
-        )
+    if problem.settings.engine == "refit" or not problem.may_be_batched:
+        problem.check_weights_of_refits()
 
 
 def _problem_of(

@@ -12,6 +12,7 @@ from skboot._data.rows import Rows
 from skboot._engines.linearisation import HasKnownScores, Linearisation, MinimisesLoss, RefitsSteps
 from skboot._engines.refit.engine import RefitEngine
 from skboot._engines.refit.pace import Pace
+from skboot._own_estimator import HasRowScores
 from skboot._problem.request import Request
 from skboot._problem.settings import Settings
 from skboot._sampling.units import Units
@@ -158,6 +159,29 @@ class Problem:
     def is_statistic_of_known_model(self) -> bool:
         is_known = isinstance(self.linearisation, HasKnownScores) and not self.target.has_steps
         return is_known and self.target.statistic is not None
+
+    @property
+    def has_row_scores(self) -> bool:
+        """Whether the model gives its rows' scores at any parameters, and decides the estimate."""
+        model = self.parts.model
+        is_read = self.rows.X.shape[1] and self.on_disk is None and not self.target.has_steps
+        return bool(is_read and isinstance(model, HasRowScores) and model._has_row_scores())
+
+    @property
+    def may_be_batched(self) -> bool:
+        """Whether the batched engine serves it, or may do so once the pilot has tested it."""
+        return self.has_known_scores or self.is_statistic_of_known_model or self.has_row_scores
+
+    def check_weights_of_refits(self) -> None:
+        """Refuse settings that would pass counts as weights to a refit that takes none."""
+        request, has_steps = self.request, self.target.has_steps
+        needs_weights = request.method in ("blb", "sdb") or request.sampling == "leverage"
+        if needs_weights and (has_steps or weight_keyword(self.parts.model) is None):
+            what = "a refitted transformer" if has_steps else type(self.parts.model).__name__
+            raise ValueError(
+                f"BLB, SDB and leverage sampling pass counts as sample_weight, which {what} "
+                "doesn't take. Use method='auto', 'sb' or 'tb', with sampling='auto'."
+            )
 
     @cached_property
     def n_unread_coefficients(self) -> int:

@@ -146,7 +146,8 @@ def with_replicates(
     The pilot sees only the columns, and not what an estimator computes from them.
     """
     is_measured = found is not None and found.skewness is not None
-    if is_measured or plan.route.engine != "refit" or len(tally.kept()) < _FEWEST_REPLICATES_FOR_K:
+    is_black_box = plan.job.engine.solves_singly
+    if is_measured or not is_black_box or len(tally.kept()) < _FEWEST_REPLICATES_FOR_K:
         return found
     with np.errstate(all="ignore"):
         inverse = np.nan_to_num(_inverse_of_replicates(plan, tally))

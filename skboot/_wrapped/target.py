@@ -139,3 +139,4 @@ def set_coefficients(model: Any, params: Array) -> None:
     model.coef_ = params[n_intercepts:].reshape(np.shape(model.coef_))
     if n_intercepts:
         model.intercept_ = params[:n_intercepts].reshape(np.shape(model.intercept_))[()]
+    described(model)._adopt_coefficients()

@@ -8,7 +8,6 @@ from skboot._data.matrices import group_sums
 from skboot._data.noise import Noise
 from skboot._data.rows import Sample
 from skboot._engines.base import FitLog
-from skboot._engines.glm.loss import Loss
 from skboot._engines.glm.model import balanced_factors
 from skboot._engines.glm.resampler import GLMResampler
 from skboot._engines.glm.sample_fit import SampleFit
@@ -52,8 +51,7 @@ class BalancedResampler:
 def _regrouped(fit: SampleFit, unit_of_row: Array, base: Array) -> SampleFit:
     """Return the same fit with new units, and its rows sorted by them."""
     order = np.argsort(unit_of_row, kind="stable")
-    loss = fit.loss
-    loss = Loss(loss.family, loss.design[order], loss.response[:, order], loss.weights[order])
+    loss = fit.loss[order]
     return replace(
         fit,
         sample=Sample(fit.sample.rows[order], base, unit_of_row[order]),

@@ -50,7 +50,7 @@ class ConvexGLM(BatchedGLM):
 
     def working_rows(self, rows: Rows) -> tuple[Array, Array]:
         """Newton's step is least squares on the predictor plus residual over curvature."""
-        if self.is_least_squares:
+        if self.is_least_squares and not self.has_offset:
             return columns_and_target(rows), rows.weight_or_ones
         X = dense(as_float(rows.X))
         residual, curvature = self.terms(rows, X)

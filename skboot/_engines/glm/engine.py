@@ -42,7 +42,8 @@ def loss_of(model: GLM, geometry: Geometry, sample: Sample) -> tuple[Loss, Array
         factors = balanced_factors(totals)[codes]
     weights = rows.weight_or_ones * factors
     base_weights = sample.per_row(sample.base) * weights
-    return Loss(model.family, geometry.augment(rows.X), model.response(rows), base_weights), weights
+    design, response = geometry.augment(rows.X), model.response(rows)
+    return Loss(model.family, design, response, base_weights, model.offset(rows)), weights
 
 
 @dataclass(frozen=True)

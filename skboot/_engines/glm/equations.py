@@ -90,7 +90,9 @@ class ResampleEquations:
             return moves, drift
         # Loose conjugate gradients overlook a direction that has all but lost its curvature.
         change = np.abs(self.rows.predictor_change(moves)).max(axis=(0, 1), initial=0)
-        if (is_far := change > _PREDICTOR_CHANGE_NEEDING_PRECISION).any():
+        if (
+            is_far := change * self.rows.family.steepness > _PREDICTOR_CHANGE_NEEDING_PRECISION
+        ).any():
             far, start = self.select(is_far), moves[:, is_far]
             typical, (descent, curvature) = _typical_move(descent[:, is_far]), far.at(start)
             batch = _Batch(

@@ -7,10 +7,10 @@ outputs (a <= b) to the rows' values, which omits the pairs whose values are zer
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Protocol, TypeAlias
+from typing import ClassVar, Protocol, TypeAlias
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from skboot._typing import Array
 
@@ -18,6 +18,9 @@ Curvature: TypeAlias = dict[tuple[int, int], Array | float]
 
 
 class Family(Protocol):
+    # About how much the log of a curvature can change when the predictor changes by 1.
+    steepness: ClassVar[float] = 1.0
+
     def response(self, y: Array) -> Array:
         """Code y as numbers, (outputs, rows)."""
 
@@ -56,10 +59,13 @@ class Tweedie(Gaussian):
 
 @dataclass(frozen=True)
 class Binomial(Family):
-    classes: Array
+    """The logit link."""
+
+    classes: Array | None  # the labels of failure and success; None if y is the share of successes
 
     def response(self, y: Array) -> Array:
-        return (y.ravel() == self.classes[1]).astype(np.float64)[None]
+        successes = y.ravel() if self.classes is None else y.ravel() == self.classes[1]
+        return successes.astype(np.float64)[None]
 
     def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
         p = np.negative(predictor)
@@ -68,6 +74,32 @@ class Binomial(Family):
         p += 1
         np.reciprocal(p, out=p)
         return response - p, {(0, 0): (p - p * p)[0]}
+
+
+@dataclass(frozen=True)
+class Probit(Binomial):
+    """The probit link: a success has the loss -log Phi(t) at the predictor t.
+
+    Its residual is then the inverse Mills ratio m = phi(t) / Phi(t), and its curvature m (m + t).
+    A failure is a success at -t.
+    """
+
+    steepness: ClassVar[float] = 2.5  # it is |t| in the tails, and Phi(-2.5) is 0.6%
+
+    def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
+        if self.classes is not None:
+            sign = 2 * response - 1
+            residual = sign * _inverse_mills_ratio(sign * predictor)
+            return residual, {(0, 0): (residual * (residual + predictor))[0]}
+        up, down = _inverse_mills_ratio(predictor), -_inverse_mills_ratio(-predictor)
+        successes, failures = response * up, (1 - response) * down
+        curvature = successes * (up + predictor) + failures * (down + predictor)
+        return successes + failures, {(0, 0): curvature[0]}
+
+
+def _inverse_mills_ratio(t: Array) -> Array:
+    """phi(t) / Phi(t), in a form that doesn't underflow in either tail."""
+    return (2 / np.pi) ** 0.5 / special.erfcx(t * -(0.5**0.5))
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def is_reproduced(glm: GLM, estimator: Any, rows: Rows, is_weighted: bool) -> bo
             fitting.apply_settings(
                 refit, dict.fromkeys(fitting.settings_named(refit, "random_state"), 0)
             )
-            fitting.fit(refit, small.X.copy(), small.y, small.weight, {})
+            fitting.fit(refit, small.X.copy(), small.y, small.weight, small.fit_params)
             model = read_glm(refit, small, None)
         except Exception:
             return True
@@ -48,11 +48,12 @@ def is_reproduced(glm: GLM, estimator: Any, rows: Rows, is_weighted: bool) -> bo
         return False
     weights = small.weight_or_ones * model.class_weights(small)
     design = augment(small.X, np.zeros(small.X.shape[1]), model.intercept)
-    point = Loss(model.family, design, model.response(small), weights).at(model.theta)
+    loss = Loss(model.family, design, model.response(small), weights, model.offset(small))
+    point = loss.at(model.theta)
     scores = row_gradients(design, point.residual * weights)
     descent = scores.sum(axis=0) - model.penalties(weights.sum()) * model.theta.ravel()
     # A nearly perfect fit has scores near zero, so the solver's own tolerance is allowed for.
-    rounding = 1e-5 * np.linalg.norm(row_gradients(design, model.response(small) * weights))
+    rounding = 1e-5 * np.linalg.norm(row_gradients(design, loss.response * weights))
     limit = _MAX_GUARD_GRADIENT_IN_SDS * np.linalg.norm(scores) + rounding
     return bool(np.linalg.norm(descent) <= limit)
 

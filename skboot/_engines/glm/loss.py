@@ -21,16 +21,27 @@ class Point:
 
 @dataclass(frozen=True)
 class Loss:
-    """The sum over rows of weight_i * loss(response_i, theta x_i), without any penalty."""
+    """The sum over rows of weight_i * loss(response_i, theta x_i + offset_i), unpenalised."""
 
     family: Family
     design: Matrix
     response: Array
     weights: Array
+    offset: Array | None = None
+
+    def __getitem__(self, rows: Array | slice) -> "Loss":
+        offset = None if self.offset is None else self.offset[rows]
+        return Loss(
+            self.family, self.design[rows], self.response[:, rows], self.weights[rows], offset
+        )
+
+    def predictor(self, theta: Array) -> Array:
+        product = (self.design @ theta.T).T
+        return product if self.offset is None else product + self.offset
 
     def at(self, theta: Array, predictor: Array | None = None) -> Point:
         if predictor is None:
-            predictor = (self.design @ theta.T).T
+            predictor = self.predictor(theta)
         return Point(theta, predictor, *self.family.derivatives(self.response, predictor))
 
     def descent(self, point: Point) -> Array:

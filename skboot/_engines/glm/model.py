@@ -1,4 +1,4 @@
-"""Read a fitted scikit-learn linear model as a loss, a penalty and class weights."""
+"""Read a fitted linear model as a loss, a penalty and class weights."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from skboot._data.rows import Rows
 from skboot._engines.base import by_position, coefficient_index, linear_predictor
 from skboot._engines.glm import families
 from skboot._engines.glm.glum import family_of_glum
+from skboot._engines.glm.statsmodels import family_of_statsmodels
 from skboot._engines.linearisation import Linearisation
 from skboot._typing import Array, Matrix
 from skboot._wrapped.penalties import logistic_penalty
@@ -30,6 +31,7 @@ class GLM(Linearisation):
     classes: Array | None = None
     class_factors: Array | None = None  # (classes,): the class weights
     balanced: bool = False  # whether each resample sets its own class factors
+    has_offset: bool = False  # whether the fit parameters `offset` and `exposure` enter it
 
     def __post_init__(self) -> None:
         self.is_linear = True
@@ -69,11 +71,21 @@ class GLM(Linearisation):
         assert rows.y is not None
         return self.family.response(rows.y)
 
+    def offset(self, rows: Rows) -> Array | None:
+        """The known part of each row's predictor: offset + log(exposure)."""
+        if not self.has_offset:
+            return None
+        given = {"offset": 0.0, "exposure": 1.0} | rows.fit_params
+        offset, exposure = (np.asarray(given[name], float) for name in ("offset", "exposure"))
+        return np.ravel(offset) + np.log(np.ravel(exposure))
+
     def design(self, rows: Rows) -> Matrix:
         return rows.X if isinstance(rows.X, Coded) else super().design(rows)
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
         predictor = linear_predictor(X, self.theta, self.intercept)
+        if self.has_offset:
+            predictor += self.offset(rows)
         residual, curvature = self.family.derivatives(self.response(rows), predictor)
         mean = families.mean_curvature(curvature, *residual.shape)
         if self.class_factors is None:
@@ -107,8 +119,10 @@ def read_glm(estimator: Any, rows: Rows, multiplicity: Array | None) -> GLM | No
         return _tweedie(estimator, estimator.power, estimator.link)
     if kind is linear_model.LogisticRegression:
         return _logistic(estimator, rows, multiplicity)
-    if family := family_of_glum(estimator, rows):
-        return glm_of(estimator, family, 0.0, classes=getattr(family, "classes", None))
+    if family := family_of_glum(estimator, rows) or family_of_statsmodels(estimator, rows):
+        labels = getattr(family, "classes", None)
+        classes = None if labels is None else np.sort(labels)
+        return glm_of(estimator, family, 0.0, classes=classes, has_offset=bool(rows.fit_params))
     return None
 
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from skboot._data.matrices import row_norms
 from skboot._data.noise import Noise
-from skboot._engines.base import FitLog
+from skboot._engines.base import FitLog, lost_along
 from skboot._engines.glm.equations import ResampleEquations
 from skboot._engines.glm.families import mean_curvature
 from skboot._engines.glm.iterated_rows import IteratedRows, can_form_hessians, whitened_hessians
-from skboot._engines.glm.loss import Loss, Point, row_gradients
+from skboot._engines.glm.loss import Point, row_gradients
 from skboot._engines.glm.sample_fit import (
     COUNT_OF_ABSENT_CLASS,
     SampleFit,
@@ -51,9 +51,6 @@ _LINEARISED_REPLICATE_TOLERANCE = 5e-2
 # With fewer iterated rows for each parameter, conjugate gradients replace explicit Hessians. A
 # judgement, which matters only to speed.
 _MIN_ROWS_PER_PARAM_FOR_HESSIANS = 10
-# A separated replicate loses each parameter whose direction has a larger cosine with its next
-# step. A judgement: near 0 it would lose the finite ones too, and near 1 keep infinite ones.
-_MIN_COSINE_WITH_DRIFT = 1e-2
 
 
 def _need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
@@ -84,7 +81,7 @@ def _need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
         dispersion = fit.loss.weights @ squares / (fit.loss.weights @ curvature)
     return (
         fit.weights * curvature * norms / _MAX_LINEARISED_LEVERAGE,
-        norms * dispersion / _MAX_LINEARISED_PREDICTOR_VARIANCE,
+        norms * (dispersion * fit.loss.family.steepness**2) / _MAX_LINEARISED_PREDICTOR_VARIANCE,
     )
 
 
@@ -126,9 +123,7 @@ class GLMResampler:
             point.residual[:, chosen],
             {k: v[chosen] if isinstance(v, np.ndarray) else v for k, v in point.curvature.items()},
         )
-        part = Loss(
-            loss.family, loss.design[chosen], loss.response[:, chosen], loss.weights[chosen]
-        )
+        part = loss[chosen]
         enough = _MIN_ROWS_PER_PARAM_FOR_HESSIANS * len(basis)
         is_few = not (exact or by_unit) and self._iterated_units.size < enough
         self.rows = IteratedRows(
@@ -198,12 +193,10 @@ class GLMResampler:
         return deviations
 
     def _iterate(self, equations: ResampleEquations, log: FitLog) -> Array:
-        to_params = self.fit.basis_in_params
         moves, drift = equations.solve(self._tolerance, self._min_curvature)
         deviations = self._as_deviations(moves)
         if drift.any():
-            scale = np.outer(np.linalg.norm(drift, axis=0), np.linalg.norm(to_params, axis=0))
-            deviations[~(np.abs(drift.T @ to_params) <= _MIN_COSINE_WITH_DRIFT * scale)] = np.nan
+            deviations[lost_along(drift, self.fit.basis_in_params)] = np.nan
             log.messages["the fit ran off to infinity (separation)"] += int(drift.any(axis=0).sum())
         return deviations
 

@@ -5,7 +5,7 @@ derivative skews it enough to move an interval's end by a fifth of an SE. The co
 a replicate's move but not on its counts, so a small weighted sample of the rows can estimate it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class SecondOrderCorrection:
         points = (np.arange(size) + 0.5) * cumulative[-1] / size
         chosen, hits = np.unique(np.searchsorted(cumulative, points), return_counts=True)
         weights = loss.weights[chosen] * hits * cumulative[-1] / size / importance[chosen]
-        part = Loss(loss.family, loss.design[chosen], loss.response[:, chosen], weights)
+        part = replace(loss[chosen], weights=weights)
         start = part.at(minimum.point.theta)
         rows = IteratedRows(part.family, part.design, part.response, weights, start, basis, True)
         descent = basis.T @ part.descent(start)

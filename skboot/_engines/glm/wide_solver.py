@@ -40,7 +40,7 @@ class WideSolver:
         """If `is_tilted`, a linear term in the loss puts the sample's optimum at the centre."""
         self.engine, self.sample, self.dtype = engine, sample, engine.inverse.dtype
         loss, self.weights = loss_of(engine.model, engine.geometry, sample)
-        predictor = (loss.design @ engine.centre.T).T
+        predictor = loss.predictor(engine.centre)
         residual = loss.family.residual(loss.response, predictor)
         self.penalty = engine.model.penalties(loss.weights.sum())[:, None]
         self.centre = engine.centre.reshape(-1, 1)

@@ -132,7 +132,8 @@ def read_black_box(estimator: Any, rows: Rows, head: Rows) -> BlackBox:
         return BlackBox(blocks, link, rows, head)
     is_numeric, n_outputs = y.dtype.kind in "fiub", 0 if blocks is None else len(blocks)
     is_binary = is_numeric and not link.is_identity and np.isin(np.asarray(head.y), (0, 1)).all()
-    if y.size == len(y) and (hasattr(estimator, "classes_") or is_binary):
+    has_labels = hasattr(estimator, "classes_") or described(estimator)._has_labels_in_y()
+    if y.size == len(y) and (has_labels or is_binary):
         box = ClassifierBox(blocks, link, rows, head)
         n_classes = box.classes.size
         # libsvm fits each pair of classes, and not each class against the rest.

@@ -86,6 +86,8 @@ class RefitEngine(Engine):
     iteration_limits: dict[str, int] = field(default_factory=dict)  # for solvers that have none
     config: dict[str, Any] = field(default_factory=sklearn.get_config)  # workers don't inherit it
 
+    solves_singly = True
+
     def behaving(self, **traits: Any) -> "RefitEngine":
         """Return a copy in whose `behaviour` these fields are replaced."""
         return replace(self, behaviour=replace(self.behaviour, **traits))

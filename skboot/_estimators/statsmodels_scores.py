@@ -1,0 +1,57 @@
+"""Each row's score, the gradient of its log-likelihood, from a statsmodels model class."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skboot._estimators.statsmodels_classes import is_a
+from skboot._typing import Array
+
+
+def has_row_scores(model_class: type) -> bool:
+    """Whether `fit` finds a root of the sum of `score_obs`, whose rows are independent.
+
+    A user's subclass may add a penalty, which those scores would lack.
+    """
+    is_own = model_class.__module__.startswith("statsmodels.")
+    return is_own and is_a(model_class, "DiscreteModel", "GenericLikelihoodModel", "GLM")
+
+
+def score_function(
+    model_class: type, endog: Array, exog: Array, arguments: dict[str, Any], scale: float
+) -> Callable[[Array], Array]:
+    """Return the model's `score_obs` for these rows, or a faster equal of it.
+
+    `arguments` are the class's further ones, and `scale` is that of a GLM's full fit. Two classes
+    differentiate numerically, which is 10 to 40 times as slow as a formula.
+    """
+    from statsmodels.discrete.discrete_model import NegativeBinomial, NegativeBinomialP
+
+    arguments = copy.copy(arguments)
+    if model_class is NegativeBinomial and arguments.get("loglike_method") != "geometric":
+        power = 1 if arguments.pop("loglike_method", None) == "nb1" else 2
+        model_class, arguments["p"] = NegativeBinomialP, power
+    if is_a(model_class, "OrderedModel"):  # which would refuse rows in which a column is constant
+        return partial(_ordered_scores, model_class(endog, exog, **arguments | {"hasconst": False}))
+    scores = model_class(endog, exog, **arguments).score_obs
+    return partial(scores, scale=scale) if is_a(model_class, "GLM") else scores
+
+
+def _ordered_scores(model: Any, params: Array) -> Array:
+    """A row of level k has the likelihood F(c_k - xb) - F(c_(k-1) - xb), for cut points c.
+
+    The parameters are b, the first cut point, and the logs of the gaps between the cut points.
+    """
+    width, level = model.exog.shape[1], model.endog
+    predictor = model.exog @ params[:width] + (0 if model.offset is None else model.offset)
+    bounds = model.transform_threshold_params(params)[[level, level + 1]] - predictor
+    lower, upper = np.nan_to_num(model.pdf(bounds)) / model.prob(*bounds)
+    by_shift = upper - lower  # the score for moving both cut points
+    # The parameter j moves the cut points from the j-th on.
+    cuts, level = np.arange(params.size - width), level[:, None]
+    by_cut = upper[:, None] * (cuts <= level) - lower[:, None] * (cuts < level)
+    by_cut[:, 1:] *= np.exp(params[width + 1 :])
+    return np.hstack([model.exog * -by_shift[:, None], by_cut])
