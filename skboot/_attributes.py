@@ -128,7 +128,7 @@ def _calibration(run: Evidence, spent: float) -> Calibration:
         pilots=tuple(astuple(timing) for timing in plan.timings),
         **{name: value for name, value in vars(plan.costs).items() if name != "full_resample"},
         c1=plan.errors.c1,
-        c2=plan.errors.c2_at(plan.sizes.n),
+        c2=plan.errors.c2,
         c3=plan.errors.c3,
         predicted_error=plan.sizes.error(plan.errors),
         predicted_time=terms[-1].ended - run.problem.budget.started + surplus,

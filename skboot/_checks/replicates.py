@@ -163,8 +163,8 @@ def check_tails(run: Evidence) -> Iterator[Finding]:
     for column in np.flatnonzero(judged).tolist():
         values = tally.ordered(column)
         low, high = values[[values.size // 10, -1 - values.size // 10]]
-        centred = (values - values.mean()) / (high - low or 1)
-        if high > low and np.mean(centred**4) > _KURTOSIS_OF_HEAVY_TAILS * centred.var() ** 2:
+        squares = np.square((values - values.mean()) / (high - low or 1))
+        if high > low and np.mean(squares**2) > _KURTOSIS_OF_HEAVY_TAILS * squares.mean() ** 2:
             ratios[column] = values.std() / ((high - low) / (2 * ndtri(0.9)))
     # For simulated normal replicates the ratio's SD is 0.55 / sqrt(count), so this is 4.5 SDs.
     margin = 2.5 / np.sqrt(count)

@@ -8,7 +8,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
+from skboot._data.matrices import chunks
 from skboot._typing import Array, Matrix
+
+# pandas takes time for each column of each slice, so a wide frame's slices are no shorter.
+_WIDTH_FOR_SLICES_OF_PANDAS = 32
 
 # A memory map of up to 32 MB is treated as an array in memory. It would make only about two
 # partitions, so reading it in parts would save nothing.
@@ -86,7 +90,7 @@ def as_matrix(X: Any) -> Matrix | None:
     if isinstance(X, np.ndarray) and X.dtype.names:
         return None
     try:
-        matrix = X.to_numpy(dtype=np.float64, na_value=np.nan) if is_pandas(X) else np.asarray(X)
+        matrix = _floats_of_pandas(X) if is_pandas(X) else np.asarray(X)
         if matrix.dtype.kind not in "fiub":
             matrix = matrix.astype(np.float64)
     except (TypeError, ValueError):
@@ -94,6 +98,20 @@ def as_matrix(X: Any) -> Matrix | None:
     if matrix.ndim == 1:
         return matrix[:, None]
     return matrix if matrix.ndim == 2 else None
+
+
+def _floats_of_pandas(X: Any) -> Array:
+    """A view of the values if pandas has one. A copy is stored by row, as subsamples are read."""
+
+    def floats(rows: slice) -> Array:
+        return X.iloc[rows].to_numpy(dtype=np.float64, na_value=np.nan)
+
+    if np.may_share_memory(floats(slice(2)), floats(slice(2))):
+        return floats(slice(None))
+    matrix = np.empty(X.shape)
+    for rows in chunks(len(X), _WIDTH_FOR_SLICES_OF_PANDAS):
+        matrix[rows] = floats(rows)
+    return matrix
 
 
 def numeric_columns(X: Any) -> Matrix | None:

@@ -27,7 +27,7 @@ _CANCELLED_SHARE_OF_INTERCEPT = 1e-9
 # as eigendecompositions. A judgement: below it, the simpler methods cost little.
 WIDE = 600
 # A judgement: the mean of any few rows is near enough to the true one to prevent cancellation.
-_ROWS_GIVING_THE_CENTRE = 256
+ROWS_GIVING_THE_CENTRE = 256
 # A column's inflation is the square root of its variance inflation factor. It multiplies float32's
 # rounding error of about 1e-7, so this limit leaves 1e-5 before the sums add errors of their own.
 _LARGEST_INFLATION_IN_FLOAT32 = 100
@@ -130,7 +130,7 @@ class Geometry:
         """Like `of`, but centre on the first rows' mean, which spares a pass and a copy of X."""
         if isinstance(X, Coded):  # which is never centred or copied
             return cls.of(X, weights, intercept)
-        head = slice(_ROWS_GIVING_THE_CENTRE)
+        head = slice(ROWS_GIVING_THE_CENTRE)
         first = cls.of(as_float(X[head]), weights[head], intercept)
         return cls(first.centre, intercept, first.gram_of(X, weights))
 

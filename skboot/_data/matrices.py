@@ -17,9 +17,9 @@ _DENSITY_FOR_DENSE_PRODUCTS = 0.15
 _FEW_STORED_VALUES = 20  # in a row; up to this many, the sparse product takes under 1 µs a row
 
 
-def chunks(n_rows: int, width: int) -> Iterator[slice]:
+def chunks(n_rows: int, width: int, fewest: int = 0) -> Iterator[slice]:
     """Cut the rows into consecutive slices that fit in the cache, at `width` values a row."""
-    step = max(_CELLS_PER_CACHED_CHUNK // max(width, 1), _FEWEST_ROWS_PER_CHUNK)
+    step = max(_CELLS_PER_CACHED_CHUNK // max(width, 1), _FEWEST_ROWS_PER_CHUNK, fewest)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
@@ -72,7 +72,8 @@ def weighted_gram(X: Matrix, weights: Array) -> Array:
     elif (weights == 1).all():
         return X.T.dot(X)
     gram, symmetric = np.zeros((X.shape[1], X.shape[1])), not (weights < 0).any()
-    for chunk in chunks(*X.shape):
+    # Each chunk also writes a whole Gram matrix, so it needs more rows than that has.
+    for chunk in chunks(X.shape[0], X.shape[1], fewest=2 * X.shape[1]):
         part = dense(X[chunk])
         if symmetric:  # A'A takes half the work of A'B
             rooted = scale_rows(part, np.sqrt(weights[chunk]))

@@ -71,7 +71,6 @@ class Engine:
     """Turns a sample and its counts into parameters. The defaults suit a batched engine."""
 
     repeats_rows = False  # rather than passing counts as weights
-    needs_recentring = False  # whether a subsample's own fit is always a poor or costly centre
     solves_singly = False  # whether each replicate takes a costly fit of its own
     behaviour = Behaviour()
 

@@ -11,8 +11,15 @@ import numpy as np
 from sklearn import linear_model
 from sklearn.preprocessing import StandardScaler
 
-from skboot._data.geometry import Geometry, augment
-from skboot._data.matrices import as_float, chunks, dense, pair_products, unpack_pairs
+from skboot._data.geometry import ROWS_GIVING_THE_CENTRE, Geometry, augment
+from skboot._data.matrices import (
+    as_float,
+    chunks,
+    dense,
+    pair_products,
+    unpack_pairs,
+    weighted_gram,
+)
 from skboot._data.rows import Rows
 from skboot._engines.base import Behaviour, FitLog, coefficient_index
 from skboot._engines.linearisation import (
@@ -162,13 +169,16 @@ def _coordinate_descent(gram: Array, cross: Array, squares: float, l1: float) ->
 def _joint_geometry(rows: Rows, weights: Array | None = None) -> Geometry:
     """Return the geometry of [X, y] with a constant, summed over chunks of the rows."""
     assert rows.y is not None
-    weights, total = rows.weight_or_ones if weights is None else weights, None
-    for chunk in chunks(*rows.X.shape):
-        columns = np.column_stack([dense(as_float(rows.X[chunk])), rows.y[chunk]])
-        part = Geometry.of(columns, weights[chunk], True)
-        total = part if total is None else total.merged(part)
-    assert total is not None
-    return total
+    weights, y = rows.weight_or_ones if weights is None else weights, rows.y.ravel()
+    head = slice(ROWS_GIVING_THE_CENTRE)
+    centre = Geometry.of(columns_and_target(rows[head]), weights[head], True).centre
+    gram = np.zeros((centre.size + 1, centre.size + 1))
+    for chunk in chunks(len(rows), 2 * centre.size):
+        design = np.ones((len(gram), chunk.stop - chunk.start)).T
+        np.subtract(dense(as_float(rows.X[chunk])), centre[:-1], out=design[:, 1:-1])
+        np.subtract(y[chunk], centre[-1], out=design[:, -1])
+        gram += weighted_gram(design, weights[chunk])
+    return Geometry(centre, True, gram)
 
 
 def read_gram(fitted: Fitted) -> GramModel | None:

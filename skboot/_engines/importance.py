@@ -20,6 +20,8 @@ ROWS_PER_COLUMN = 40
 _FEWEST_ROWS_PER_COLUMN = 10  # for wide designs; a level is then missed with chance e^-3.3 = 4%
 _FEWEST_PILOT_ROWS = 8000  # a variance of kurtosis 9 then has an error of sqrt(8 / 8000) = 3%
 _MOST_PILOT_CELLS = 15_000_000  # 120 MB in double precision
+# Drawing the sample takes one or two more Gram matrices, which makes up for so many more rows.
+_SAVING_WORTH_A_PILOT_SAMPLE = 1.5
 # Added to a Gram matrix with a unit diagonal, far above its rounding of 1e-15. A direction that
 # the sample lacks then gives the rows that have it a huge leverage, and not an infinite one.
 _IMPORTANCE_RIDGE = 1e-9
@@ -34,6 +36,11 @@ def pilot_size(n_columns: int) -> int:
         _FEWEST_ROWS_PER_COLUMN * n_columns,
         min(ROWS_PER_COLUMN * n_columns, affordable),
     )
+
+
+def pilot_rows(n_rows: int, size: int) -> int:
+    """The rows that the pilot reads: a sample of `size`, or all if they aren't many more."""
+    return n_rows if n_rows <= _SAVING_WORTH_A_PILOT_SAMPLE * size else size
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class LikelihoodEngine(Engine):
     estimator: HasRowScores
     basis: Array  # (params, params), with basis' H basis = I for about the full data's Hessian H
 
-    needs_recentring = solves_singly = True
+    solves_singly = True
 
     def recentred(self) -> "LikelihoodEngine":
         return self

@@ -74,8 +74,6 @@ class MomentEngine(Engine):
     model: MomentModel
     is_recentred: bool = False
 
-    needs_recentring = True
-
     def recentred(self) -> "MomentEngine":
         return replace(self, is_recentred=True)
 

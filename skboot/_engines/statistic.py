@@ -17,7 +17,7 @@ from skboot._engines.refit.engine import RefitEngine
 from skboot._engines.refit.pace import Pace
 from skboot._engines.surrogate import SURROGATE_TEST_REPLICATES, Surrogate, fit_surrogate
 from skboot._recording import recorded_warnings
-from skboot._sampling.counts import uncorrelated_noise
+from skboot._sampling.counts import skewed_noise
 from skboot._typing import Array
 from skboot._wrapped.target import Target, set_coefficients
 from skboot.tuning._costs import Costs
@@ -80,10 +80,6 @@ class StatisticEngine(Engine):
 
     inner: Engine
     evaluator: _Evaluator
-
-    @property
-    def needs_recentring(self) -> bool:  # type: ignore[override]
-        return self.inner.needs_recentring
 
     @property
     def solves_singly(self) -> bool:  # type: ignore[override]
@@ -180,8 +176,7 @@ def statistic_engine(
     if pilot is None or evaluator.centre.size > _MOST_PARAMS_FOR_SURROGATE:
         return StatisticEngine(inner, evaluator)
     log, ids = FitLog(rng), np.arange(pilot.base.size)
-    every_unit = np.ones(ids.size, dtype=bool)
-    noise = uncorrelated_noise(rng, ids, pilot.base, SURROGATE_TEST_REPLICATES, False, every_unit)
+    noise = Noise(skewed_noise(rng, ids, pilot.base, SURROGATE_TEST_REPLICATES))
     surrogate = fit_surrogate(
         partial(evaluator.changes, log=log),
         inner.resampler(pilot, log, exact=False).deviations(noise, log),

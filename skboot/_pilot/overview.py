@@ -10,7 +10,13 @@ from skboot._data.containers import take_rows
 from skboot._data.geometry import Geometry, column_scales
 from skboot._data.matrices import chunks, stored_width
 from skboot._data.rows import Sample
-from skboot._engines.importance import PROJECTED_WIDTH, ROWS_PER_COLUMN, ImportanceMeter, pilot_size
+from skboot._engines.importance import (
+    PROJECTED_WIDTH,
+    ROWS_PER_COLUMN,
+    ImportanceMeter,
+    pilot_rows,
+    pilot_size,
+)
 from skboot._engines.influence import Influence
 from skboot._problem.problem import Problem
 from skboot._sampling.importance import mix_importance, unit_importance
@@ -121,7 +127,7 @@ def _from_sample(problem: Problem, n_threads: int, size: int) -> Overview:
             partial(_measure_rows, problem, sample, units.multiplicity, is_rough, n_threads, known)
         )
 
-    if len(rows) <= size:
+    if pilot_rows(len(rows), size) == len(rows):
         draw = FullSampler(units).draw()
         descent = None
     else:

@@ -9,7 +9,7 @@ from skboot._plan import timing
 from skboot._plan.assembly import make_engine, make_job, make_workers
 from skboot._plan.error_model import options_of, param_bias
 from skboot._plan.facts import Facts
-from skboot._plan.job import Batch, FullJob, Job
+from skboot._plan.job import Batch, Job
 from skboot._plan.route import NO_TIME_FOR_CONTROL, Route, choose_route
 from skboot._plan.run_plan import RunPlan
 from skboot._plan.thinning import with_thinning
@@ -68,7 +68,7 @@ def choose_plan(pilot: Pilot) -> RunPlan:
     route, errors = routes[sizes.method], options.errors[sizes.method]
     if route.reasons["control_from"] == NO_TIME_FOR_CONTROL:
         budget.skip(Stage.CONTROL, facts.control_seconds)
-    if job is None or sizes.method != guess.method:
+    if job is None or (sizes != guess and not sizes.method == guess.method == "tb"):
         job, head = make_job(pilot, route, sizes, with_control=True), ()
     second_size = try_second_size(pilot, route, sizes, costs, stability)
     unsampled = max(1 - problem.units.count / problem.n_units, 0) if problem.on_disk else 0
@@ -117,10 +117,17 @@ def _measure_costs(
         timings = timing.time_refits(pilot, timed, options.smallest_size, guess.n)
         full_fit_seconds = problem.pace.full_fit[1] if problem.pace.is_guide else None
         return timings, timing.refit_costs(timings, problem.units.count, full_fit_seconds), None, ()
-    if route.scheme != "tb":
-        timings = timing.time_batches(pilot, route, guess)
-        return timings, timing.costs_of_batches(timings, nominal), None, ()
-    job = make_job(pilot, route, guess, with_control=True)
-    assert isinstance(job, FullJob)
-    first, batch = timing.time_first_task(pilot, job, nominal)
-    return [first], timing.costs_of_full_batches(first, nominal), job, (batch,)
+    # A plan for `rtol` that will fit many times over is kept whatever the timings show.
+    seconds = problem.budget.available(Stage.TIMINGS)
+    is_cheap = problem.request.rtol and guess.seconds(nominal) <= seconds
+    timings = []
+    if route.scheme == "tb" or (route.scheme == "blb" and is_cheap):
+        job = make_job(pilot, route, guess, with_control=True)
+        first, batch = timing.time_first_task(pilot, job, guess, nominal)
+        if route.scheme == "tb":
+            return [first], timing.costs_of_full_batches(first, nominal), job, (batch,)
+        timings, costs = [first], timing.costs_of_batches([first], nominal)
+        if len(batch.deviations) == guess.B and guess.seconds(costs) <= problem.budget.left / 2:
+            return timings, costs, job, (batch,)
+    timings = timing.time_batches(pilot, route, guess) + timings
+    return timings, timing.costs_of_batches(timings, nominal), None, ()

@@ -4,9 +4,9 @@ import numpy as np
 
 from skboot._engines.linearisation import HasSingleIndex
 from skboot._pilot.pilot import Pilot
+from skboot._plan.assembly import make_engine
 from skboot._plan.route import Route
 from skboot._plan.stability import Stability
-from skboot._sampling.counts import SIGN_SEQUENCES
 from skboot._typing import Array
 from skboot.tuning._planner import Errors, Options
 
@@ -19,6 +19,7 @@ _FEWEST_PARAMS_THAT_POOL = 12  # a judgement; more pool what they learn of the p
 # simulated with 3 to 31 columns.
 _LEAST_SQUARES_BIAS = 1.8
 _NONLINEAR_BIAS = 2.5  # the same simulation, for logistic regression
+_RECENTRED_BIAS = 2.2  # likewise about the full fit: 1.5 for logistic, up to 2.5 for least squares
 # The replicates' excess kurtosis, times the effective number of units behind a coefficient.
 _LEAST_SQUARES_TAILS = 3.0  # a judgement: a sum of k Poisson counts has 1 / k, and leverage adds
 _NONLINEAR_TAILS = 14.0  # likewise, with the skewness of a rare level's log-odds
@@ -44,9 +45,11 @@ def column_bias(pilot: Pilot, route: Route) -> Array:
     width = influence.kurtosis.size + pilot.problem.n_unread_coefficients
     if route.sampling == "leverage":
         per_column = _LEAST_SQUARES_BIAS if model.is_least_squares else _NONLINEAR_BIAS
-        bias = per_column * width + influence.leverage_noise
         if route.solved_about == "own fit":
-            bias += influence.rows.own_fit_bias
+            bias = per_column * width + influence.rows.own_fit_bias
+        else:
+            bias = np.full(influence.kurtosis.size, _RECENTRED_BIAS * width)
+        bias += influence.leverage_noise
     else:  # rare outcomes bias a nonlinear fit as rare levels bias any fit
         rarity = np.maximum(influence.kurtosis / _KURTOSIS_OF_NORMAL_SCORES, 1)
         bias = pilot.problem.units.total / influence.effective_units
@@ -71,7 +74,8 @@ def param_bias(pilot: Pilot, route: Route, stability: Stability | None = None) -
 def options_of(pilot: Pilot, routes: dict[str, Route], stability: Stability | None) -> Options:
     """What the planner chooses from, given a route for each scheme that may run."""
     request, units, route = pilot.problem.request, pilot.problem.units, next(iter(routes.values()))
-    smallest = _SMALLEST_FOR_BATCHES if route.engine == "batched" else _SMALLEST_FOR_REFITS
+    is_batched = route.engine == "batched" and not route.is_paper
+    smallest = _SMALLEST_FOR_BATCHES if is_batched else _SMALLEST_FOR_REFITS
     return Options(
         n_units=units.count if "tb" in routes else units.total,
         errors={scheme: _errors(pilot, own, stability) for scheme, own in routes.items()},
@@ -80,6 +84,7 @@ def options_of(pilot: Pilot, routes: dict[str, Route], stability: Stability | No
         subsample_size=request.subsample_size,
         n_subsamples=request.n_subsamples,
         n_resamples=request.n_resamples,
+        are_resamples_cheap=is_batched and not make_engine(pilot, route).solves_singly,
     )
 
 
@@ -96,6 +101,4 @@ def _errors(pilot: Pilot, route: Route, stability: Stability | None) -> Errors:
     is_uniform = route.is_paper or route.sampler == "uniform"
     c2 = max(kurtosis - 1, 0.1) if is_uniform else pilot.influence.c2_leverage
     c3 = param_bias(pilot, route, stability).max() ** 2
-    is_unstratified = route.sampler == "leverage" and problem.units.strata is None
-    shares_signs = is_unstratified or route.sampler == "pairs"
-    return Errors(c1, float(c2), float(c3), SIGN_SEQUENCES if shares_signs else np.inf, fewest)
+    return Errors(c1, float(c2), float(c3), fewest)

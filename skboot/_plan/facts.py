@@ -211,13 +211,6 @@ class Facts:
         return self.batched_engine.recentred() is not None
 
     @property
-    def own_fit_misleads(self) -> bool:
-        # The other noise of a subsample gives a bias of about the number of columns, over n.
-        bias = self.pilot.influence.rows.own_fit_bias
-        is_biased = self.clusters or bias.max(initial=0) > bias.size
-        return bool(is_biased or self.batched_engine.needs_recentring)
-
-    @property
     def cheap_deletions(self) -> bool:
         return self.batched_engine.has_cheap_deletions
 

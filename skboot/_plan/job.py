@@ -5,7 +5,7 @@ Each scheme is one class. The rest of the run sees only what `Job` offers.
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -81,6 +81,19 @@ class Job:
     def run(self, index: int) -> Batch:
         log = self._log(index)
         return self.resample(self.prepare(self._rng(index), log), index, log)
+
+    @property
+    def first_size(self) -> int:
+        """The replicates of a whole first task."""
+        return self.n_resamples
+
+    def start(self) -> Callable[[int], Batch]:
+        """Prepare the first task. Return the function that runs it with so many replicates."""
+        prepared = self.prepare(self._rng(0), self._log(0))
+        return lambda count: self._shortened(count).resample(prepared, 0, self._log(0))
+
+    def _shortened(self, count: int) -> "Job":
+        return replace(self, n_resamples=count)
 
     def prepare(self, rng: np.random.Generator, log: FitLog) -> Prepared:
         return self._prepare(rng, log, own_fit=None)
@@ -161,12 +174,10 @@ class FullJob(Job):
 
     @property
     def first_size(self) -> int:
-        """The replicates of a whole first task."""
         return min(self.n_resamples, self.n_replicates or self.n_resamples)
 
-    def first(self, count: int) -> Batch:
-        """The first task, as a run of `count` replicates would make it."""
-        return replace(self, n_replicates=count).run(0)
+    def _shortened(self, count: int) -> Job:
+        return replace(self, n_replicates=count)
 
     def _noise(self, draw: Draw, index: int) -> Iterator[Noise]:
         # Drawn in blocks whatever the size of a task, so that both engines see the same counts.

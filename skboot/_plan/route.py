@@ -184,9 +184,7 @@ def _counts(facts: Facts, refit: bool, scheme: str) -> Decision[str]:
 def _solved_about(facts: Facts, refit: bool) -> Decision[str]:
     if refit or facts.paper or not facts.optimum_known:
         return "own fit", "only a refined, batched model with a known optimum can be recentred"
-    if facts.own_fit_misleads:
-        return "full fit", "the error of a subsample's own fit would bias the SEs"
-    return "own fit", "the error of a subsample's own fit is harmless"
+    return "full fit", "a subsample's own fit takes time, and its error can bias the SEs"
 
 
 def _linearised_from(facts: Facts, scheme: str) -> Decision[float]:

@@ -98,7 +98,7 @@ class RunPlan:
             before, count = budget.clock(), int(np.clip(budget.left / each, 0, whole))
             if count < min(_GROWTH_WORTH_A_RERUN * done, whole):
                 break
-            batch = self.job.first(count)
+            batch = self.job.start()(count)
             each = max(budget.clock() - before, 1e-12) / count  # larger batches are more efficient
         return replace(self, head=(batch,), costs=replace(self.costs, full_resample=each))
 
@@ -110,7 +110,8 @@ class RunPlan:
     @property
     def head_seconds(self) -> float:
         """The part of the resampling that ran as its own timing."""
-        return sum(len(batch.deviations) for batch in self.head) * self.costs.full_resample
+        n_replicates = sum(len(batch.deviations) for batch in self.head)
+        return n_replicates / self.job.n_resamples * self.task_seconds
 
     def stop_rule(self, pilot: Pilot, sets_errors: bool) -> StopRule:
         """When to stop. `sets_errors` is False if the jackknife gave the SEs.

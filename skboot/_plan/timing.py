@@ -9,7 +9,7 @@ from skboot._budget import Budget, Stage
 from skboot._engines.base import FitLog
 from skboot._pilot.pilot import Pilot
 from skboot._plan.assembly import make_job
-from skboot._plan.job import Batch, FullJob, Job, SubsampleFitJob
+from skboot._plan.job import Batch, Job, SubsampleFitJob
 from skboot._plan.route import Route
 from skboot._sampling.randomness import Stream, generator
 from skboot.tuning._costs import Costs, fit_power_law
@@ -29,19 +29,16 @@ class Timing:
     resample_seconds: float
 
 
-def time_first_task(pilot: Pilot, job: FullJob, nominal: Costs) -> tuple[Timing, Batch]:
-    """Batched TB is timed on its own first task, or on its start if the whole would take long."""
-    budget, rng = pilot.problem.budget, generator(job.seed, Stream.PILOT)
-    started, batches = budget.clock(), []
-    job.prepare(rng, FitLog(rng))
-    seconds = budget.clock() - started
+def time_first_task(pilot: Pilot, job: Job, sizes: Sizes, nominal: Costs) -> tuple[Timing, Batch]:
+    """Time a batched job on its own first task, or on its start if the whole would take long."""
+    budget, batches = pilot.problem.budget, []
+    started, first = budget.clock(), job.start()
+    seconds, count = budget.clock() - started, job.first_size
     # A known loss calls no user's code, so its operations tell whether the whole task will fit.
-    count = job.first_size
-    will_fit = (
-        pilot.problem.has_known_loss and budget.price(count * nominal.full_resample) <= budget.left
-    )
-    each = _time_resamples(pilot, lambda count: batches.append(job.first(count)), count, will_fit)
-    return Timing(job.units.count, seconds, each), batches[-1]
+    price = budget.price(replace(sizes, R=1, B=count).seconds(nominal))
+    will_fit = pilot.problem.has_known_loss and price <= budget.left
+    each = _time_resamples(pilot, lambda count: batches.append(first(count)), count, will_fit)
+    return Timing(sizes.n, seconds, each), batches[-1]
 
 
 def _time_resamples(

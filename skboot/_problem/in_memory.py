@@ -31,6 +31,7 @@ from skboot._problem.width import MOST_PARAMS, check_size, survey_seconds, withi
 from skboot._sampling.randomness import Stream, generator
 from skboot._sampling.units import Units
 from skboot._warnings import list_names
+from skboot._workers import single_threaded_blas
 from skboot._wrapped import fitting
 from skboot._wrapped.factors import find_factors
 from skboot._wrapped.names import spell_labels
@@ -182,7 +183,8 @@ def describe(
         multiplicity = units.ungrouped().multiplicity
         steps = [s for _, s in parts.transformers if target.has_steps and not parts.y_transformers]
         model = Fitted(parts.model, rows, multiplicity, settings.is_weighted(rows), tuple(steps))
-        linearisation = linearise(model, is_opaque=bool(parts.samplers))
+        with single_threaded_blas():  # idle BLAS threads would spin, and slow the pilot down
+            linearisation = linearise(model, is_opaque=bool(parts.samplers))
     labels = target.labels(parts.model, linearisation.columns_of_coefficients(columns))
     return Problem(
         settings,

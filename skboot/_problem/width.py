@@ -15,7 +15,7 @@ from scipy import sparse
 from skboot._budget import SECONDS_PER_FLOP, Budget, OutOfTime, Stage, round_up
 from skboot._data.geometry import WIDE
 from skboot._data.matrices import chunks, stored_width
-from skboot._engines.importance import pilot_size
+from skboot._engines.importance import pilot_rows, pilot_size
 from skboot._engines.linearisation import Fitted, IsDifferentiated
 from skboot._engines.registry import linearise
 from skboot._problem.problem import Problem
@@ -78,7 +78,7 @@ def survey_seconds(
     Raises if levels of one row make it too high, since no budget would give those an SE.
     """
     width, k = X.shape[1] + 1, max(n_params, X.shape[1] + 1)
-    cells, per_product = min(X.shape[0], pilot_size(X.shape[1])) * k, _FLOPS_OF_NARROW_MODELS
+    cells, per_product = pilot_rows(X.shape[0], pilot_size(X.shape[1])) * k, _FLOPS_OF_NARROW_MODELS
     if k > WIDE:
         per_product = _FLOPS_OF_WIDE_SQUARES if is_least_squares else _FLOPS_OF_WIDE_MODELS
     products = _FLOPS_TO_FACTORISE * (width**3 + k**3) + per_product * cells * stored_width(X)

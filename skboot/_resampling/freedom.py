@@ -12,6 +12,7 @@ import numpy as np
 from skboot._budget import Stage
 from skboot._engines.base import FitLog
 from skboot._pilot.pilot import Pilot
+from skboot._plan.job import FullJob
 from skboot._plan.run_plan import RunPlan
 from skboot._resampling.jackknife import Jackknife, about_stratum_means
 from skboot._resampling.tally import Tally
@@ -98,7 +99,7 @@ def _linear_shifts(pilot: Pilot) -> Iterator[tuple[Array, Array]]:
 def _of_deletions(pilot: Pilot, plan: RunPlan) -> EffectiveUnits | None:
     """Refit a black box without each of the units that are likeliest to move it."""
     problem, sample, ids = pilot.problem, pilot.influence.sample, pilot.influence.ids
-    is_whole = ids.size == problem.units.count or plan.head
+    is_whole = ids.size == problem.units.count or (plan.head and isinstance(plan.job, FullJob))
     each = plan.full_fit_seconds if is_whole else plan.costs.resample(ids.size)
     price = (_MEASURED_DELETIONS + 1) * each
     if not problem.budget.allows(Stage.FREEDOM, price):

@@ -101,7 +101,7 @@ def _tally(pilot: Pilot, plan: RunPlan) -> Tally:
     sound = known & ~pilot.identification.doubted
     # SEs that are in doubt may never settle, and shifting a column mustn't change other digits.
     held = next((held for held in (sound & pilot.problem.is_slope, sound) if held.any()), known)
-    between = plan.errors.c2_at(plan.sizes.n) / plan.sizes.n
+    between = plan.errors.c2 / plan.sizes.n
     return Tally(known, held, plan.job.group_size, between, plan.route.centred_from)
 
 

@@ -6,16 +6,10 @@ The shape is (units, resamples), and `size` is always the number of resamples.
 import numpy as np
 
 from skboot._data.matrices import group_sums
-from skboot._data.noise import Noise
+from skboot._data.noise import SharedNoise
 from skboot._sampling.randomness import keyed_bits
 from skboot._typing import Array
 
-# The units of a large subsample share this many sequences of random signs. Sharing adds 2 / 2048 to
-# the squared relative error of one subsample's variance, which is 1.6% of an SE, and that error
-# averages out over the subsamples.
-SIGN_SEQUENCES = 2048
-# Row b holds the 8 bits of the byte b, as -1 and 1.
-_SIGNS_OF_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) * np.float32(2) - 1
 # This maps a random byte to a Poisson(1) count less 1. The frequencies are 256 times the Poisson
 # probabilities, adjusted so that the mean is 0 and the variance is 1.
 _POISSON_OF_BYTE = np.repeat(np.arange(-1, 5, dtype=np.float32), [94, 95, 46, 16, 4, 1])
@@ -64,39 +58,24 @@ def stratified_noise(
     return counts * (totals / draws)[strata, None] - base[:, None]
 
 
-def uncorrelated_noise(
-    rng: np.random.Generator,
-    ids: Array,
-    base: Array,
-    size: int,
-    share_signs: bool,
-    is_influential: Array,
-) -> Noise:
-    """Draw uncorrelated counts whose mean and variance are both `base`, like a Poisson count's.
+def signed_noise(
+    rng: np.random.Generator, ids: Array, base: Array, size: int, is_influential: Array
+) -> SharedNoise:
+    """Draw independent counts whose mean and variance are both `base`, like a Poisson count's.
 
-    Influential units get the Poisson's skewness too. The others get base +/- sqrt(base), which
-    costs one random bit. With `share_signs`, those share `SIGN_SEQUENCES` sequences of signs. Each
-    unit flips its sequence at random, so any two counts are still uncorrelated.
+    Influential units get the Poisson's skewness too. The others get base +/- sqrt(base). Each takes
+    its signs from a random row of a Hadamard matrix, and flips that row at random. In any three
+    resamples the signs are then independent, so a variance is as precise as from fresh signs.
     """
-    if is_influential.all():
-        return Noise(_skewed_noise(rng, ids, base, size))
-    n_words, influential = -(-size // 64), np.flatnonzero(is_influential)
-    if not share_signs:
-        values = _signs(keyed_bits(rng, ids, n_words), size)
-        values *= np.sqrt(base).astype(np.float32)[:, None]
-        values[influential] = _skewed_noise(rng, ids[influential], base[influential], size)
-        return Noise(values)
+    order, influential = 1 << (size - 1).bit_length(), np.flatnonzero(is_influential)
     keys = (keyed_bits(rng, ids)[:, 0] >> np.uint64(32)).astype(np.intp)
-    shared = rng.integers(2**64, size=(SIGN_SEQUENCES, n_words), dtype=np.uint64)
-    values = _signs(np.pad(shared, ((0, influential.size), (0, 0))), size)
-    values[SIGN_SEQUENCES:] = _skewed_noise(rng, ids[influential], base[influential], size)
-    source, loading = (keys >> 1) % SIGN_SEQUENCES, (2.0 * (keys & 1) - 1) * np.sqrt(base)
-    source[influential] = SIGN_SEQUENCES + np.arange(influential.size)
-    loading[influential] = 1
-    return Noise(values, source, loading)
+    source, loading = (keys >> 1) & (order - 1), (2 * (keys & 1) - 1) * np.sqrt(base)
+    source[influential], loading[influential] = order + np.arange(influential.size), 1
+    own = skewed_noise(rng, ids[influential], base[influential], size)
+    return SharedNoise(own, source, loading.astype(np.float32), order)
 
 
-def _skewed_noise(rng: np.random.Generator, ids: Array, base: Array, size: int) -> Array:
+def skewed_noise(rng: np.random.Generator, ids: Array, base: Array, size: int) -> Array:
     """Draw noise with mean 0, variance `base` and a third moment near `base`, as a Poisson has.
 
     A unit that stands for itself gets a Poisson count, as in the ordinary bootstrap. One that
@@ -113,12 +92,6 @@ def _skewed_noise(rng: np.random.Generator, ids: Array, base: Array, size: int) 
     step = scale[~is_single] / np.sqrt(chance * (1 - chance))
     noise[~is_single] = ((octets[~is_single] < cutoff) - chance) * step
     return noise
-
-
-def _signs(words: Array, size: int) -> Array:
-    """Return the first `size` bits of each row of 64-bit words, as -1 and 1."""
-    octets = words.view(np.uint8)[:, : -(-size // 8)]
-    return _SIGNS_OF_BYTE.take(octets, axis=0).reshape(len(words), -1)[:, :size]
 
 
 def hold_stratum_totals(noise: Array, base: Array, strata: Array) -> Array:

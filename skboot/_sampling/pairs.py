@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skboot._data.noise import Noise
+from skboot._data.noise import Noise, SharedNoise
 from skboot._sampling import counts
-from skboot._sampling.samplers import Draw, LeverageSampler
+from skboot._sampling.samplers import NOISE_ROWS_OF_SIGNS, Draw, LeverageSampler
 from skboot._sampling.units import Units
 from skboot._typing import Array
 
@@ -61,7 +61,7 @@ class PairedSampler:
         self._anchors = LeverageSampler(
             Units(units.count), importance, round(size / _EFFECTIVE_UNITS_PER_ANCHOR) + 1
         )
-        self.noise_rows = min(size, counts.SIGN_SEQUENCES) + self._whole.size
+        self.noise_rows = min(size, NOISE_ROWS_OF_SIGNS) + self._whole.size
 
     def draw(self, rng: np.random.Generator) -> Draw:
         anchors = self._anchors.draw(rng).ids
@@ -88,16 +88,14 @@ class PairedSampler:
     def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
         assert isinstance(draw, _PairedDraw)
         n_pairs, ones = draw.n_pairs, np.ones(self._whole.size)
-        share_signs = n_pairs > counts.SIGN_SEQUENCES
         is_influential = np.zeros(n_pairs, dtype=bool)
-        pairs = counts.uncorrelated_noise(
-            rng, draw.ids[:n_pairs], draw.base[:n_pairs], size, share_signs, is_influential
+        pairs = counts.signed_noise(
+            rng, draw.ids[:n_pairs], draw.base[:n_pairs], size, is_influential
         )
-        source = np.arange(n_pairs) if pairs.source is None else pairs.source
-        loading = np.ones(n_pairs) if pairs.loading is None else pairs.loading
         values = pairs.values
         if ones.size:
             whole = counts.stratified_noise(rng, ones, self._strata[self._whole], ones, size, False)
-            values = np.vstack([values, whole], dtype=np.float32)
-        source = np.r_[source, source, len(pairs.values) + np.arange(ones.size)]
-        return Noise(values, source, np.r_[loading, -loading, ones])
+            values = whole.astype(np.float32)
+        source = np.r_[pairs.source, pairs.source, pairs.order + np.arange(ones.size)]
+        loading = np.r_[pairs.loading, -pairs.loading, ones].astype(np.float32)
+        return SharedNoise(values, source, loading, pairs.order)

@@ -21,6 +21,9 @@ _CANDIDATES_PER_SAMPLED_UNIT = 3
 # With up to this many resamples, every unit gets skewed counts. They cost about twice as much as
 # signs, which at 64 resamples of 2,000 units measured as only 0.2 ms more.
 _MOST_RESAMPLES_ALL_SKEWED = 64
+# Signs take no room, unless an engine spells them out. Counting them as this many rows keeps that
+# within bounds, and still lets 2,048 resamples be drawn at once.
+NOISE_ROWS_OF_SIGNS = 2048
 # A unit with this chance or more is taken for certain, so that any other has a base above 2.
 _CHANCE_ROUNDED_TO_CERTAIN = 0.5
 # The bases of a subsample are rescaled by a factor within these limits. The lower one keeps them
@@ -128,11 +131,8 @@ class LeverageSampler:
         self.units, self._importance, self._total = units, importance, units.total
         self._influential_above = influential_above
         self._rate = _rate_for_size(importance, size)
-        self._shares_signs = _shares_signs(units, size)
-        self.noise_rows = size
-        if self._shares_signs:
-            n_influential = int(np.count_nonzero(importance > influential_above))
-            self.noise_rows = min(counts.SIGN_SEQUENCES + n_influential, size)
+        n_influential = int(np.count_nonzero(importance > influential_above))
+        self.noise_rows = min(NOISE_ROWS_OF_SIGNS + n_influential, size)
         if units.strata is not None:  # the minimum for each stratum adds units to the subsample
             self.noise_rows = min(
                 size + 2 * FEWEST_SAMPLED_PER_STRATUM * int(units.strata.max() + 1), units.count
@@ -147,6 +147,7 @@ class LeverageSampler:
         if self._candidate_rate >= _CHANCE_ROUNDED_TO_CERTAIN:
             likely[:] = True
         self._is_likely, self._likely = likely, np.flatnonzero(likely)
+        self._likely_chances = self.probabilities(self._likely)
 
     def probabilities(self, ids: Array) -> Array:
         """Return the chance that each of these units enters a subsample."""
@@ -156,7 +157,7 @@ class LeverageSampler:
         return _round_up(chance)
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        ids = self._likely[keyed_uniforms(rng, self._likely) < self.probabilities(self._likely)]
+        ids = self._likely[keyed_uniforms(rng, self._likely) < self._likely_chances]
         if self._likely.size < self.units.count:
             ids = np.concatenate([ids, self._draw_unlikely(rng)])
         if not ids.size:
@@ -191,9 +192,10 @@ class LeverageSampler:
         is_influential = (importance > self._influential_above) | (
             size <= _MOST_RESAMPLES_ALL_SKEWED
         )
-        shared = counts.uncorrelated_noise(
-            rng, draw.ids, draw.base, size, self._shares_signs, is_influential
-        )
+        if is_influential.all():
+            shared = Noise(counts.skewed_noise(rng, draw.ids, draw.base, size))
+        else:
+            shared = counts.signed_noise(rng, draw.ids, draw.base, size, is_influential)
         if self.units.strata is None or self._floors is None:
             return shared
         noise = shared.of()
@@ -208,11 +210,6 @@ class LeverageSampler:
                 noise[~entire], base[~entire], strata[~entire]
             )
         return Noise(noise)
-
-
-def _shares_signs(units: Units, size: int) -> bool:
-    """Tell whether the units of a leverage subsample of this size share sequences of signs."""
-    return units.strata is None and size > counts.SIGN_SEQUENCES
 
 
 def _round_up(chance: Array) -> Array:

@@ -49,12 +49,7 @@ class Errors:
     c1: float
     c2: float
     c3: float
-    sign_sequences: float = math.inf  # in larger subsamples, units share their signs
     fewest_for_c1: int = 0  # with fewer replicates there is no control variate, and c1 is 2
-
-    def c2_at(self, n: int) -> float:
-        """Return c2 for subsamples of n units, with the variance that shared signs add."""
-        return self.c2 + (2 * n / self.sign_sequences if n > self.sign_sequences else 0)
 
 
 @dataclass(frozen=True)
@@ -68,6 +63,7 @@ class Options:
     subsample_size: int | None = None
     n_subsamples: int | None = None
     n_resamples: int | None = None
+    are_resamples_cheap: bool = False  # whether a subsample's take hardly longer than drawing it
 
 
 @dataclass(frozen=True)
@@ -85,7 +81,7 @@ class Sizes:
 
     def mc_variance(self, errors: Errors) -> float:
         """Return c1/(RB) + c2/(nR), a variance's squared relative error without the bias."""
-        between = 0 if self.method == "tb" else errors.c2_at(self.n) / (self.n * self.R)
+        between = 0 if self.method == "tb" else errors.c2 / (self.n * self.R)
         c1 = errors.c1 if errors.fewest_for_c1 <= self.R * self.B else max(errors.c1, 2)
         return c1 / (self.R * self.B) + between
 
@@ -128,18 +124,26 @@ def for_precision(options: Options, costs: Costs, rtol: float) -> Sizes:
         most_bias = _MOST_BIAS_OVER_RTOL * rtol
         enough = [plan for plan in ladder if _bias(options, plan) <= most_bias] or ladder[-1:]
         plan = min(enough, key=lambda plan: plan.seconds(costs))
-        if (
-            method != "tb"
-            and "tb" in options.errors
-            and options.n_units <= max(_MOST_UNITS_PREFERRING_TB, 4 * enough[0].n)
-        ):
-            continue  # subsamples would save too little over TB
+        if method != "tb" and "tb" in options.errors and _is_tb_better(options, enough[0], rtol):
+            continue
         for larger in enough[enough.index(plan) + 1 :]:  # less bias is worth a moment more
             is_cheap = larger.seconds(costs) <= _SECONDS_WORTH_LESS_BIAS
             if is_cheap and _bias(options, plan) > most_bias / 2:
                 plan = larger
         plans.append(plan)
     return min(plans, key=lambda plan: plan.seconds(costs))
+
+
+def _is_tb_better(options: Options, smallest: Sizes, rtol: float) -> bool:
+    """Whether the data are too small for subsamples, of which `smallest` is the first that will do.
+
+    Costly replicates are few, so a subsample must be a small part of the data to save any time.
+    """
+    if options.n_units <= _MOST_UNITS_PREFERRING_TB:
+        return True
+    if options.are_resamples_cheap:
+        return _bias(options, smallest) > _MOST_BIAS_OVER_RTOL * rtol
+    return options.n_units <= 4 * smallest.n
 
 
 def _to_precision(options: Options, method: str, n: int, costs: Costs, rtol: float) -> Sizes:
@@ -151,7 +155,7 @@ def _to_precision(options: Options, method: str, n: int, costs: Costs, rtol: flo
     # Solve c1/(RB) + c2/(nR) = goal for B, at the smallest R that is wanted. Aiming 8% lower leaves
     # room for rounding B down, and the first term always gets a third of the goal.
     most_resamples = errors.c1 / goal / (options.n_subsamples or SUBSAMPLES_FOR_ERROR)
-    between = errors.c2_at(n) / n / (options.n_subsamples or SUBSAMPLES_FOR_ERROR)
+    between = errors.c2 / n / (options.n_subsamples or SUBSAMPLES_FOR_ERROR)
     most_resamples *= goal / max(0.92 * goal - between, goal / 3)
     plan = _shape(options, method, n, costs, most_resamples)
     if options.n_subsamples and not options.n_resamples and method == "blb":
@@ -222,7 +226,7 @@ def _shape(options: Options, method: str, n: int, costs: Costs, most_resamples: 
     if method == "blb":
         errors = options.errors[method]
         best = resamples_per_subsample(
-            errors.c1, errors.c2_at(n), n, costs.resample(n), costs.subsample(n)
+            errors.c1, errors.c2, n, costs.resample(n), costs.subsample(n)
         )
         B = options.n_resamples or _two_digits(
             max(min(best, most_resamples, _MOST_RESAMPLES_PER_SUBSAMPLE), 3)

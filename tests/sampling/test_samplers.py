@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from skboot._sampling.blocks import optimal_block_size
-from skboot._sampling.counts import uncorrelated_noise
+from skboot._sampling.counts import signed_noise
 from skboot._sampling.samplers import FullSampler, LeverageSampler, UniformSampler
 from skboot._sampling.units import Units
 from tests.support import SIGMAS
@@ -63,13 +63,10 @@ def test_block_rule_against_arch_and_theory(rho):
     assert size == pytest.approx((2 * rho / (1 - rho**2)) ** (2 / 3) * 1e5 ** (1 / 3), rel=0.25)
 
 
-@pytest.mark.parametrize("fold", [False, True])
-def test_heavy_units_get_a_poisson_counts_three_moments(fold):
+def test_heavy_units_get_a_poisson_counts_three_moments():
     base = np.array([1, 2, 3.5, 20, 20])
     is_influential = np.arange(5) < 4
-    noise = uncorrelated_noise(
-        np.random.default_rng(0), np.arange(5), base, 4096, fold, is_influential
-    )
+    noise = signed_noise(np.random.default_rng(0), np.arange(5), base, 4096, is_influential)
     values = noise.of()
     assert (base[:, None] + values).min() == 0
     for power, expected in enumerate([0 * base, base, base * is_influential], start=1):

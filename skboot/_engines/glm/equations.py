@@ -147,6 +147,10 @@ class _Batch(Problems):
         step /= np.maximum(np.linalg.norm(step, axis=0) / longest, 1)
         squares = (step**2).sum(axis=0)
         size = np.sqrt(squares) / (self.tolerance * self.typical_move)
+        if self.equations.rows.has_explicit_hessians:
+            # If a step changes the curvatures by a share c, the next is c / 2 of it at the most.
+            # So this one may be the last if the next would be under a quarter of the tolerance.
+            size *= np.fmin(2 * self.equations.rows.curvature_change * np.sqrt(squares), 1)
         if self.has_moved:  # one step is always taken, for the sake of the other directions
             is_flat = (descent * step).sum(axis=0) < self.min_curvature * squares
             size[is_flat & (size > 1)] = np.inf

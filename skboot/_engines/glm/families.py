@@ -21,6 +21,11 @@ class Family(Protocol):
     # About how much the log of a curvature can change when the predictor changes by 1.
     steepness: ClassVar[float] = 1.0
 
+    @property
+    def has_steepness(self) -> bool:
+        """False where that depends on the units of y."""
+        return True
+
     def response(self, y: Array) -> Array:
         """Code y as numbers, (outputs, rows)."""
 
@@ -45,6 +50,10 @@ class Tweedie(Gaussian):
 
     power: float
     log_link: bool
+
+    @property
+    def has_steepness(self) -> bool:
+        return self.log_link
 
     def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
         power = self.power
@@ -73,7 +82,9 @@ class Binomial(Family):
             np.exp(p, out=p)
         p += 1
         np.reciprocal(p, out=p)
-        return response - p, {(0, 0): (p - p * p)[0]}
+        curvature = 1 - p
+        curvature *= p
+        return np.subtract(response, p, out=p), {(0, 0): curvature[0]}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from skboot._data.matrices import chunks_of
 from skboot._data.rows import Rows, Sample
 from skboot._engines.glm.engine import GLMEngine
-from skboot._engines.glm.families import Tweedie
+from skboot._engines.glm.families import Binomial, Tweedie
 from skboot._engines.glm.loss import Loss
 from skboot._engines.glm.minimum import refine_basis
 from skboot._engines.glm.model import GLM, balanced_factors
@@ -83,8 +83,20 @@ def _engine(model: GLM, passes: Passes) -> GLMEngine:
     return GLMEngine.build(model, passes.geometry, passes.sketch)
 
 
+def _check_outcomes(model: GLM, rows: Rows) -> None:
+    """A regressor's binomial family was chosen from the sketch, which may lack some values of y."""
+    if not isinstance(model.family, Binomial) or rows.y is None:
+        return
+    y, classes = rows.y.ravel(), model.classes
+    is_valid = (y >= 0) & (y <= 1) if classes is None else (y == classes[0]) | (y == classes[1])
+    if not is_valid.all():
+        usual = "between 0 and 1" if classes is None else "{!r} or {!r}".format(*classes.tolist())
+        raise ValueError(f"y has the value {y[~is_valid][:1].item()!r}, but is otherwise {usual}.")
+
+
 def _derivatives(engine: GLMEngine, theta: Array, with_hessian: bool, rows: Rows) -> Array:
     """Return these rows' unpenalised descent as row 0, and any Hessian as the rows below it."""
+    _check_outcomes(engine.model, rows)
     total = np.zeros((1 + with_hessian * theta.size, theta.size))
     for chunk in chunks_of(rows.X):
         part = rows[chunk]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skboot._data.matrices import pair_products, scale_rows, unpack_pairs
+from skboot._data.matrices import pair_products, row_norms, scale_rows, unpack_pairs
 from skboot._engines.glm.families import Curvature, Family
 from skboot._engines.glm.loss import Point, row_gradients
 from skboot._typing import Array, Matrix
@@ -52,6 +52,14 @@ class IteratedRows:
     def has_explicit_hessians(self) -> bool:
         return can_form_hessians(len(self.basis), *self.design.shape) and not self.is_few
 
+    @cached_property
+    def curvature_change(self) -> float:
+        """A bound on the relative change in any row's curvature, for each unit of a short move."""
+        if not self.family.has_steepness:
+            return np.inf
+        norms = predictor_norms(self.design, self.basis)
+        return self.family.steepness * float(np.sqrt(norms.max(initial=0)))
+
     def at_start(self, counts: Array) -> tuple[Array, Curvature]:
         """Return what `at` would for moves of zero, without evaluating the family again."""
         curvature = {
@@ -64,7 +72,9 @@ class IteratedRows:
         """Return the descent, and the rows' curvatures times their counts."""
         residual, curvature = self._derivatives(moves)
         residual *= counts
-        return self._sum_of_scores(residual), _times(curvature, counts)
+        for pair in curvature:
+            curvature[pair] *= counts  # in place, since a fresh array costs page faults
+        return self._sum_of_scores(residual), curvature
 
     def descent(self, moves: Array) -> Array:
         """Return the descent when every count is one."""
@@ -103,6 +113,13 @@ class IteratedRows:
 
     def _sum_of_scores(self, residual: Array) -> Array:
         return self.basis.T @ np.concatenate([self._weighted_design.T @ part for part in residual])
+
+
+def predictor_norms(design: Matrix, basis: Array) -> Array:
+    """Return x' basis basis' x for each row x, summed over the outputs."""
+    width = design.shape[1]
+    stacked = basis.reshape(len(basis) // width, width, -1).transpose(1, 0, 2).reshape(width, -1)
+    return row_norms(design, stacked.astype(design.dtype))
 
 
 def whitened_hessians(

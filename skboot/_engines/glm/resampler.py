@@ -10,12 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from skboot._data.matrices import row_norms
 from skboot._data.noise import Noise
 from skboot._engines.base import FitLog, lost_along
 from skboot._engines.glm.equations import ResampleEquations
 from skboot._engines.glm.families import mean_curvature
-from skboot._engines.glm.iterated_rows import IteratedRows, can_form_hessians, whitened_hessians
+from skboot._engines.glm.iterated_rows import (
+    IteratedRows,
+    can_form_hessians,
+    predictor_norms,
+    whitened_hessians,
+)
 from skboot._engines.glm.loss import Point, row_gradients
 from skboot._engines.glm.sample_fit import (
     COUNT_OF_ABSENT_CLASS,
@@ -59,22 +63,16 @@ def _need_for_iteration(fit: SampleFit) -> tuple[Array, Array]:
     With q = x' H^-1 x, the leverage is weight * curvature * q and the variance is dispersion * q.
     """
     point, n_rows = fit.minimum.point, fit.weights.size
-    n_outputs, width = point.theta.shape
-    curvature, basis = mean_curvature(point.curvature, n_outputs, n_rows), fit.minimum.basis
+    curvature, basis = mean_curvature(point.curvature, len(point.theta), n_rows), fit.minimum.basis
 
     design = fit.float32_design if fit.is_well_conditioned else fit.loss.design
-
-    def squared_norms(basis: Array) -> Array:
-        stacked = basis.reshape(n_outputs, width, -1).transpose(1, 0, 2).reshape(width, -1)
-        return row_norms(design, stacked.astype(design.dtype))
-
-    norms = squared_norms(basis)
+    norms = predictor_norms(design, basis)
     # Where a resample lacks the rows of high leverage, the others have more, and move further.
     if (is_high := fit.weights * curvature * norms > _LEVERAGE_OF_LOSABLE_ROWS).any():
         high = replace(fit.loss, weights=fit.loss.weights * is_high).hessian(point)
         shares, directions = np.linalg.eigh(basis.T @ high @ basis)
         # The floor keeps the norms finite in a direction that only those rows span.
-        norms = squared_norms(basis @ directions / np.sqrt(np.maximum(1 - shares, 1e-6)))
+        norms = predictor_norms(design, basis @ directions / np.sqrt(np.maximum(1 - shares, 1e-6)))
     dispersion = 0.0
     if not fit.model.is_least_squares:
         squares = (point.residual**2).mean(axis=0) * fit.weights

@@ -57,5 +57,8 @@ def rare_class_members(model: GLM, sample: Sample) -> list[Array]:
     if model.classes is None:
         return []
     codes, units = model.class_codes(sample.rows), sample.per_row(np.arange(sample.base.size))
-    holders = [np.bincount(units[codes == code]).nonzero()[0] for code in range(model.classes.size)]
+    rare = np.arange(model.classes.size)
+    if sample.unit_of_row is None:
+        rare = rare[np.bincount(codes, minlength=rare.size) < _UNITS_THAT_KEEP_A_CLASS]
+    holders = [np.bincount(units[codes == code]).nonzero()[0] for code in rare]
     return [members for members in holders if members.size < _UNITS_THAT_KEEP_A_CLASS]

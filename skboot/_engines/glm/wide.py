@@ -45,8 +45,6 @@ class WideEngine(Engine):
     is_centre_optimal: bool  # whether that step can be trusted to end at the optimum
     is_recentred: bool = False
 
-    needs_recentring = True  # a subsample's own fit would cost as much as a block of replicates
-
     def recentred(self) -> "WideEngine | None":
         return replace(self, is_recentred=True) if self.is_centre_optimal else None
 
