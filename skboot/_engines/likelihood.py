@@ -28,13 +28,13 @@ _LIKELIHOOD_TOLERANCE = 2e-2
 # A replicate that still moves then has no optimum, or none near. A judgement: 2 to 8 are usual.
 _MOST_QUASI_NEWTON_STEPS = 25
 _LONGEST_STEP_IN_FIRST_STEPS = 4  # a judgement: a nearly flat direction would ask for far more
-_REPLICATES_OF_A_LIKELIHOOD_TASK = 4  # each takes several passes, and the clock is read in between
 # The point fit may be this many SEs from the root of its scores. Separation and a row that decides
 # a coefficient alone both give 1 or more, and an interval that is 0.3 off centre still covers 94%.
 _LARGEST_SCORE_IN_SDS = 0.3
 # The scores' Gram matrix, scaled to a unit diagonal, must have no smaller eigenvalue. Numerical
 # scores have a relative error of up to 1e-6, whose square is what a collinear column would show.
 _LEAST_EIGENVALUE_OF_SCORES = 1e-10
+_SCORE_ROUNDING = 1e-6  # of a numerical score, as a share of the SD of all rows' sum
 _HESSIAN_STEP_IN_SES = 0.1  # short enough for the curvature to stay, and far above rounding error
 # Parameters such as a dispersion must be able to move this many SEs each way. If a boundary is
 # nearer, more than 1 in 1,000 replicates would have their optimum on it, where no score is 0.
@@ -67,11 +67,8 @@ class LikelihoodEngine(Engine):
     def recentred(self) -> "LikelihoodEngine":
         return self
 
-    def block_size(self, n_units: int) -> int:
-        return _REPLICATES_OF_A_LIKELIHOOD_TASK
-
     def deletions_at_once(self, n_units: int) -> int:
-        return _REPLICATES_OF_A_LIKELIHOOD_TASK
+        return 1
 
     def nominal_costs(self, rows: Rows, n_units: int, n_params: int, paper_draws: bool) -> Costs:
         return nominal_refit_costs(n_units, len(rows) / n_units * (stored_width(rows.X) + 1))
@@ -157,7 +154,7 @@ def _score_function(estimator: HasRowScores, rows: Rows) -> Callable[[Array], Ar
 def passes_to_start(estimator: HasRowScores, n_rows: int, n_pilot_rows: int) -> float:
     """About how many times `likelihood_engine` computes as many scores as the pilot sample has."""
     n_boundary_tests = 2 * estimator._bounded_positions().size
-    return n_rows / n_pilot_rows + estimator._all_params().size + 5 * n_boundary_tests
+    return n_rows / n_pilot_rows + estimator._all_params().size + 2 + 5 * n_boundary_tests
 
 
 def time_scores(estimator: HasRowScores, rows: Rows, clock: Callable[[], float]) -> float:
@@ -172,7 +169,7 @@ def likelihood_engine(
     """Return the engine, or None unless the point fit is an optimum with room on all sides."""
     total, gram = _score_sums(estimator, rows, multiplicity)
     scale = np.sqrt(np.diag(gram))
-    if not (np.isfinite(gram).all() and scale.all()):
+    if not (np.isfinite(gram).all() and scale.all() and _are_own(estimator, pilot.rows, scale)):
         return None
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     if values[0] < _LEAST_EIGENVALUE_OF_SCORES:
@@ -184,6 +181,16 @@ def likelihood_engine(
         return None
     engine = LikelihoodEngine(estimator, basis)
     return engine if _is_far_from_boundaries(engine, pilot) else None
+
+
+def _are_own(estimator: Any, rows: Rows, scale: Array) -> bool:
+    """Whether a row's score is its own: the same when the other rows are fewer, and reversed."""
+    some, params = np.arange(len(rows))[::-2], estimator._all_params()
+    among_all, among_some = (
+        _score_function(estimator, each)(params) * each.weight_or_ones[:, None]
+        for each in (rows, rows[some])
+    )
+    return bool((np.abs(among_all[some] - among_some) <= _SCORE_ROUNDING * scale).all())
 
 
 def _score_sums(estimator: Any, rows: Rows, multiplicity: Array | None) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from skboot._engines.base import Deleter, Engine, FitLog, Resampler
 from skboot._engines.likelihood import LikelihoodEngine
 from skboot._engines.refit.engine import RefitEngine
 from skboot._engines.refit.pace import Pace
-from skboot._engines.surrogate import SURROGATE_TEST_REPLICATES, Surrogate, fit_surrogate
+from skboot._engines.surrogate import Surrogate, fit_surrogate, replicates_for_surrogate
 from skboot._recording import recorded_warnings
 from skboot._sampling.counts import skewed_noise
 from skboot._typing import Array
@@ -176,7 +176,9 @@ def statistic_engine(
     if pilot is None or evaluator.centre.size > _MOST_PARAMS_FOR_SURROGATE:
         return StatisticEngine(inner, evaluator)
     log, ids = FitLog(rng), np.arange(pilot.base.size)
-    noise = Noise(skewed_noise(rng, ids, pilot.base, SURROGATE_TEST_REPLICATES))
+    noise = Noise(
+        skewed_noise(rng, ids, pilot.base, replicates_for_surrogate(evaluator.centre.size))
+    )
     surrogate = fit_surrogate(
         partial(evaluator.changes, log=log),
         inner.resampler(pilot, log, exact=False).deviations(noise, log),

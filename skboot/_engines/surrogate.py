@@ -14,6 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skboot._data.geometry import whiten
+from skboot._data.matrices import unpack_pairs
 from skboot._typing import Array
 
 # From deviations (replicates, coefficients) to changes (replicates, values); NaN where it fails.
@@ -21,7 +23,7 @@ Changes = Callable[[Array], Array]
 
 # The polynomial is tested on so many replicates, whose deviations are multiplied by the stretch.
 # The test goes beyond 3 SDs unless all 32 lie within 1.5, which has the chance 0.87^32 = 1%.
-SURROGATE_TEST_REPLICATES = 32
+_SURROGATE_TEST_REPLICATES = 32
 _SURROGATE_STRETCH = 2
 # The largest error in the test, as a share of the stretched replicates' SD. An omitted quadratic
 # term that stays below this moves the end of a 95% interval by under 0.03 SEs.
@@ -43,11 +45,8 @@ class Surrogate:
     spread: Array | None = None  # (coefficients,): their SDs; None if the statistic is linear
     tangent_spread: Array | None = None  # (values,): the SD of t, in whose units the powers are
     factors: Array | None = None  # (powers, values): a, b and c
-    hessians: Array | None = None  # (values, used, used), for the coefficients that have a slope
-
-    @property
-    def is_used(self) -> Array:
-        return np.asarray(self.slopes.any(axis=1))
+    axes: Array | None = None  # (coefficients, k): whiten the deviations of those with a slope
+    hessians: Array | None = None  # (values, k, k), along those axes
 
     def __call__(self, deviations: Array) -> tuple[Array, Array]:
         """Return the changes (replicates, values), and which replicates are beyond its range."""
@@ -60,16 +59,21 @@ class Surrogate:
             for scaled in (t, deviations / self.spread):
                 is_far |= np.abs(scaled).max(axis=1) > _SURROGATE_RANGE_IN_SDS
             a, b, c = self.factors
-            changes += self._quadratic_term(deviations) + t * t * (a + t * (b + t * c))
+            changes += self.quadratic_term(deviations) + t * t * (a + t * (b + t * c))
         if has_gaps:
             changes[is_lost @ (self.slopes != 0)] = np.nan
         return changes, is_far
 
-    def _quadratic_term(self, deviations: Array) -> Array | float:
+    def quadratic_term(self, deviations: Array) -> Array | float:
         if self.hessians is None:
             return 0.0
-        used = deviations[:, self.is_used]
-        return np.column_stack([((used @ each) * used).sum(axis=1) / 2 for each in self.hessians])
+        z = deviations @ self.axes
+        return np.column_stack([((z @ each) * z).sum(axis=1) / 2 for each in self.hessians])
+
+
+def replicates_for_surrogate(n_coefficients: int) -> int:
+    """Enough to test the polynomial on, and to show the coefficients' correlations roughly."""
+    return max(4 * _SURROGATE_TEST_REPLICATES, 2 * n_coefficients)
 
 
 def fit_surrogate(
@@ -79,35 +83,47 @@ def fit_surrogate(
 
     `allows_calls` is asked before each step, with the calls that it will have made by then.
     """
-    spread = np.sqrt((deviations**2).mean(axis=0))
-    n_calls = 2 * spread.size + len(deviations)
-    if not ((spread > 0).all() and allows_calls(n_calls)):
+    deviations = deviations[np.isfinite(deviations).all(axis=1)]
+    n_calls = 2 * deviations.shape[1] + _SURROGATE_TEST_REPLICATES
+    if len(deviations) < _SURROGATE_TEST_REPLICATES or not deviations.any(axis=0).all():
         return None
-    steps = _SURROGATE_STEP * spread
-    up, down = changes(np.diag(steps)), changes(-np.diag(steps))
-    tangent = Surrogate((up - down) / 2 / steps[:, None], spread)
-    stretched = _SURROGATE_STRETCH * deviations
-    actual = changes(stretched)
-    if not (np.isfinite(actual).all() and np.isfinite(tangent.slopes).all()):
+    if not allows_calls(n_calls):
+        return None
+    covariance = deviations.T @ deviations / len(deviations)
+    # Each coefficient's SD given the others. Its own SD would be far too long a step for the
+    # coefficient of a year, say, whose moves the intercept offsets.
+    steps = _SURROGATE_STEP / np.linalg.norm(whiten(covariance)[0], axis=1)
+    slopes = (changes(np.diag(steps)) - changes(-np.diag(steps))) / 2 / steps[:, None]
+    stretched = _SURROGATE_STRETCH * deviations[:_SURROGATE_TEST_REPLICATES]
+    actual, tangent = changes(stretched), Surrogate(slopes, np.sqrt(np.diag(covariance)))
+    if not (np.isfinite(actual).all() and np.isfinite(slopes).all()):
         return None
     if found := _with_powers(tangent, stretched, actual):
         return found
-    used = np.flatnonzero(tangent.is_used)
-    first, second = np.triu_indices(used.size, 1)
-    is_small = 2 * first.size <= _MOST_CALLS_FOR_HESSIAN
-    if not (is_small and used.size**2 * actual.shape[1] <= _MOST_HESSIAN_CELLS):
+    is_used = slopes.any(axis=1)
+    n_used = np.count_nonzero(is_used)
+    more_calls = n_used * (n_used + 1)
+    is_small = more_calls * actual.shape[1] <= _MOST_HESSIAN_CELLS
+    if not (0 < more_calls <= _MOST_CALLS_FOR_HESSIAN and is_small):
         return None
-    if not allows_calls(n_calls + 2 * first.size):
+    if not allows_calls(n_calls + more_calls):
         return None
-    # f(u + v) + f(-u - v) = u'Qu + v'Qv + 2 u'Qv, but for terms of the fourth order.
-    moves, diagonal = np.diag(steps)[used], (up + down)[used]
-    both = moves[first] + moves[second]
-    hessians = np.zeros((used.size, used.size, actual.shape[1]))
-    mixed = (changes(both) + changes(-both) - diagonal[first] - diagonal[second]) / 2
-    hessians[first, second] = hessians[second, first] = mixed
-    hessians[np.diag_indices(used.size)] = diagonal
-    hessians = hessians.T / np.outer(steps[used], steps[used])
-    return _with_powers(replace(tangent, hessians=hessians), stretched, actual)
+    axes = whiten(covariance * np.outer(is_used, is_used))[0]
+    hessians = _hessians(changes, (covariance @ axes).T * is_used)
+    return _with_powers(replace(tangent, axes=axes, hessians=hessians), stretched, actual)
+
+
+def _hessians(changes: Changes, directions: Array) -> Array:
+    """(values, k, k): the second derivatives along k directions (rows), each one SD long.
+
+    For a short move u, the changes at u and -u add up to u'Qu. With that for u, v and u + v,
+    u'Qv follows.
+    """
+    first, second = np.triu_indices(len(directions))
+    moves = _SURROGATE_STEP * (directions[first] + directions[second]) / 2
+    forms = unpack_pairs((changes(moves) + changes(-moves)).T, len(directions))
+    own = np.einsum("vii->vi", forms)
+    return (2 * forms - (own[:, :, None] + own[:, None, :]) / 2) / _SURROGATE_STEP**2
 
 
 def _with_powers(surrogate: Surrogate, deviations: Array, actual: Array) -> Surrogate | None:
@@ -116,10 +132,10 @@ def _with_powers(surrogate: Surrogate, deviations: Array, actual: Array) -> Surr
     spread = np.sqrt((tangent**2).mean(axis=0))
     unit = np.where(spread > 0, spread, 1) / _SURROGATE_STRETCH
     powers = (tangent / unit).T[:, :, None] ** _POWERS_OF_TANGENT  # (values, replicates, powers)
-    remainder, inverse = (
-        actual - tangent - surrogate._quadratic_term(deviations),
-        np.linalg.pinv(powers),
-    )
+    remainder = actual - tangent - surrogate.quadratic_term(deviations)
+    if not np.isfinite(remainder).all():
+        return None
+    inverse = np.linalg.pinv(powers)
     factors = np.einsum("vpr,rv->pv", inverse, remainder)
     residual = remainder - np.einsum("vrp,pv->rv", powers, factors)
     leverage = np.einsum("vrp,vpr->rv", powers, inverse)

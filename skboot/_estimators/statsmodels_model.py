@@ -12,7 +12,11 @@ from sklearn.utils.validation import column_or_1d, validate_data
 from skboot._data.containers import as_weights, count_rows, declared_levels
 from skboot._estimators import statsmodels_classes as classes
 from skboot._estimators.inputs import prediction_input
-from skboot._estimators.statsmodels_scores import has_row_scores, score_function
+from skboot._estimators.statsmodels_scores import (
+    dispersion_positions,
+    has_row_scores,
+    score_function,
+)
 from skboot._own_estimator import HasRowScores
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
@@ -165,6 +169,7 @@ class StatsmodelsEstimator(HasRowScores, RegressorMixin, BaseEstimator):
         self.params_ = np.asarray(results.params)
         self._start = classes.start_of_coefficients(model, endog, exog)
         self._set_all_params(self.params_)
+        self._dispersions = dispersion_positions(model)
         self._scale = float(results.scale) if classes.is_a(self.model, "GLM") else 1.0
         self._has_nuisance = classes.is_a(self.model, *classes.WITH_NUISANCE)
         # Valid values of y, from which `_without_data` makes up its rows.
@@ -300,6 +305,8 @@ class StatsmodelsEstimator(HasRowScores, RegressorMixin, BaseEstimator):
         back = np.argsort(order)  # statsmodels lists a multinomial's parameters by equation
 
         def scores(params: Array) -> Array:
+            if (params[self._dispersions] * self.params_.flat[self._dispersions] <= 0).any():
+                return np.full((y.size, params.size), np.nan)
             found = of_all(params[order])
             if len(found) != rows.size:
                 raise ValueError("The model left out some rows.")

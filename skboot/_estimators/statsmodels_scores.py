@@ -20,6 +20,12 @@ def has_row_scores(model_class: type) -> bool:
     return is_own and is_a(model_class, "DiscreteModel", "GenericLikelihoodModel", "GLM")
 
 
+def dispersion_positions(model: Any) -> list[int]:
+    """The parameters that mustn't cross 0. A fit stops there, but the scores' formulas go on."""
+    names = getattr(model, "exog_names", None) or ()
+    return [position for position, name in enumerate(names) if name.endswith("alpha")]
+
+
 def score_function(
     model_class: type, endog: Array, exog: Array, arguments: dict[str, Any], scale: float
 ) -> Callable[[Array], Array]:
@@ -36,6 +42,11 @@ def score_function(
         model_class, arguments["p"] = NegativeBinomialP, power
     if is_a(model_class, "OrderedModel"):  # which would refuse rows in which a column is constant
         return partial(_ordered_scores, model_class(endog, exog, **arguments | {"hasconst": False}))
+    if is_a(model_class, "HurdleCountModel"):  # whose first equation lists the rows of zeros first
+        order = np.argsort(endog != 0, kind="stable")
+        arguments |= {k: v[order] for k, v in arguments.items() if np.shape(v)[:1] == order.shape}
+        model, back = model_class(endog[order], exog[order], **arguments), np.argsort(order)
+        return lambda params: model.score_obs(params)[back]
     scores = model_class(endog, exog, **arguments).score_obs
     return partial(scores, scale=scale) if is_a(model_class, "GLM") else scores
 

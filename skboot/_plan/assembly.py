@@ -56,7 +56,7 @@ def make_job(pilot: Pilot, route: Route, sizes: Sizes, with_control: bool = Fals
     )
     if route.scheme != "tb":
         return (Job if deviates_from_own_fit else SubsampleFitJob)(sizes.B, *shared)
-    per_task = 1 if route.engine == "refit" else engine.block_size(problem.units.count)
+    per_task = 1 if engine.solves_singly else engine.block_size(problem.units.count)
     return FullJob(per_task, *shared, n_replicates=problem.request.n_resamples)
 
 

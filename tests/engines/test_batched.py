@@ -4,13 +4,26 @@ import warnings
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn import linear_model as lm
 
-from skboot import MomentEstimator, TwoStageLeastSquares
-from tests.support import SKLEARN, assert_matches, errors, exact_logistic, fit, params_of, spread
+from skboot import MomentEstimator, StatsmodelsEstimator, TwoStageLeastSquares
+from skboot._plan import route
+from skboot._plan.facts import Facts
+from tests.support import (
+    SIGMAS,
+    SKLEARN,
+    assert_matches,
+    errors,
+    exact_logistic,
+    fit,
+    params_of,
+    spread,
+)
 
 TIGHT = {"solver": "newton-cholesky", "tol": 1e-12}
+PROBIT = sm.families.Binomial(sm.families.links.Probit())
 MODELS = {
     "ols": (lm.LinearRegression(), "real"),
     "through the origin": (lm.LinearRegression(fit_intercept=False), "real"),
@@ -25,10 +38,10 @@ MODELS = {
     "tweedie": (lm.TweedieRegressor(power=1.5, alpha=0.1, **TIGHT), "count"),
     "tweedie, normal": (lm.TweedieRegressor(power=0, **TIGHT), "real"),
     "tweedie, log normal": (lm.TweedieRegressor(power=0, link="log", tol=1e-12), "positive"),
+    "probit": (StatsmodelsEstimator(sm.GLM, {"family": PROBIT}, {"tol": 1e-12}), "binary"),
     "two-stage": (TwoStageLeastSquares([0], [1]), "real"),
     "moments": (MomentEstimator(lambda X, y: X**2, lambda mean: mean[0] / mean[1:]), "real"),
 }
-RECENTRED = ("tweedie, log normal", "two-stage", "moments")
 PLANS = {
     "tb": (300, {"method": "tb", "n_resamples": 12}),
     "blb": (20_000, {"method": "blb", "subsample_size": 2500, "n_subsamples": 2, "n_resamples": 6}),
@@ -65,13 +78,18 @@ def both_engines(estimator, X, y, **settings):
         ]
 
 
+@pytest.fixture
+def about_own_fit(monkeypatch):
+    """Refits can't be recentred on the full fit, which test_newton.py checks by itself."""
+    monkeypatch.setattr(Facts, "optimum_known", False)
+
+
+@pytest.mark.usefixtures("about_own_fit")
 @pytest.mark.parametrize("plan", PLANS)
 @pytest.mark.parametrize("model", MODELS)
 def test_engines_agree(model, plan):
     (estimator, kind), (n_rows, settings) = MODELS[model], PLANS[plan]
     X, y, weights = data(n_rows, kind)
-    if model in RECENTRED:  # only the paper's recipe resamples these about a subsample's own fit
-        settings = {**settings, "sampling": "uniform"}
     assert_allclose(*both_engines(estimator, X, y, sample_weight=weights, **settings), rtol=1e-4)
 
 
@@ -92,6 +110,7 @@ def test_engines_agree_on_wide_data(model):
     assert_allclose(*both_engines(estimator, X, y, n_resamples=12), rtol=1e-3)
 
 
+@pytest.mark.usefixtures("about_own_fit")
 @pytest.mark.parametrize("model", ["ols", "balanced", "poisson"])
 def test_one_newton_step_is_accurate_where_it_is_taken(model):
     estimator, kind = MODELS[model]
@@ -99,6 +118,19 @@ def test_one_newton_step_is_accurate_where_it_is_taken(model):
     X[:, 2] = np.arange(100_000) < 40  # a rare level, whose rows must be iterated on
     found = both_engines(estimator, X, y, subsample_size=3000, n_subsamples=2, n_resamples=120)
     assert_allclose(*found, rtol=5e-3)  # the bound that the choice of rows is made for
+
+
+@pytest.mark.parametrize("share", [0.04, 0.012, 0.003])
+def test_one_newton_step_is_accurate_for_a_probit(share, monkeypatch):
+    """Its curvature changes fastest where events are rare."""
+    X, y, _ = data(10_000, "real")
+    X[:, 2], y = np.arange(10_000) < 4000, y > np.quantile(y, 1 - share)
+    plan = {"subsample_size": 2000, "n_subsamples": 2, "n_resamples": 1000}
+    linearised = fit(MODELS["probit"][0], X, y, **plan)
+    monkeypatch.setattr(route, "_FEWEST_LINEARISED", np.inf)
+    exact = fit(MODELS["probit"][0], X, y, **plan)
+    noise = np.std(linearised.replicates_ - exact.replicates_, axis=0) / np.sqrt(2000)
+    assert (abs(errors(linearised) - errors(exact)) < 5e-3 * errors(exact) + SIGMAS * noise).all()
 
 
 class Subclass(lm.Ridge):

@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import fsolve
 from scipy.special import expit
 from sklearn import linear_model as lm
 from sklearn.base import clone
@@ -86,6 +87,22 @@ def test_replicates(family, seed, width):
     resampler = case.engine().resampler(case.sample, case.log, exact=True)
     assert resampler.rows.has_explicit_hessians == (width == 3)
     case.assert_replicates_match(resampler, within_ses=3e-3)  # the solver's tolerance
+
+
+@settings(max_examples=9)
+@given(families, seeds)
+def test_recentred_replicates_solve_the_tilted_equations(family, seed):
+    case = Case(family, seed)
+    centre, design, engine = case.optimum + case.errors, with_constant(case.X), case.engine()
+
+    def score(params, counts=1):
+        return design.T @ (counts * case.weights * (case.y - case.family.fitted(design @ params)))
+
+    engine = replace(engine, centre=engine.geometry.to_centred(centre[None]))
+    found = engine.resampler(case.sample, case.log, True).deviations(Noise(case.noise), case.log)
+    for deviation, noise in zip(found, case.noise.T, strict=True):
+        root = fsolve(lambda params, n=noise: score(params, 1 + n) - score(centre), centre)
+        assert np.abs((centre + deviation - root) / case.errors).max() < 3e-3
 
 
 @settings(max_examples=15)

@@ -14,6 +14,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from examples.studies import instruments
 from skboot import BootstrapSE, BootstrapWarning, MomentEstimator, TwoStageLeastSquares
+from skboot._resampling.tally import room_for_replicates
 from tests import support
 from tests.black_boxes import Plain, Unweighted
 from tests.quick_fits import poisson
@@ -157,7 +158,7 @@ def assert_ends_match(model, values, column, method):
         scores = bias + stats.norm.ppf(levels)
         levels = stats.norm.cdf(bias + scores / (1 - acceleration * scores))
     reached = [(values[0] < end).mean() for end in model.conf_int(method=method)[column]]
-    variance = 1 / len(values[0]) + 1 / model.diagnostics_.n_replicates
+    variance = 1 / len(values[0]) + 1 / min(model.diagnostics_.n_replicates, room_for_replicates(2))
     # BCa's level has an error of its own, from the share of replicates below the estimate.
     own = (method == "bca") * 2 * np.sqrt(np.pi / 2) * stats.norm.pdf(stats.norm.ppf(levels))
     assert (

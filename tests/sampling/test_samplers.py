@@ -4,6 +4,8 @@ from arch.bootstrap import optimal_block_length
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.linalg import hadamard
 from scipy.signal import lfilter
 
 from skboot._sampling.blocks import optimal_block_size
@@ -72,3 +74,26 @@ def test_heavy_units_get_a_poisson_counts_three_moments():
     for power, expected in enumerate([0 * base, base, base * is_influential], start=1):
         error = (values**power).std(axis=1) / np.sqrt(4096)
         assert (np.abs((values**power).mean(axis=1) - expected) <= SIGMAS * error + 1e-4).all()
+
+
+@given(st.integers(0, 999), st.integers(1, 300), st.integers(0, 299), st.booleans())
+def test_sums_of_shared_signs_are_those_of_the_plain_matrix(seed, size, first, is_sparse):
+    rng = np.random.default_rng(seed)
+    base, values = rng.uniform(2, 9, 50), rng.normal(size=(50, 3))
+    noise = signed_noise(rng, np.arange(50), base, size, rng.random(50) < rng.choice([0, 0.2]))
+    sequences = np.vstack([hadamard(noise.order)[:, :size], noise.values])
+    columns = slice(first % size, first % size + 40)
+    plain = (noise.loading[:, None] * sequences[noise.source])[:, columns]
+    noise = noise.resamples(columns)
+    assert_allclose(noise.of(), plain, rtol=1e-6)
+    found = noise.sums(sparse.csr_array(values) if is_sparse else values)
+    assert_allclose(found, values.T @ plain, atol=1e-9)
+
+
+def test_a_variance_from_shared_signs_is_as_precise_as_from_independent_ones():
+    rng, size, n_trials = np.random.default_rng(0), 100, 1000
+    values, none = rng.normal(size=2000), np.zeros(2000, dtype=bool)
+    draws = (signed_noise(rng, np.arange(2000), np.ones(2000), size, none) for _ in range(n_trials))
+    ratios = np.array([np.mean(noise.sums(values) ** 2) for noise in draws]) / (values @ values)
+    assert abs(ratios.mean() - 1) < SIGMAS * np.sqrt(2 / size / n_trials)
+    assert abs(ratios.var() / (2 / size) - 1) < SIGMAS * np.sqrt(2 / n_trials)

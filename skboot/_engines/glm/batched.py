@@ -10,7 +10,7 @@ from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows
 from skboot._engines.base import Behaviour, linear_predictor
 from skboot._engines.cluster_sums import can_store_sums
-from skboot._engines.glm.families import Gaussian, Multinomial, Tweedie
+from skboot._engines.glm.families import Gaussian, Multinomial
 from skboot._engines.glm.guard import is_reproduced
 from skboot._engines.glm.in_passes import fit_glm
 from skboot._engines.glm.model import GLM, read_glm
@@ -72,6 +72,5 @@ def read_batched_glm(fitted: Fitted) -> BatchedGLM | None:
     if model is None or not is_reproduced(model, estimator, rows, fitted.is_weighted):
         return None
     family = model.family
-    is_convex = not isinstance(family, Tweedie) or (family.log_link and 1 <= family.power <= 2)
-    has_one_curvature = is_convex and not (model.balanced or isinstance(family, Multinomial))
+    has_one_curvature = family.is_convex and not (model.balanced or isinstance(family, Multinomial))
     return (ConvexGLM if has_one_curvature else BatchedGLM).of(model)

@@ -22,8 +22,8 @@ class Family(Protocol):
     steepness: ClassVar[float] = 1.0
 
     @property
-    def has_steepness(self) -> bool:
-        """False where that depends on the units of y."""
+    def is_convex(self) -> bool:
+        """Whether every curvature is positive. Only then does `steepness` bound its change."""
         return True
 
     def response(self, y: Array) -> Array:
@@ -52,8 +52,8 @@ class Tweedie(Gaussian):
     log_link: bool
 
     @property
-    def has_steepness(self) -> bool:
-        return self.log_link
+    def is_convex(self) -> bool:
+        return self.log_link and 1 <= self.power <= 2
 
     def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
         power = self.power
@@ -95,7 +95,8 @@ class Probit(Binomial):
     A failure is a success at -t.
     """
 
-    steepness: ClassVar[float] = 2.5  # it is |t| in the tails, and Phi(-2.5) is 0.6%
+    # It is |t| in the tails. With this value, linearising rows errs as little as in a logit.
+    steepness: ClassVar[float] = 3.5
 
     def derivatives(self, response: Array, predictor: Array) -> tuple[Array, Curvature]:
         if self.classes is not None:

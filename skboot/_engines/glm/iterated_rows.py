@@ -55,7 +55,7 @@ class IteratedRows:
     @cached_property
     def curvature_change(self) -> float:
         """A bound on the relative change in any row's curvature, for each unit of a short move."""
-        if not self.family.has_steepness:
+        if not self.family.is_convex:
             return np.inf
         norms = predictor_norms(self.design, self.basis)
         return self.family.steepness * float(np.sqrt(norms.max(initial=0)))
