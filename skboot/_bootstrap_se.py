@@ -49,8 +49,8 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         SDB, and under TB for the rows within very large clusters when time is short. "uniform"
         gives the paper's estimators exactly, without a control variate.
     engine : {"auto", "batched", "refit"}, default="auto"
-        Solve many replicates at once, which "auto" does for the models that allow it, or fit a
-        clone for each.
+        "batched" fits the replicates with skboot's own solvers, usually many at once. "refit"
+        fits a clone of the estimator for each. "auto" is "batched" for the models that allow it.
     statistic : str or callable, default=None
         An attribute name, or a function of the fitted estimator, to track in place of `coef_`
         and `intercept_`.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import rapidstats
 from scipy import stats
 from sklearn import metrics
 from sklearn.compose import make_column_transformer
@@ -52,6 +53,23 @@ def metric_row(name, n_rows, repeats):
     ]
 
 
+def auc_row(n_rows, repeats):
+    """rapidstats' time is scaled to the 1 / (2 e^2) replicates that give skboot's error e."""
+    X, y = cases.gaussian(n_rows, 2, True)
+    model = LogisticRegression().fit(X[:999], y[:999])
+    scores = BootstrapSE(ScoreEstimator(model, "roc_auc"), random_state=0).fit(X, y)
+    needed = 0.5 / scores.mc_error_[0] ** 2
+    count = 10 if repeats == 1 else 100  # with 1,000 Poisson resamples, rapidstats 0.4.2 crashes
+
+    def peer(sampling):
+        bootstrap = rapidstats.Bootstrap(count, method="standard", sampling_method=sampling, seed=0)
+        return bootstrap.roc_auc(y.astype(bool), model.decision_function(X))
+
+    calls = [lambda: scores.fit(X, y), lambda: peer("multinomial"), lambda: peer("poisson")]
+    ours, *theirs = median_times(calls, repeats)
+    return [f"{n_rows:,}", f"{ours:.2f}", *(f"{each * needed / count:.1f}†" for each in theirs)]
+
+
 def effect_rows(n_rows, repeats):
     X, y = cases.gaussian(n_rows, 10, True)
     frame = pd.DataFrame(X).add_prefix("x")
@@ -85,6 +103,10 @@ if __name__ == "__main__":
     print_table(
         ["scorer", "one call (s)", "skboot, in calls", "`mc_error_`", "SciPy, in calls"],
         (metric_row(name, n_rows, repeats) for name in METRICS),
+    )
+    print_table(
+        ["rows", "skboot (s)", "rapidstats (s)", "with Poisson counts (s)"],
+        (auc_row(size, repeats) for size in (n_rows // 100, n_rows)),
     )
     print_table(
         ["model", "one prediction (s)", "`marginal_effects`, in predictions for each column"],
