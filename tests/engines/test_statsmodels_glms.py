@@ -125,6 +125,15 @@ def test_fits_on_disk_are_exact(name):
     assert_matches(model, result.bse)
 
 
+@pytest.mark.filterwarnings("ignore::skboot.BootstrapWarning")  # of the level's few rows
+def test_a_level_that_the_sketch_lacks():
+    X, y, _ = data(200_000, "count")
+    X[:, 1], y[:2] = np.arange(200_000) < 2, [1, 3]
+    table = pl.DataFrame({"x": X[:, 0], "rare": X[:, 1], "y": y}).lazy()
+    model = fit(StatsmodelsEstimator(sm.Poisson), table, "y", rtol=0.1)
+    assert_allclose(model.params_, sm.Poisson(y, with_constant(X)).fit(disp=0).params, atol=1e-5)
+
+
 def test_a_value_of_y_that_only_one_row_on_disk_has():
     X, y, _ = data(200_000, "binary")
     table = pl.DataFrame({"x": X[:, 0], "y": np.r_[y[1:], 2]})

@@ -90,9 +90,8 @@ class ResampleEquations:
             return moves, drift
         # Loose conjugate gradients overlook a direction that has all but lost its curvature.
         change = np.abs(self.rows.predictor_change(moves)).max(axis=(0, 1), initial=0)
-        if (
-            is_far := change * self.rows.family.steepness > _PREDICTOR_CHANGE_NEEDING_PRECISION
-        ).any():
+        change *= self.rows.family.steepness
+        if (is_far := change > _PREDICTOR_CHANGE_NEEDING_PRECISION).any():
             far, start = self.select(is_far), moves[:, is_far]
             typical, (descent, curvature) = _typical_move(descent[:, is_far]), far.at(start)
             batch = _Batch(
@@ -144,13 +143,15 @@ class _Batch(Problems):
     def newton_step(self, descent: Array) -> tuple[Array, Array]:
         step = self.equations.newton_step(descent, self.curvature, self.precision)
         longest = _MAX_STEP_IN_TYPICAL_MOVES * self.typical_move
-        step /= np.maximum(np.linalg.norm(step, axis=0) / longest, 1)
+        excess = np.linalg.norm(step, axis=0) / longest
+        step /= np.maximum(excess, 1)
         squares = (step**2).sum(axis=0)
         size = np.sqrt(squares) / (self.tolerance * self.typical_move)
         if self.equations.rows.has_explicit_hessians:
             # If a step changes the curvatures by a share c, the next is c / 2 of it at the most.
-            # So this one may be the last if the next would be under a quarter of the tolerance.
-            size *= np.fmin(2 * self.equations.rows.curvature_change * np.sqrt(squares), 1)
+            # So a whole step may be the last if the next is under a quarter of the tolerance.
+            change = self.equations.rows.curvature_change * np.sqrt(squares)
+            size *= np.where(excess > 1, 1, np.fmin(2 * change, 1))
         if self.has_moved:  # one step is always taken, for the sake of the other directions
             is_flat = (descent * step).sum(axis=0) < self.min_curvature * squares
             size[is_flat & (size > 1)] = np.inf

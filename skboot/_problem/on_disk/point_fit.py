@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from skboot._budget import Budget
+from skboot._data.geometry import Geometry
+from skboot._data.matrices import as_float, dense
 from skboot._data.partitions import AsNumbers, Partitions
 from skboot._data.rows import Rows
 from skboot._engines.linearisation import FitsInPasses, Fitted, HasWorkingRows, Linearisation
@@ -19,7 +21,12 @@ from skboot._problem.on_disk.cluster_moments import Summariser, has_room_for_sum
 from skboot._problem.on_disk.passes import DiskPasses
 from skboot._problem.on_disk.pool import Pool
 from skboot._problem.on_disk.scan import Scan
-from skboot._problem.on_disk.statistic import bias_of_statistic, check_predictions, check_statistic
+from skboot._problem.on_disk.statistic import (
+    FitRows,
+    bias_of_statistic,
+    check_predictions,
+    check_statistic,
+)
 from skboot._problem.problem import Term
 from skboot._problem.settings import Settings
 from skboot._recording import recorded_warnings
@@ -78,8 +85,9 @@ def fit_on_disk(
     """Fit all rows, and start the budget. `wrap` puts the fitted transformers before a model."""
     encode, sketch = partitions.encode, first.sketch()
     fit_rows = partial(_fit_rows, estimator, encode, settings.seed)
+    fit_sketch = partial(_fit_sketch, fit_rows)
     with recorded_warnings():  # they would be about the sketch
-        fitted = fit_rows(sketch.rows, sketch.base)
+        fitted = fit_sketch(sketch.rows, sketch.base)
     on_sketch = Fitted(
         fitted, encode.with_container(sketch.rows), sketch.base, settings.is_weighted(sketch.rows)
     )
@@ -93,15 +101,15 @@ def fit_on_disk(
         before_passes = dict(vars(fitted))
         of_all_rows = model.fit_in_passes(fitted, passes)
         updated = [name for name, new in vars(fitted).items() if new is not before_passes.get(name)]
-        check_statistic(target, updated, fit_rows, sketch)
+        check_statistic(target, updated, fit_sketch, sketch)
         passes.model = of_all_rows or model  # the sketch's Jacobian may be far off
     else:
         # Dask is optional.
         from skboot._problem.on_disk.averaged_fit import AVERAGED_ATTRIBUTES, fit_by_averaging
 
-        check_statistic(target, AVERAGED_ATTRIBUTES, fit_rows, sketch)
+        check_statistic(target, AVERAGED_ATTRIBUTES, fit_sketch, sketch)
         few = encode.with_container(on_sketch.head).native
-        findings += check_predictions(fitted, AVERAGED_ATTRIBUTES, fit_rows, sketch, few)
+        findings += check_predictions(fitted, AVERAGED_ATTRIBUTES, fit_sketch, sketch, few)
         n_parts, bias = fit_by_averaging(fitted, fit_rows, partitions, first, settings)
         point_bias = bias_of_statistic(target, bias)
         notes.append(f"The estimate is the average of fits on {n_parts} disjoint random parts.")
@@ -117,6 +125,22 @@ def _fit_rows(estimator: Any, encode: AsNumbers, seed: int, rows: Rows, counts: 
     takes_weights = fitting.weight_keyword(estimator) is not None
     weights = counts * rows.weight_or_ones if takes_weights else rows.weight
     return fit_copy(estimator, encode.with_container(rows).native, rows.y, weights, {}, seed)
+
+
+def _fit_sketch(fit_rows: FitRows, rows: Rows, counts: Any) -> Any:
+    """A sketch that lacks a rare level makes some solvers fail on a singular Hessian.
+
+    Some of its rows are then given that level. That does no harm, since the coefficients of this
+    fit are only a start.
+    """
+    try:
+        return fit_rows(rows, counts)
+    except np.linalg.LinAlgError:
+        X = np.array(dense(as_float(rows.X)))
+        absent = Geometry.of(X, np.ones(len(X)), True).null[1:].T
+        for number, direction in enumerate(absent):
+            X[number :: len(absent) + 1] += direction / np.abs(direction).max()
+        return fit_rows(replace(rows, X=X), counts)
 
 
 def terms_on_disk(fit: DiskFit, settings: Settings) -> tuple[Term, ...]:
