@@ -9,6 +9,7 @@ nav:
   - Home: index.md
   - Using it:
       - guide.md
+      - formulas.md
       - examples.md
       - reporting.md
       - effects.md

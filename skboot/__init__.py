@@ -8,6 +8,7 @@ from skboot._estimators.score import ScoreEstimator
 from skboot._estimators.statistic import StatisticEstimator
 from skboot._estimators.statsmodels_model import StatsmodelsEstimator
 from skboot._estimators.two_stage import TwoStageLeastSquares
+from skboot._formula.encoder import _FormulaEncoder
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._warnings import BootstrapWarning
 
@@ -27,5 +28,5 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, and must outlive any move of the private files.
-for _name in set(__all__) - {"tuning"}:
+for _name in {*__all__, _FormulaEncoder.__name__} - {"tuning"}:
     globals()[_name].__module__ = __name__

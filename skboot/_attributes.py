@@ -29,6 +29,8 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     X, stored["target"] = without_columns(inputs.X, inputs.withheld), inputs.target_name
     stored["withheld"], raw = inputs.withheld, problem.raw_rows or RawRows(X, is_plain=False)
     stored |= describe_frames(raw, fitted, bool(problem.parts.transformers), is_on_disk(X))
+    if inputs.formula:
+        stored["formula"] = inputs.formula
     stored["has_weights"] = inputs.sample_weight is not None
     stored["has_offset"] = any(key.endswith(("offset", "exposure")) for key in inputs.params)
     if stored["predicts"] and problem.parts.transformers and raw.X is not None:

@@ -9,7 +9,9 @@ import numpy as np
 
 from skboot._attributes import fitted_attributes
 from skboot._delegation import Delegating
+from skboot._formula.syntax import is_formula
 from skboot._inference.reporting import Reporting
+from skboot._problem.formula import with_formula
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import is_integer, read_settings
@@ -180,7 +182,9 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             read in parts. A column that another argument names is withheld from the estimator,
             here and in `predict`.
         y : array-like of shape (n_rows,) or (n_rows, n_outputs), or str, default=None
-            The target, or the name of its column.
+            The target, the name of its column, or a formula such as `"wage ~ age + C(region)"`.
+            With a formula, rows with missing values are dropped, and `estimator_` is a pipeline
+            of the formula and the estimator. A formula is run as Python code.
         sample_weight : array-like of shape (n_rows,), or str, default=None
             Non-negative weights, read as `weight_type` says.
         clusters : array-like of shape (n_rows,) or (n_rows, 2), str or list of str, default=None
@@ -198,7 +202,11 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             Fitted. If `fit` raises, the attributes stay as they were.
         """
         settings = read_settings(self.get_params(deep=False))
-        inputs = with_named_columns(FitInputs(X, y, sample_weight, clusters, strata, params))
+        inputs = FitInputs(X, y, sample_weight, clusters, strata, params)
+        if is_formula(y, X):
+            estimator, inputs = with_formula(self.estimator, inputs)
+        else:
+            estimator, inputs = self._unfitted(), with_named_columns(inputs)
         context = self._init_callback_context(max_subtasks=CALLBACK_TASKS_PER_RUN)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         announced = []
@@ -210,7 +218,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
                 warnings.warn(finding.message, BootstrapWarning, stacklevel=5)
 
         with observing(self, context, self.verbose) as observer:
-            runs = run_stages(self._unfitted(), inputs, settings, self._clock, observer, announce)
+            runs = run_stages(estimator, inputs, settings, self._clock, observer, announce)
 
         attributes = fitted_attributes(runs, inputs, keeps_seed=not is_integer(self.random_state))
         for name in [name for name in vars(self) if name.endswith("_")]:

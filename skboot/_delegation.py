@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
@@ -14,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skboot._data.containers import is_on_disk
 from skboot._inference.new_rows import as_fitted, for_each_row
+from skboot._problem.formula import rows_to_score
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
 
@@ -52,7 +52,7 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
 
     def _call(self, method: str, X: Any, params: dict[str, Any]) -> Any:
         fitted = self._fitted()
-        return for_each_row(partial(getattr(fitted, method), **params), X, self._stored_, fitted)
+        return for_each_row(getattr(fitted, method), X, self._stored_, fitted, **params)
 
     @available_if(_has("predict"))
     def predict(self, X: Any, **params: Any) -> Any:
@@ -111,13 +111,15 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> Any:
         """Call `score` on the full-data fit. As in `fit`, y and the weights may name columns."""
         fitted, target = self._fitted(), self._stored_.get("target")
-        if y is None and target in self._stored_.get("withheld", ()):
-            y = target
+        formula = self._stored_.get("formula")
+        if y is None and (formula or target in self._stored_.get("withheld", ())):
+            y = target or ""
         if isinstance(y, str) and is_on_disk(X):
             raise ValueError(
                 "To score a table on disk, fit BootstrapSE(ScoreEstimator(model)) on it."
             )
-        given = with_named_columns(FitInputs(X, y, sample_weight, None, None, {}))
+        given = FitInputs(X, y, sample_weight, None, None, {})
+        given = rows_to_score(given, formula) if formula else with_named_columns(given)
         if sample_weight is not None:
             params["sample_weight"] = given.sample_weight
         return fitted.score(as_fitted(given.X, self._stored_), given.y, **params)

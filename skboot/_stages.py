@@ -40,6 +40,7 @@ def run_stages(
     budget = Budget(settings.time_budget, clock, count_terms(inputs))
     budget.follow(settings.required_stages(settings.request), settings.request.skipped)
     whole = _state_problem(estimator, inputs, settings, budget)
+    whole = replace(whole, findings=inputs.findings + whole.findings)
     for finding in whole.findings:
         announce(finding)
     runs: list[tuple[Pilot, Replicates]] = []

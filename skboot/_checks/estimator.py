@@ -7,6 +7,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.preprocessing import FunctionTransformer
 
 from skboot._checks.evidence import Evidence
+from skboot._formula.encoder import _FormulaEncoder
 from skboot._own_estimator import described
 from skboot._typing import Array
 from skboot._warnings import Finding
@@ -37,7 +38,7 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
         )
     elif (parts.transformers or is_fitted) and run.problem.target.has_steps:
         yield Finding(None, "The transformers were refitted in each replicate.")
-    elif parts.transformers or is_fitted:
+    elif is_fitted or any(_has_learnt(step) for _, step in parts.transformers):
         yield Finding(
             None, "The transformers keep their full-data fit; the SEs ignore its uncertainty."
         )
@@ -56,6 +57,11 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
             "no SE here is that of the fitted model. Encode with other rows, or use one-hot "
             "columns.",
         )
+
+
+def _has_learnt(step: object) -> bool:
+    """A formula's levels have no uncertainty, unlike its centres and knots."""
+    return not isinstance(step, _FormulaEncoder) or bool(step.states_)
 
 
 def check_penalty(run: Evidence) -> Iterator[Finding]:

@@ -60,11 +60,20 @@ def names_of(columns: Any) -> list[str] | None:
 def check_column(name: Any, columns: list[Any], argument: str) -> None:
     """Raise an error that suggests similar names if `name` isn't among `columns`."""
     if name not in columns:
-        known = [str(column) for column in columns]
-        near = get_close_matches(str(name), known) or [k for k in known if k.lower() == name]
-        shown = ", ".join(map(repr, near or known[:20])) + ", ..." * (not near and len(known) > 20)
-        hint = f"Did you mean {shown}?" if near else f"Its columns are {shown}."
+        hint = close_names(name, columns)
         raise ValueError(f"{argument}={name!r} is not a column of X. {hint}")
+
+
+def close_names(name: Any, columns: list[Any]) -> str:
+    """A sentence that suggests the columns that may be meant, or else lists some."""
+    known = [str(column) for column in columns]
+    near = get_close_matches(str(name), known) or [k for k in known if k.lower() == name]
+    shown = ", ".join(map(repr, near or known[:20])) + ", ..." * (not near and len(known) > 20)
+    return f"Did you mean {shown}?" if near else f"Its columns are {shown}."
+
+
+def columns_at(X: Any, key: str | list[str]) -> Any:
+    return X[key] if is_pandas(X) else nw.from_native(X, eager_only=True)[key].to_native()
 
 
 def column(X: Any, key: str | int, argument: str) -> Array:
@@ -264,6 +273,17 @@ def take_rows(data: Any, positions: Array | slice) -> Any:
     if is_frame(data) and not is_polars(data):
         return nw.from_native(data, eager_only=True)[positions].to_native()
     return data[positions]
+
+
+def take_by_row(data: Any, positions: Array, n_rows: int | None) -> Any:
+    """Select rows of an argument that has a value for each of `n_rows`. Any other stays whole."""
+    if count_rows(data) != n_rows:
+        return data
+    if isinstance(data, list):
+        return [data[i] for i in positions]
+    if hasattr(data, "get_level_values"):
+        return data[positions]
+    return take_rows(indexable(data), positions)
 
 
 def copy_rows(data: Any, positions: Array) -> Any:

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from skboot._data import containers
+from skboot._formula.encoder import check_formula_columns
+from skboot._formula.gaps import complete_rows, on_complete_rows
 from skboot._problem.problem import RawRows
 from skboot._wrapped.fitting import copy_if_overwritten
 
@@ -48,13 +51,17 @@ def needed_columns(X: Any, fitted: Any) -> list[Any] | None:
 
 
 def for_each_row(
-    function: Callable[[Any], Any], X: Any, stored: dict[str, Any], fitted: Any
+    function: Callable[..., Any], X: Any, stored: dict[str, Any], fitted: Any, /, **params: Any
 ) -> Any:
     """Apply a function that returns a result for each row, such as `predict`, to X.
 
     A table on disk is read in partitions, and the results are joined in memory.
     """
     X = as_fitted(X, stored)
+    if required := stored.get("formula", {}).get("columns", []):
+        check_formula_columns(X, required)
+        function = partial(on_complete_rows, function, required)
+    function = partial(function, **params)
     if not is_table_on_disk(X):
         return function(X)
     from skboot._data.sources import open_source
@@ -62,7 +69,7 @@ def for_each_row(
 
     source = open_source(X, needed_columns(X, fitted)).settle(form_of(stored))
     schema = source.splitter.schema
-    results, ends = zip(*source.gather(_OfX(function, fitted, schema)), strict=True)
+    results, ends = zip(*source.gather(_OfX(function, fitted, schema, required)), strict=True)
     if len(ends) > 1:
         check_row_wise(
             steps_before_model(fitted), containers.join_rows(list(ends)), schema, ON_DISK
@@ -77,11 +84,15 @@ class _OfX:
     function: Callable[[Any], Any]
     fitted: Any
     schema: "Schema"
+    required: list[str]  # the columns of a formula, whose step never sees a row that lacks one
 
     def __call__(self, raw: Any) -> Any:
         from skboot._wrapped.row_wise import ON_DISK, check_row_wise, ends_of, steps_before_model
 
+        X = raw.X
+        if self.required:
+            X = containers.take_rows(X, complete_rows(X, self.required))
         if raw.number:  # a table of one partition is whole, and then any step is right
-            check_row_wise(steps_before_model(self.fitted), raw.X, self.schema, ON_DISK)
-        ends = ends_of(raw.X)
+            check_row_wise(steps_before_model(self.fitted), X, self.schema, ON_DISK)
+        ends = ends_of(X)
         return self.schema.apply(self.function, copy_if_overwritten(raw.X, self.fitted)), ends

@@ -146,12 +146,13 @@ class Reporting(MaketablesPlugin):
             lines, longtable.
         """
         frame = self.summary_frame(alpha, feature_names, exponentiate, method)
-        name = _short_repr(self.estimator_)
+        name = _short_repr(self.estimator_[-1] if "formula" in self._stored_ else self.estimator_)
         return summarise(
             frame.assign(df=self.params_df_),
             alpha,
             name,
             self._target(),
+            self._stored_.get("formula", {}).get("text"),
             self.plan_,
             self.calibration_,
             self.diagnostics_,

@@ -17,6 +17,7 @@ def summarise(
     alpha: float,
     estimator: str,
     target: str | None,
+    formula: str | None,
     plan: Plan,
     calibration: Calibration,
     run: Diagnostics,
@@ -43,6 +44,7 @@ def summarise(
     )
     facts = [
         ("Estimator", " ".join(estimator.split())),
+        *([("Formula", " ".join(formula.split()))] if formula else []),
         *([("Target", target)] if target else []),
         ("Data", data),
         ("Plan", _describe_plan(plan, run)),

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import narwhals.stable.v2 as nw
-
 from skboot._data import containers
 from skboot._problem.problem import FitInputs
 from skboot._wrapped.fit_params import is_groups
@@ -52,12 +50,6 @@ def _are_names(value: Any, columns: list[Any]) -> bool:
     return is_listed and all(isinstance(name, str) and name in columns for name in value)
 
 
-def columns_at(X: Any, key: str | list[str]) -> Any:
-    return (
-        X[key] if containers.is_pandas(X) else nw.from_native(X, eager_only=True)[key].to_native()
-    )
-
-
 def with_named_columns(inputs: FitInputs) -> FitInputs:
     """Replace each argument that names a column by that column.
 
@@ -76,7 +68,7 @@ def with_named_columns(inputs: FitInputs) -> FitInputs:
 
         found: dict[str, Any] = {role: Named(key) for role, key in keys.items()}
     else:
-        found = {role: columns_at(X, key) for role, key in keys.items()}
+        found = {role: containers.columns_at(X, key) for role, key in keys.items()}
         X = containers.without_columns(X, withheld)
     params = inputs.params | {name: found.pop(name) for name in groups if name in found}
     return replace(inputs, X=X, params=params, withheld=withheld, **found)

@@ -1,13 +1,13 @@
 """The inputs of a run: the arguments of `fit`, and the fitted problem to resample."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from skboot._budget import Budget
-from skboot._data.containers import count_rows, indexable, take_rows
+from skboot._data.containers import count_rows, take_by_row
 from skboot._data.rows import Rows
 from skboot._engines.linearisation import HasKnownScores, Linearisation, MinimisesLoss, RefitsSteps
 from skboot._engines.refit.engine import RefitEngine
@@ -39,6 +39,8 @@ class FitInputs:
     strata: Any
     params: dict[str, Any]
     withheld: tuple[str, ...] = ()  # columns of the caller's X that other arguments named
+    formula: dict[str, Any] | None = None  # what the fit stores of one
+    findings: tuple[Finding, ...] = ()  # on what was done to the caller's inputs
 
     @property
     def target_name(self) -> str | None:
@@ -49,15 +51,7 @@ class FitInputs:
 
     def take(self, positions: Array) -> "FitInputs":
         """Return the estimator's arguments for some rows, without the clusters and strata."""
-        n_rows = count_rows(self.X)
-
-        def taken(data: Any) -> Any:
-            if count_rows(data) != n_rows:
-                return data
-            if isinstance(data, list):
-                return [data[i] for i in positions]
-            return take_rows(indexable(data), positions)
-
+        taken = partial(take_by_row, positions=positions, n_rows=count_rows(self.X))
         params = {name: taken(value) for name, value in self.params.items()}
         return FitInputs(
             taken(self.X), taken(self.y), taken(self.sample_weight), None, None, params

@@ -12,6 +12,8 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
 from skboot._data.containers import is_pandas
+from skboot._formula.encoder import _FormulaEncoder
+from skboot._formula.syntax import column_behind
 from skboot._recording import recorded_warnings
 from skboot._wrapped.unwrap import Unwrapped
 
@@ -27,17 +29,17 @@ class Factor:
 
 
 def find_factors(parts: Unwrapped, input_names: list[str] | None, X: Any = None) -> list[Factor]:
-    """List the columns that scikit-learn's encoders were fitted on.
+    """List the columns that scikit-learn's encoders or a formula were fitted on.
 
     If the caller's X is given, its dummies from `pandas.get_dummies` count too.
     """
     with recorded_warnings():
-        found = [
-            factor
-            for step, names in inner_steps(parts, input_names)
-            if isinstance(step, OneHotEncoder | OrdinalEncoder | TargetEncoder)
-            for factor in _of_encoder(step, names)
-        ]
+        found: list[Factor] = []
+        for step, names in inner_steps(parts, input_names):
+            if isinstance(step, OneHotEncoder | OrdinalEncoder | TargetEncoder):
+                found += _of_encoder(step, names)
+            elif isinstance(step, _FormulaEncoder):
+                found += _of_formula(step)
     return found + list(_of_dummies(X))
 
 
@@ -99,6 +101,16 @@ def _of_encoder(encoder: Any, names: Any) -> Iterator[Factor]:
         dummies = outputs[start : start + width]
         yield Factor(str(name), levels.tolist(), dummies, reference, n_pooled, ignores)
         start += width
+
+
+def _of_formula(encoder: _FormulaEncoder) -> Iterator[Factor]:
+    names = set(encoder.names_)
+    for factor, levels in encoder.levels_.items():
+        if (column := column_behind(factor)) is not None:
+            spellings = [{f"{factor[0]}[T.{v}]", f"{factor[0]}[{v}]"} & names for v in levels]
+            omitted = [level for level, own in zip(levels, spellings, strict=True) if not own]
+            dummies = [name for own in spellings for name in own]
+            yield Factor(column, levels, dummies, omitted[0] if len(omitted) == 1 else None)
 
 
 def _of_dummies(X: Any) -> Iterator[Factor]:

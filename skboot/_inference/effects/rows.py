@@ -8,12 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from skboot._data import containers
+from skboot._data.containers import columns_at
 from skboot._data.schema import Schema
 from skboot._data.sources import Named, Raw, open_source
+from skboot._formula.encoder import check_formula_columns
+from skboot._formula.gaps import complete_rows, without_gaps_on_disk
 from skboot._inference.effects.scenarios import keys_in
 from skboot._inference.effects.table import Table
 from skboot._inference.new_rows import as_fitted, form_of, needed_columns
-from skboot._problem.named_columns import columns_at, names_in
+from skboot._problem.named_columns import names_in
 
 Reducer = Callable[[Callable[[Raw], Any], Any], Any]  # as `Source.reduce`
 
@@ -31,6 +34,8 @@ class AveragedRows:
         cls, X: Any, sample_weight: Any, by: Any, fitted: Any, stored: dict[str, Any]
     ) -> "AveragedRows":
         declared, X = containers.declared_by_schema(X), _checked(X)
+        if "formula" in stored:
+            X, sample_weight = _without_gaps(X, sample_weight, stored["formula"]["columns"])
         all_keys = containers.table_columns(X) or list(range(X.shape[1]))
         by = keys_in(by, all_keys, "by")
         weight_name = names_in(sample_weight, X, "sample_weight")
@@ -39,7 +44,8 @@ class AveragedRows:
         if len(keys) > getattr(fitted, "n_features_in_", len(keys)):
             keys = [key for key in keys if key not in by]
         read = list(dict.fromkeys([*keys, *by]))
-        return cls(*_reducer(X, read, sample_weight, weight_name, stored), keys, by, declared)
+        reduce, schema = _reducer(X, read, sample_weight, weight_name, stored)
+        return cls(reduce, schema, keys, by, declared)
 
     @property
     def extra(self) -> list[Any]:
@@ -56,6 +62,19 @@ def _checked(X: Any) -> Any:
             "sample of the rows will do."
         )
     return Table.of(X).X
+
+
+def _without_gaps(X: Any, weights: Any, columns: list[str]) -> tuple[Any, Any]:
+    """Drop the rows that lack one of a formula's columns or a named weight, as `fit` did."""
+    check_formula_columns(X, columns)
+    name = names_in(weights, X, "sample_weight")
+    used = [*columns, name] if isinstance(name, str) else columns
+    if not containers.is_on_disk(X):
+        kept = complete_rows(X, used)
+        return containers.take_rows(X, kept), containers.take_by_row(weights, kept, len(X))
+    if not (weights is None or np.isscalar(weights)):  # which a filter would put out of line
+        return X, weights
+    return without_gaps_on_disk(X, used), weights
 
 
 def _reducer(

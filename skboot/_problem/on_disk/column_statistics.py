@@ -27,6 +27,8 @@ from skboot._data.columns import Columns
 from skboot._data.containers import InputError, is_frame
 from skboot._data.frames import has_dates
 from skboot._data.matrices import as_float, chunks, dense
+from skboot._formula.encoder import _FormulaEncoder
+from skboot._problem.on_disk.formula import FormulaExamples
 from skboot._problem.on_disk.level_counts import Gaps, Levels
 from skboot._typing import Array
 
@@ -43,6 +45,8 @@ def summary_for(step: Any) -> Any:
 
     Subclasses get None, since they may learn something else.
     """
+    if type(step) is _FormulaEncoder:
+        return FormulaExamples
     if type(step) is SimpleImputer:
         kinds = {"mean": Moments, "most_frequent": Levels}
         return kinds.get(step.strategy, Gaps)
@@ -52,7 +56,9 @@ def summary_for(step: Any) -> Any:
 
 
 def learns_from_all_rows(step: Any) -> bool:
-    """A median, or a user's own strategy, comes from the sample."""
+    """A median, or a user's own strategy, comes from the sample. So do a formula's knots."""
+    if type(step) is _FormulaEncoder:
+        return not getattr(step, "states_", None)
     kind = summary_for(step)
     return kind is not None and (kind is not Gaps or step.strategy == "constant")
 

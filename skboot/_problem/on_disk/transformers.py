@@ -19,6 +19,7 @@ from skboot._data.columns import Columns
 from skboot._data.containers import InputError, check_column, copy_rows, take_rows
 from skboot._data.schema import Schema, first_rows, unsettled_columns
 from skboot._data.sources import Raw, Source, Splitter
+from skboot._formula.encoder import _FormulaEncoder
 from skboot._problem.failed_fit import withheld_column
 from skboot._problem.on_disk.column_statistics import Summary, learns_from_all_rows, summary_for
 from skboot._problem.on_disk.scan import lowest
@@ -123,7 +124,8 @@ def fit_transformers(
             if _selects_by_values(step):
                 sampled.append("The function that selects a ColumnTransformer's columns")
             elif not (is_container(step) or isinstance(step, _LEARN_NOTHING)):
-                sampled += [type(step).__name__] * (not learns_from_all_rows(step))
+                name = "The formula" if type(step) is _FormulaEncoder else type(step).__name__
+                sampled += [name] * (not learns_from_all_rows(done.get(path, step)))
         if len(done) == n_done:
             summaries.update(_survey(source, [ready for ready, _ in found], None).summaries)
     return done[()], list(dict.fromkeys(sampled))

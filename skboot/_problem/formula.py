@@ -1,0 +1,156 @@
+"""Turn `fit(table, formula)` into a pipeline, and inputs without the rows that have gaps."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import Pipeline
+
+from skboot._data import containers
+from skboot._data.containers import InputError
+from skboot._formula.encoder import _FormulaEncoder, check_finite, check_formula_columns
+from skboot._formula.gaps import has_gap
+from skboot._formula.syntax import Terms, callers_scope, find_names, parse
+from skboot._problem.argument_checks import check_indexes
+from skboot._problem.named_columns import with_named_columns
+from skboot._problem.problem import FitInputs
+from skboot._warnings import Finding
+from skboot._wrapped import fitting
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The left side of a formula. A fit stores the fields of this in a dict."""
+
+    terms: Terms
+    columns: list[str]
+    values: dict[str, Any]
+    modules: dict[str, str]
+
+    @property
+    def name(self) -> str:
+        return " + ".join(text for ((text, _),) in self.terms)
+
+    @property
+    def is_column(self) -> bool:
+        return self.terms == (((self.name, False),),)
+
+    def __call__(self, X: Any) -> Any:
+        """y for the rows of X. A column keeps its type, so that it may hold labels."""
+        import pandas as pd
+
+        if self.is_column:
+            return containers.columns_at(X, self.name)
+        encoder = _FormulaEncoder(self.terms, False, self.columns, self.values, self.modules)
+        outcomes = []
+        for ((text, _),), values in zip(self.terms, encoder.factor_values(X), strict=True):
+            if np.shape(values) != (len(X),):
+                raise InputError(f"The formula's outcome {text} must have one value for each row.")
+            outcomes.append(pd.Series(getattr(values, "__wrapped__", values), name=text))
+            check_finite(f"outcome {text}", outcomes[-1])
+        return outcomes[0] if len(outcomes) == 1 else pd.concat(outcomes, axis=1)
+
+
+def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]:
+    """`given.y` is the formula, and `estimator` may be None for least squares."""
+    X, columns = given.X, containers.table_columns(given.X)
+    if not columns:
+        raise InputError(f"y={given.y!r} is a formula, so X must be a data frame.")
+    inputs = with_named_columns(replace(given, y=None))
+    parsed = parse(given.y, [c for c in columns if isinstance(c, str) and c not in inputs.withheld])
+    if any(len(term) > 1 for term in parsed.outcomes):
+        raise InputError("For a product on the left of a formula, write I(a * b).")
+    scope, n_rows = callers_scope(), None if containers.is_on_disk(X) else containers.count_rows(X)
+    names = find_names(parsed.terms, columns, scope, n_rows)
+    outcome = Outcome(parsed.outcomes, **vars(find_names(parsed.outcomes, columns, scope, n_rows)))
+    if not names.columns:
+        raise InputError(f"The right side of the formula {given.y!r} uses no column of X.")
+    if estimator is None:
+        estimator = LinearRegression(fit_intercept=parsed.has_intercept)
+    _check_intercept(estimator, parsed.has_intercept)
+
+    if n_rows is None:
+        from skboot._problem.on_disk.formula import complete_on_disk
+
+        inputs, gaps = complete_on_disk(replace(inputs, X=X), outcome, names.columns)
+    else:
+        inputs, gaps = _complete(replace(inputs, X=X), outcome, names.columns)
+    if not fitting.is_routed(estimator, inputs.sample_weight is not None):
+        inputs = replace(inputs, params={f"model__{k}": v for k, v in inputs.params.items()})
+    encoder = _FormulaEncoder(parsed.terms, parsed.has_intercept, **vars(names))
+    formula = {"text": given.y, "columns": names.columns, "outcome": vars(outcome)}
+    inputs = replace(inputs, formula=formula, findings=(*inputs.findings, *_note(*gaps)))
+    return Pipeline([("formula", encoder), ("model", estimator)]), inputs
+
+
+def _check_intercept(estimator: Any, has_intercept: bool) -> None:
+    while not hasattr(estimator, "fit_intercept"):
+        if isinstance(estimator, Pipeline):
+            estimator = estimator.steps[-1][1]
+        elif (estimator := getattr(estimator, "regressor", None) or _inner(estimator)) is None:
+            return
+    if bool(estimator.fit_intercept) != has_intercept:
+        remedy = "add '- 1' to the formula" if has_intercept else "leave out its '- 1' or '0 +'"
+        raise InputError(
+            f"The formula has {'an' if has_intercept else 'no'} intercept, but "
+            f"{type(estimator).__name__} has fit_intercept={estimator.fit_intercept}. Set "
+            f"fit_intercept={has_intercept}, or {remedy}."
+        )
+
+
+def _inner(estimator: Any) -> Any:
+    is_wrapper = fitting.is_search(estimator) or isinstance(estimator, fitting.THRESHOLDS)
+    return estimator.estimator if is_wrapper else None
+
+
+# The number of rows that were dropped, and the number of gaps in each column or argument.
+Gaps = tuple[int, dict[str, int]]
+
+
+def _complete(inputs: FitInputs, outcome: Outcome, columns: list[str]) -> tuple[FitInputs, Gaps]:
+    used, n_rows = list(dict.fromkeys(outcome.columns + columns)), len(inputs.X)
+    inputs = replace(inputs, X=containers.columns_at(inputs.X, used), withheld=())
+    roles = {name: getattr(inputs, name) for name in ("sample_weight", "clusters", "strata")}
+    masks = {name: has_gap(containers.columns_at(inputs.X, [name])) for name in used}
+    for role, values in (roles | inputs.params).items():
+        if containers.count_rows(values) == n_rows:
+            name = own if isinstance(own := getattr(values, "name", None), str) and own else role
+            masks.setdefault(name, np.zeros(n_rows, dtype=bool))[has_gap(values)] = True
+    kept = np.flatnonzero(~np.any(list(masks.values()), axis=0))
+    gaps = n_rows - kept.size, {name: int(mask.sum()) for name, mask in masks.items()}
+    if not kept.size:
+        raise no_complete_rows(gaps)
+    if kept.size < n_rows:  # taking rows loses their index, so that is checked first
+        labels = {name: containers.take_by_row(v, kept, n_rows) for name, v in roles.items()}
+        inputs = replace(inputs.take(kept), findings=check_indexes(inputs), **labels)
+    y = outcome(inputs.X)
+    if containers.is_pandas(inputs.X):
+        y = y.set_axis(inputs.X.index)
+    return replace(inputs, X=containers.columns_at(inputs.X, columns), y=y), gaps
+
+
+def rows_to_score(given: FitInputs, formula: dict[str, Any]) -> FitInputs:
+    """Drop the rows with gaps, as `fit` did. Unless y is given, it is the formula's outcome."""
+    outcome = Outcome(**formula["outcome"])
+    if given.y is not None and not (isinstance(given.y, str) and given.y in ("", outcome.name)):
+        return with_named_columns(given)
+    check_formula_columns(given.X, outcome.columns + formula["columns"])
+    inputs = replace(with_named_columns(replace(given, y=None)), X=given.X)
+    return _complete(inputs, outcome, formula["columns"])[0]
+
+
+def no_complete_rows(gaps: Gaps) -> InputError:
+    if not gaps[0]:
+        return InputError("X has no rows.")
+    return InputError(f"Every row lacks a value that the fit needs: {_counts(gaps[1])}.")
+
+
+def _note(n_dropped: int, counts: dict[str, int]) -> tuple[Finding, ...]:
+    rows = "1 row was" if n_dropped == 1 else f"{n_dropped:,} rows were"
+    note = f"{rows} dropped for missing values: {_counts(counts)}."
+    return (Finding(None, note),) if n_dropped else ()
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} in {name!r}" for name, count in counts.items() if count)
