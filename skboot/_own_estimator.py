@@ -16,6 +16,7 @@ class OwnEstimator:
     _has_free_coefficients = False  # True if the entries of `coef_` belong to no column of X
     _keys: list[str] | None = None  # the names of such entries
     _note: str | None = None  # a sentence for the summary
+    _fault: str | None = None  # what went wrong in the fit, as a clause
 
     @property
     def _takes_weights(self) -> bool:
@@ -26,6 +27,15 @@ class OwnEstimator:
     def _reads_levels_of_y(self) -> bool:
         """True if the fit depends on the order in which a categorical y declares its levels."""
         return False
+
+    @property
+    def _why_no_weights(self) -> str:
+        """Sentences to add to the error if `fit` doesn't take `sample_weight`."""
+        return ""
+
+    def _weight_arguments(self) -> tuple[str, ...]:
+        """Further arguments of `fit` that act on the estimate as `sample_weight` does."""
+        return ()
 
     def _has_labels_in_y(self) -> bool:
         """True if the fit took y for labels, although the estimator has no `classes_`."""

@@ -96,6 +96,12 @@ def check_solver(run: Evidence) -> Iterator[Finding]:
             "of the optimum, and tests and intervals off centre. Raise max_iter or scale the "
             "columns.",
         )
+    if (fault := described(model)._fault) and run.problem.on_disk is None:
+        yield Finding(
+            "point_fit_unconverged",
+            f"The full-data fit {fault}, so all its coefficients and SEs may be wrong. Use the log "
+            "or the logit link, scale the columns, or raise maxiter.",
+        )
     spanned = geometry.whitener.shape[1] - geometry.intercept
     if type(model) is LinearRegression and getattr(model, "rank_", spanned) < spanned:
         yield Finding(

@@ -1,8 +1,8 @@
 """The engine for a likelihood model that gives each row's score s_i(theta) at any parameters.
 
 A replicate solves sum_i count_i s_i(theta) = tilt by a quasi-Newton method, which starts from the
-full fit and its Hessian. The tilt is the same sum at the base counts and the full fit. It is 0 for
-all rows, and makes the full fit a subsample's own optimum too.
+full fit and its Hessian. The tilt is that same sum with the base counts, at the full fit. For the
+whole data it is 0. In a subsample, it makes the full fit the solution for the base counts.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,7 @@ _SES_TO_A_BOUNDARY = 3.0
 
 
 class RowScores(Linearisation):
-    """A model's scores as the residuals of an empty design, for the control variate."""
+    """Hands the control variate a model's scores, in the place where it expects residuals."""
 
     def __init__(self, estimator: HasRowScores, basis: Array) -> None:
         self.estimator, self.basis = estimator, basis
@@ -115,7 +115,7 @@ class _Solver:
 
 
 class _QuasiNewton(Problems):
-    """A batch of one, whose inverse Hessian starts as the identity and learns by BFGS's update."""
+    """One replicate for `iterate`. BFGS updates its inverse Hessian, from the identity."""
 
     def __init__(self, descent: Callable[[Array], Array], first: Array) -> None:
         self._descent, self._inverse = descent, np.eye(first.size)
@@ -152,7 +152,7 @@ def _score_function(estimator: HasRowScores, rows: Rows) -> Callable[[Array], Ar
 
 
 def passes_to_start(estimator: HasRowScores, n_rows: int, n_pilot_rows: int) -> float:
-    """About how many times `likelihood_engine` computes as many scores as the pilot sample has."""
+    """The rough cost of `likelihood_engine`, in passes over the pilot sample."""
     n_boundary_tests = 2 * estimator._bounded_positions().size
     return n_rows / n_pilot_rows + estimator._all_params().size + 2 + 5 * n_boundary_tests
 
@@ -184,7 +184,7 @@ def likelihood_engine(
 
 
 def _are_own(estimator: Any, rows: Rows, scale: Array) -> bool:
-    """Whether a row's score is its own: the same when the other rows are fewer, and reversed."""
+    """Whether every second row, taken in reverse, gets the score that it has among all rows."""
     some, params = np.arange(len(rows))[::-2], estimator._all_params()
     among_all, among_some = (
         _score_function(estimator, each)(params) * each.weight_or_ones[:, None]

@@ -6,7 +6,7 @@ slopes g and the Hessian Q of one of its values, a deviation d changes that valu
     t + d'Qd / 2 + a t^2 + b t^3 + c t^4,   where t = g'd.
 
 The powers of t suffice for a function of one linear combination, such as a predicted probability
-or an odds ratio. Q takes many more calls, so it is added only if they don't.
+or an odds ratio. Q takes many more calls, so it is added only where those powers fail the test.
 """
 
 from collections.abc import Callable
@@ -21,15 +21,15 @@ from skboot._typing import Array
 # From deviations (replicates, coefficients) to changes (replicates, values); NaN where it fails.
 Changes = Callable[[Array], Array]
 
-# The polynomial is tested on so many replicates, whose deviations are multiplied by the stretch.
-# The test goes beyond 3 SDs unless all 32 lie within 1.5, which has the chance 0.87^32 = 1%.
-_SURROGATE_TEST_REPLICATES = 32
-_SURROGATE_STRETCH = 2
-# The largest error in the test, as a share of the stretched replicates' SD. An omitted quadratic
-# term that stays below this moves the end of a 95% interval by under 0.03 SEs.
-_LARGEST_SURROGATE_ERROR = 0.03
-# A replicate that is further out than this many SDs gets a real call. The test reaches about as
-# far, and only 7 in a million normal deviations go beyond it.
+# The polynomial is tested on replicates whose deviations are multiplied by these factors. The first
+# 16 cover the bulk. The other 32 look for jumps in the tails: they all miss one that lies 3 SDs to
+# one side with the chance 0.84^32 = 0.4%.
+_SURROGATE_STRETCHES = np.repeat([1.5, 3.0], [16, 32])
+# The largest error in each, in SDs of the statistic. An omitted quadratic term that stays below the
+# first moves the end of a 95% interval by under 0.02 SDs. The second allows a cubic term to grow.
+_LARGEST_SURROGATE_ERRORS = np.repeat([0.03, 0.24], [16, 32])
+# A replicate that is further out than this many SDs gets a real call. The test mostly reaches
+# further, and only 7 in a million normal deviations go beyond it.
 _SURROGATE_RANGE_IN_SDS = 4.5
 # In SEs. Its square, times the third derivative, is the slopes' error. A much shorter step would
 # leave too few digits of a statistic that computes in single precision.
@@ -72,8 +72,8 @@ class Surrogate:
 
 
 def replicates_for_surrogate(n_coefficients: int) -> int:
-    """Enough to test the polynomial on, and to show the coefficients' correlations roughly."""
-    return max(4 * _SURROGATE_TEST_REPLICATES, 2 * n_coefficients)
+    """How many replicates `fit_surrogate` needs, to estimate their covariance and for its test."""
+    return max(3 * _SURROGATE_STRETCHES.size, 2 * n_coefficients)
 
 
 def fit_surrogate(
@@ -81,11 +81,11 @@ def fit_surrogate(
 ) -> Surrogate | None:
     """Return a polynomial that reproduces `changes` on stretched `deviations`, if there is one.
 
-    `allows_calls` is asked before each step, with the calls that it will have made by then.
+    `allows_calls(n)` says whether there is time for n calls of the statistic in all.
     """
     deviations = deviations[np.isfinite(deviations).all(axis=1)]
-    n_calls = 2 * deviations.shape[1] + _SURROGATE_TEST_REPLICATES
-    if len(deviations) < _SURROGATE_TEST_REPLICATES or not deviations.any(axis=0).all():
+    n_calls = 2 * deviations.shape[1] + _SURROGATE_STRETCHES.size
+    if len(deviations) < _SURROGATE_STRETCHES.size or not deviations.any(axis=0).all():
         return None
     if not allows_calls(n_calls):
         return None
@@ -94,7 +94,7 @@ def fit_surrogate(
     # coefficient of a year, say, whose moves the intercept offsets.
     steps = _SURROGATE_STEP / np.linalg.norm(whiten(covariance)[0], axis=1)
     slopes = (changes(np.diag(steps)) - changes(-np.diag(steps))) / 2 / steps[:, None]
-    stretched = _SURROGATE_STRETCH * deviations[:_SURROGATE_TEST_REPLICATES]
+    stretched = _SURROGATE_STRETCHES[:, None] * deviations[: _SURROGATE_STRETCHES.size]
     actual, tangent = changes(stretched), Surrogate(slopes, np.sqrt(np.diag(covariance)))
     if not (np.isfinite(actual).all() and np.isfinite(slopes).all()):
         return None
@@ -116,8 +116,8 @@ def fit_surrogate(
 def _hessians(changes: Changes, directions: Array) -> Array:
     """(values, k, k): the second derivatives along k directions (rows), each one SD long.
 
-    For a short move u, the changes at u and -u add up to u'Qu. With that for u, v and u + v,
-    u'Qv follows.
+    For a short move u, the changes at u and -u add up to q(u) = u'Qu. Then
+    u'Qv = 2 q((u + v) / 2) - (q(u) + q(v)) / 2.
     """
     first, second = np.triu_indices(len(directions))
     moves = _SURROGATE_STEP * (directions[first] + directions[second]) / 2
@@ -129,15 +129,16 @@ def _hessians(changes: Changes, directions: Array) -> Array:
 def _with_powers(surrogate: Surrogate, deviations: Array, actual: Array) -> Surrogate | None:
     """Fit the powers of t by least squares, and judge each replicate by a fit to the others."""
     tangent = deviations @ surrogate.slopes
-    spread = np.sqrt((tangent**2).mean(axis=0))
-    unit = np.where(spread > 0, spread, 1) / _SURROGATE_STRETCH
-    powers = (tangent / unit).T[:, :, None] ** _POWERS_OF_TANGENT  # (values, replicates, powers)
-    remainder = actual - tangent - surrogate.quadratic_term(deviations)
+    spread = np.sqrt(((tangent.T / _SURROGATE_STRETCHES) ** 2).mean(axis=1))
+    unit, limits = np.where(spread > 0, spread, 1), _LARGEST_SURROGATE_ERRORS[:, None]
+    # Each replicate is divided by its limit. The powers are (values, replicates, powers).
+    powers = (tangent / unit).T[:, :, None] ** _POWERS_OF_TANGENT / limits
+    remainder = (actual - tangent - surrogate.quadratic_term(deviations)) / limits
     if not np.isfinite(remainder).all():
         return None
     inverse = np.linalg.pinv(powers)
     factors = np.einsum("vpr,rv->pv", inverse, remainder)
     residual = remainder - np.einsum("vrp,pv->rv", powers, factors)
     leverage = np.einsum("vrp,vpr->rv", powers, inverse)
-    is_close = np.abs(residual) <= _LARGEST_SURROGATE_ERROR * spread * (1 - leverage)
+    is_close = np.abs(residual) <= spread * (1 - leverage)
     return replace(surrogate, tangent_spread=unit, factors=factors) if is_close.all() else None

@@ -101,6 +101,16 @@ def fit_defaults(model: Any) -> dict[str, Any]:
     return defaults
 
 
+def silent_fault(model: Any, results: Any) -> str | None:
+    """What went wrong in a GLM's fit, as a clause. statsmodels gives no warning of these."""
+    if not is_a(type(model), "GLM"):
+        return None
+    if not getattr(results, "converged", True):
+        return "didn't converge"
+    is_impossible = not is_a(type(model.family), "Gaussian") and (results.mu < 0).any()
+    return "predicts a negative mean, which its family can't have" if is_impossible else None
+
+
 def arguments_of(model_class: type) -> set[str]:
     hidden = {"groups"} if is_a(model_class, "_ConditionalModel") else set()  # in its **kwargs
     return {*inspect.signature(model_class).parameters, *hidden}

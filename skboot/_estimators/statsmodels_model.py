@@ -169,6 +169,7 @@ class StatsmodelsEstimator(HasRowScores, RegressorMixin, BaseEstimator):
         self.params_ = np.asarray(results.params)
         self._start = classes.start_of_coefficients(model, endog, exog)
         self._set_all_params(self.params_)
+        self._fault = classes.silent_fault(model, results)
         self._dispersions = dispersion_positions(model)
         self._scale = float(results.scale) if classes.is_a(self.model, "GLM") else 1.0
         self._has_nuisance = classes.is_a(self.model, *classes.WITH_NUISANCE)
@@ -320,6 +321,17 @@ class StatsmodelsEstimator(HasRowScores, RegressorMixin, BaseEstimator):
     def _bounded_positions(self) -> Array:
         n_linear = self.coef_.size + self._has_constant * np.size(self.intercept_)
         return np.setdiff1d(np.arange(self.params_.size), self._tracked_positions()[:n_linear])
+
+    def _weight_arguments(self) -> tuple[str, ...]:
+        return ("weights", "var_weights") if classes.weight_argument(self.model) else ()
+
+    @property
+    def _why_no_weights(self) -> str:
+        return (
+            f"statsmodels' {getattr(self.model, '__name__', 'model')} takes no weights. Only its "
+            "OLS, WLS and GLM do, and GLM has the logit, probit and Poisson models too. For other "
+            "models, repeat each row as often as it occurs."
+        )
 
     def _has_labels_in_y(self) -> bool:
         return hasattr(self, "_labels")

@@ -37,18 +37,37 @@ def score_function(
     from statsmodels.discrete.discrete_model import NegativeBinomial, NegativeBinomialP
 
     arguments = copy.copy(arguments)
-    if model_class is NegativeBinomial and arguments.get("loglike_method") != "geometric":
-        power = 1 if arguments.pop("loglike_method", None) == "nb1" else 2
-        model_class, arguments["p"] = NegativeBinomialP, power
+    if model_class is NegativeBinomial:
+        variant = arguments.pop("loglike_method", None)
+        model_class, arguments["p"] = NegativeBinomialP, 1 if variant == "nb1" else 2
+        if variant == "geometric":  # whose dispersion is 1
+            with_dispersion = model_class(endog, exog, **arguments).score_obs
+            return lambda params: with_dispersion(np.r_[params, 1.0])[:, :-1]
     if is_a(model_class, "OrderedModel"):  # which would refuse rows in which a column is constant
         return partial(_ordered_scores, model_class(endog, exog, **arguments | {"hasconst": False}))
     if is_a(model_class, "HurdleCountModel"):  # whose first equation lists the rows of zeros first
         order = np.argsort(endog != 0, kind="stable")
-        arguments |= {k: v[order] for k, v in arguments.items() if np.shape(v)[:1] == order.shape}
-        model, back = model_class(endog[order], exog[order], **arguments), np.argsort(order)
-        return lambda params: model.score_obs(params)[back]
+        return _of_rows(order, model_class, endog, exog, arguments)
+    if is_a(model_class, "TruncatedLFGeneric"):  # which leaves out the rows below its limit
+        kept = np.flatnonzero(endog > arguments.get("truncation", 0))
+        return _of_rows(kept, model_class, endog, exog, arguments)
     scores = model_class(endog, exog, **arguments).score_obs
     return partial(scores, scale=scale) if is_a(model_class, "GLM") else scores
+
+
+def _of_rows(
+    rows: Array, model_class: type, endog: Array, exog: Array, arguments: dict[str, Any]
+) -> Callable[[Array], Array]:
+    """Give the model only these rows, in this order. Any others get a score of 0."""
+    by_row = {name: v[rows] for name, v in arguments.items() if np.shape(v)[:1] == endog.shape}
+    model = model_class(endog[rows], exog[rows], **arguments | by_row)
+
+    def scores(params: Array) -> Array:
+        found = np.zeros((endog.size, params.size))
+        found[rows] = model.score_obs(params)
+        return found
+
+    return scores
 
 
 def _ordered_scores(model: Any, params: Array) -> Array:

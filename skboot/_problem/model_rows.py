@@ -44,6 +44,10 @@ def model_rows(
 
     params = fit_params.arguments_of_model(fitted, parts, inputs.sample_weight, inputs.params)
     weights = containers.as_weights(params.pop("sample_weight", None), n_rows)
+    if not refits and settings.weight_type == "sampling":
+        for name in params.keys() & described(parts.model)._weight_arguments():
+            own = containers.as_weights(params.pop(name), n_rows)
+            weights = own if weights is None or own is None else weights * own
     if refits:
         params = fit_params.arguments_of_whole(fitted, parts, inputs.sample_weight, inputs.params)
         if settings.weight_type == "frequency" and weights is not None:  # the rows are repeated

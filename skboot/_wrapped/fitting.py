@@ -134,7 +134,8 @@ def fit(estimator: Any, X: Any, y: Any, weights: Any, fit_params: dict[str, Any]
         keyword = "sample_weight" if routing else weight_keyword(estimator)
         if keyword is None:
             raise ValueError(
-                f"sample_weight was given, but {type(estimator).__name__}.fit doesn't take it."
+                f"sample_weight was given, but {type(estimator).__name__}.fit doesn't take it. "
+                f"{described(estimator)._why_no_weights}".strip()
             )
         arguments[keyword] = weights
     with sklearn.config_context(enable_metadata_routing=routing):

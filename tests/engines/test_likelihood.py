@@ -32,6 +32,7 @@ MODELS = {
         ("AER", "BankWages", ["education"], "job"),
     ),
     "multinomial": (sm.MNLogit, {}, {}, ("carData", "WVS", ["age", "gender"], "poverty")),
+    "truncated": (sm.TruncatedLFPoisson, {}, TIGHT, VISITS),
     "beta": (BetaModel, {}, TIGHT, ("betareg", "StressAnxiety", ["stress"], "anxiety")),
     "glm": (sm.GLM, {"family": sm.families.NegativeBinomial(alpha=1.0)}, {}, VISITS),
 }
@@ -75,6 +76,7 @@ def test_replicates_are_statsmodels_own_fits(name, seed, is_clustered):
         (OrderedModel, {"offset": np.linspace(-1, 1, 60)}),
         (sm.NegativeBinomial, {"exposure": np.linspace(1, 2, 60)}),
         (sm.NegativeBinomial, {"loglike_method": "nb1"}),
+        (sm.NegativeBinomial, {"loglike_method": "geometric"}),
     ],
 )
 @settings(max_examples=5)
@@ -82,8 +84,8 @@ def test_replicates_are_statsmodels_own_fits(name, seed, is_clustered):
 def test_faster_scores_are_statsmodels_own(model_class, arguments, seed, n_levels):
     rng = np.random.default_rng(seed)
     X, y = rng.normal(size=(60, 2)), np.arange(60.0) % n_levels
-    params = rng.uniform(0.1, 0.5, 1 + n_levels if model_class is OrderedModel else 3)
     model = model_class(y, X, **arguments)
+    params = rng.uniform(0.1, 0.5, 2 + model.k_extra)
     model._transparams = False  # as after its fit, which works with the log of the dispersion
     found = score_function(model_class, y, X, arguments, 1.0)(params)
     assert_allclose(found, model.score_obs(params), rtol=1e-4, atol=1e-6)  # its own differences

@@ -158,3 +158,22 @@ def test_a_separated_probit():
     model, message = fit_warned("separation", StatsmodelsEstimator(sm.Probit), X, y)
     assert "x1" in message
     assert np.isnan(model.coef_se_).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("model_class", "name"), [(sm.WLS, "weights"), (sm.GLM, "var_weights")])
+def test_statsmodels_own_names_for_weights(model_class, name):
+    X, y, by_row = data(300, "real")
+    model, own = BootstrapSE(StatsmodelsEstimator(model_class), random_state=0), by_row["exposure"]
+    both = errors(model.fit(X, y, by_row["sample_weight"], **{name: own}))
+    assert_allclose(both, errors(model.fit(X, y, by_row["sample_weight"] * own)))
+    with pytest.raises(ValueError, match="Probit takes no weights"):
+        fit(StatsmodelsEstimator(sm.Probit), X, y > 0, sample_weight=own)
+
+
+def test_faults_that_statsmodels_keeps_quiet_about():
+    X, y, _ = data(300, "count")
+    stopped = StatsmodelsEstimator(sm.GLM, {"family": FAMILY.Poisson()}, {"maxiter": 1})
+    assert "didn't converge" in fit_warned("point_fit_unconverged", stopped, X, y, rtol=0.1)[1]
+    inverse = StatsmodelsEstimator(sm.GLM, {"family": FAMILY.Gamma()}, {"start_params": [1, -1, 0]})
+    _, message = fit_warned("point_fit_unconverged", inverse, X, y + 1.0, n_resamples=3)
+    assert "negative mean" in message

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from skboot._engines import statistic
 from skboot._engines.surrogate import fit_surrogate
-from tests.support import classification, errors, exact_logistic, fit
+from tests.support import SIGMAS, classification, errors, exact_logistic, fit
 
 ROWS = np.random.default_rng(0).normal(size=(5, 4))
 SMOOTH = {
@@ -49,6 +49,18 @@ def test_it_gives_the_statistics_spread_and_quantiles_or_is_declined(name, seed,
     assert (np.abs(gaps) <= 0.03 * exact.std(axis=0)).all()
 
 
+def test_a_jump_in_one_tail_is_found():
+    def is_missed(seed):
+        def changes(deviations):
+            return deviations[:, :1] + (deviations[:, 1:] > 2.7)
+
+        tried = np.random.default_rng(seed).normal(size=(144, 2))
+        return fit_surrogate(changes, tried, lambda n_calls: True) is not None
+
+    expected = 300 * ndtr(2.7 / 3) ** 32
+    assert sum(map(is_missed, range(300))) <= expected + SIGMAS * np.sqrt(expected)
+
+
 @pytest.mark.parametrize("clusters", [None, np.arange(20_000) // 10])
 def test_predictions_take_few_calls_and_give_the_same_errors(clusters, monkeypatch):
     (X, y), calls = classification(20_000), []
@@ -60,7 +72,7 @@ def test_predictions_take_few_calls_and_give_the_same_errors(clusters, monkeypat
 
     plan = {"subsample_size": 1000, "n_subsamples": 2, "n_resamples": 200, "clusters": clusters}
     quick = fit(exact_logistic(), frame, y, statistic=predictions, **plan)
-    assert len(calls) < 60
+    assert len(calls) < 80
     monkeypatch.setattr(statistic, "fit_surrogate", lambda *arguments: None)
     plain = fit(exact_logistic(), frame, y, statistic=predictions, **plan)
     assert np.abs(errors(quick) / errors(plain) - 1).max() < 1e-3

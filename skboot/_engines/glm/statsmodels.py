@@ -27,7 +27,7 @@ def family_of_statsmodels(estimator: Any, rows: Rows) -> families.Family | None:
     if type(estimator) is not StatsmodelsEstimator or rows.y is None:
         return None
     settings, name = estimator.model_kwargs or {}, _name_in_statsmodels(estimator.model)
-    by_row = set(getattr(estimator, "_shapes", ()))
+    by_row = set(getattr(estimator, "_shapes", ())) - set(estimator._weight_arguments())
     if not (
         settings.keys() <= _HARMLESS_MODEL_SETTINGS
         and by_row == rows.fit_params.keys() <= {"offset", "exposure"}
