@@ -97,11 +97,15 @@ def pair_products(X: Matrix) -> Matrix:
 
     A weighted sum of these rows is the upper triangle of a Gram matrix.
     """
-    first, second = np.triu_indices(X.shape[1])
+    width = X.shape[1]
     if sparse.issparse(X):
+        first, second = np.triu_indices(width)
         return sparse.csr_array(X[:, first] * X[:, second])
-    columns = np.ascontiguousarray(X.T)
-    return (columns[first] * columns[second]).T
+    columns, start = np.ascontiguousarray(X.T), 0
+    products = np.empty((width * (width + 1) // 2, len(X)), X.dtype)
+    for j, column in enumerate(columns):
+        np.multiply(column, columns[j:], out=products[start : (start := start + width - j)])
+    return products.T
 
 
 def unpack_pairs(packed: Array, side: int) -> Array:

@@ -27,7 +27,6 @@ from skboot._engines.linearisation import (
     Optimum,
     Passes,
     PilotSample,
-    RefitsSteps,
     columns_and_target,
 )
 from skboot._engines.moments import MomentModel
@@ -84,7 +83,7 @@ class GramModel(MomentModel):
             self._centre + shift,
             moments[:, 1:, 1:] - shift[:, :, None] * shift[:, None],
         )
-        if isinstance(self, RefitsSteps):
+        if isinstance(self, StandardisedGramModel):
             self.refit_steps(levels, products)
         if not self.intercept:
             products += levels[:, :, None] * levels[:, None]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._data.matrices import chunks, dense, scale_rows
+from skboot._data.matrices import chunks, dense
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Behaviour, Deleter, Engine, FitLog, Resampler
@@ -37,9 +37,10 @@ class MomentModel(Linearisation):
 
     def weighted_moments(self, rows: Rows) -> Array:
         """Return w * [1, moments] for each row of weight w, of shape (rows, 1 + moments)."""
-        return scale_rows(
-            np.column_stack([np.ones(len(rows)), self.moments(rows)]), rows.weight_or_ones
-        )
+        weighted = np.empty((1 + self.n_moments, len(rows))).T  # as `pair_products` stores its own
+        weighted[:, 0] = rows.weight_or_ones
+        np.multiply(self.moments(rows), weighted[:, :1], out=weighted[:, 1:])
+        return weighted
 
     def unit_sums(self, sample: Sample) -> Matrix:
         """Return each unit's total of `weighted_moments`, of shape (units, 1 + moments)."""

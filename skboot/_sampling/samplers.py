@@ -151,10 +151,13 @@ class LeverageSampler:
 
     def probabilities(self, ids: Array) -> Array:
         """Return the chance that each of these units enters a subsample."""
-        chance = self._rate * self._importance[ids].astype(np.float64)
+        return _round_up(self._unrounded(ids))
+
+    def _unrounded(self, ids: Array) -> Array:
+        chance = np.multiply(self._importance.take(ids), self._rate, dtype=np.float64)
         if self._floors is not None and self.units.strata is not None:
             chance = np.maximum(chance, self._floors[self.units.strata[ids]])
-        return _round_up(chance)
+        return chance
 
     def draw(self, rng: np.random.Generator) -> Draw:
         ids = self._likely[keyed_uniforms(rng, self._likely) < self._likely_chances]
@@ -184,7 +187,7 @@ class LeverageSampler:
         steps = (gaps / -np.log1p(-self._candidate_rate)).astype(np.intp) + 1
         ids = np.cumsum(steps) - 1
         ids = ids[: np.searchsorted(ids, self.units.count)]
-        ids = ids[rng.random(ids.size) * self._candidate_rate < self.probabilities(ids)]
+        ids = ids[rng.random(ids.size) * self._candidate_rate < self._unrounded(ids)]
         return ids[~self._is_likely[ids]]
 
     def noise(self, rng: np.random.Generator, draw: Draw, size: int) -> Noise:
