@@ -2,6 +2,7 @@
 
 from skboot import tuning
 from skboot._bootstrap_se import BootstrapSE
+from skboot._estimators.fixed_effects import FixedEffects
 from skboot._estimators.moment import MomentEstimator
 from skboot._estimators.one_step import OneStepLogisticRegression
 from skboot._estimators.score import ScoreEstimator
@@ -17,6 +18,7 @@ __all__ = [
     "BootstrapWarning",
     "Calibration",
     "Diagnostics",
+    "FixedEffects",
     "MomentEstimator",
     "OneStepLogisticRegression",
     "Plan",

@@ -18,6 +18,7 @@ from skboot._records import Calibration, Diagnostics, Plan
 from skboot._resampling.published import published_deviations
 from skboot._stored import stored_of, with_flagged
 from skboot._typing import Array
+from skboot._wrapped.unwrap import unwrap
 
 
 def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool) -> dict[str, Any]:
@@ -26,14 +27,19 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     problem, statistic = run.problem, run.problem.settings.statistic
     fitted, model = problem.target.wrapped, problem.parts.model
     stored, mc_error, freedom = stored_of(run)
+    params, coef, parts = problem.params, problem.target.value(fitted), problem.parts
+    if problem.absorbed:
+        parts = unwrap(fitted := problem.absorbed.fitted)
+        params = coef = (model := parts.model).coef_
+        stored["absorbed"] = {"level": problem.absorbed.level}
     X, stored["target"] = without_columns(inputs.X, inputs.withheld), inputs.target_name
     stored["withheld"], raw = inputs.withheld, problem.raw_rows or RawRows(X, is_plain=False)
-    stored |= describe_frames(raw, fitted, bool(problem.parts.transformers), is_on_disk(X))
+    stored |= describe_frames(raw, fitted, bool(parts.transformers), is_on_disk(X))
     if inputs.formula:
         stored["formula"] = inputs.formula
     stored["has_weights"] = inputs.sample_weight is not None
     stored["has_offset"] = any(key.endswith(("offset", "exposure")) for key in inputs.params)
-    if stored["predicts"] and problem.parts.transformers and raw.X is not None:
+    if stored["predicts"] and (parts.transformers or problem.absorbed) and raw.X is not None:
         stored["raw_ranges"] = ranges_of_raw_columns(raw.X)
         stored["raw_levels"] = levels_of_raw_columns(raw.X)
     shown, first = slice(len(stored["labels"])), problem.target.intercepts(model).size
@@ -41,14 +47,13 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     covariance = stored["covariance"]  # one array serves both, unless some SEs are NaN
     if unknown.any():
         covariance = np.where(unknown[:, None] | unknown, np.nan, covariance)
-    errors, coef = np.sqrt(np.diag(covariance)), problem.target.value(fitted)
-    shape = as_numbers(coef).shape
+    errors, shape = np.sqrt(np.diag(covariance)), as_numbers(coef).shape
     attributes = {
         "estimator_": fitted,
         "coef_": coef if statistic is None else as_numbers(coef),
         "coef_se_": errors[first:].reshape(shape),
         "coef_cov_": covariance[first:, first:].copy(),
-        "params_": problem.params[shown],
+        "params_": params[shown],
         "params_cov_": covariance,
         "params_df_": freedom[shown],
         "param_names_": np.array(problem.names[shown], dtype=object),

@@ -1,6 +1,8 @@
 """What skboot's own estimators tell `BootstrapSE` about themselves."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 from skboot._typing import Array
@@ -107,6 +109,36 @@ class HasRowScores(OwnEstimator):
 
     def _bounded_positions(self) -> Array:
         """The positions of all but intercepts and `coef_`: those that may have a boundary."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class WithinRows:
+    """The least-squares problem that is left of a model once its fixed effects are removed."""
+
+    fitted: Any  # to X, y and the weights, without an intercept
+    X: Any  # a column that the effects explain is 0
+    y: Array
+    weights: Array | None
+    rows: Array  # their positions among the rows that `fit` was given
+    n_rows: int  # that it was given
+    codes: list[Array]  # each factor's levels in these rows
+    n_singletons: int
+    n_separated: int
+    mu: Array | None  # a Poisson model's means, by whose roots X and y have been multiplied
+
+
+# While this is set, a model that absorbs factors keeps its `WithinRows` as `_within`.
+KEEPS_WITHIN_ROWS = ContextVar("KEEPS_WITHIN_ROWS", default=False)
+
+
+class AbsorbsFactors(OwnEstimator):
+    """An estimator with fixed effects, whose slopes are resampled on its demeaned rows."""
+
+    coef_: Array
+
+    @property
+    def _factor_names(self) -> list[str]:
         raise NotImplementedError
 
 

@@ -45,7 +45,15 @@ def check_design(run: Evidence) -> Iterator[Finding]:
     found, kind = run.pilot.identification, run.problem.units.kind
     params_of = run.problem.params_of
     outcome = "are NaN" if found.drops_directions else "don't measure the data's evidence"
-    if found.collinear.any():
+    if found.collinear.any() and run.problem.absorbed:
+        yield Finding(
+            "not_identified",
+            f"The data don't identify {run.column_names(found.collinear)}: the fixed effects "
+            "explain them, alone or together with other columns. Their SEs are NaN. Drop such "
+            "columns, or absorb fewer factors.",
+            named=params_of(found.collinear),
+        )
+    elif found.collinear.any():
         cause = "their columns are constant or collinear, "
         cause += "as a full set of dummies is beside an intercept"
         if found.collinear.size > run.problem.units.ungrouped().total:

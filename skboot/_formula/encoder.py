@@ -6,6 +6,7 @@ It keeps only plain values: the terms' text, each factor's levels, and what tran
 
 import copy
 import importlib
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -22,7 +23,10 @@ _LEVELS_NAMED_IN_AN_ERROR = 5  # enough to show a pattern
 
 
 class _FormulaEncoder(TransformerMixin, BaseEstimator):
-    """`columns`, `values` and `modules` are the fields of `Names`. It gives no constant column."""
+    """`columns`, `values` and `modules` are the fields of `Names`. It gives no constant column.
+
+    The `absorbed` factors follow the terms' columns, as they are, for `FixedEffects`.
+    """
 
     def __init__(
         self,
@@ -31,12 +35,14 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
         columns: list[str],
         values: dict[str, Any],
         modules: dict[str, str],
+        absorbed: tuple[FactorText, ...] = (),
     ) -> None:
         self.terms = terms
         self.has_intercept = has_intercept
         self.columns = columns
         self.values = values
         self.modules = modules
+        self.absorbed = absorbed
 
     def __repr__(self, N_CHAR_MAX: int = 0) -> str:
         terms = [":".join(text for text, _ in term) for term in self.terms]
@@ -61,7 +67,7 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         return np.array(self.names_, dtype=object)
 
-    def factor_values(self, X: Any) -> list[Any]:
+    def factor_values(self, X: Any, factors: Sequence[FactorText] = ()) -> list[Any]:
         """Each factor's values in the rows of X, unencoded, as a fit to these rows finds them."""
         found: dict[int, Any] = {}
 
@@ -69,7 +75,10 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
             found[number] = values
             return np.zeros(len(X))
 
-        additive = tuple((factor,) for factor in factors_of(self.terms))
+        additive = tuple((factor,) for factor in factors or factors_of(self.terms))
+        if not any(is_code for ((_, is_code),) in additive):
+            table = plain_table(X, [name for ((name, _),) in additive])
+            return [column for _, column in table.items()]
         clone(self).set_params(terms=additive)._evaluate(X, keep, {}, {})
         return [found[number] for number in sorted(found)]
 
@@ -98,6 +107,10 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
         design = pd.DataFrame(values, columns=names[first:], copy=False)
         for name in [] if np.isfinite(values.sum()) else design:
             check_finite(name, design[name])
+        if self.absorbed:
+            labels = self.factor_values(X, self.absorbed)
+            for factor, own in zip(self.absorbed, labels, strict=True):
+                design[absorbed_name(factor, self.terms)] = getattr(own, "__wrapped__", own)
         return design
 
     def _evaluate(self, X: Any, prepare: Any, states: Any, encoders: Any) -> Any:
@@ -162,6 +175,11 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
 
 
 _PREPARE = "_prepare_factor"
+
+
+def absorbed_name(factor: FactorText, terms: Terms) -> str:
+    """The name of an absorbed factor's column, which must differ from that of a term."""
+    return factor[0] + " (absorbed)" * ((factor,) in terms)
 
 
 def _alias(number: int, factor: FactorText) -> str:

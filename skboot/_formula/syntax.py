@@ -25,6 +25,7 @@ class Parsed:
     outcomes: Terms
     terms: Terms  # without the intercept
     has_intercept: bool
+    absorbed: Terms  # those after "|"
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,15 @@ def parse(text: str, available: list[str]) -> Parsed:
         formula = Formula.from_spec(text, context={"__formulaic_variables_available__": available})
     except (FormulaicError, SyntaxError) as error:
         reason = _TERMINAL_COLOURS.sub("", str(error))
-        raise InputError(f"The formula {text!r} can't be read. {reason}") from None
+        hint = "Write an interaction as a:b. " * ("^" in text.partition("|")[2])
+        raise InputError(f"The formula {text!r} can't be read. {hint}{reason}") from None
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
-    if isinstance(right, tuple):
-        raise InputError("A formula can't have a part after '|'. Write a factor as C(firm).")
+    right, *absorbed = right if isinstance(right, tuple) else [right]
+    if len(absorbed) > 1:
+        raise InputError(
+            "A formula may have one '|', before its fixed effects. For instruments, give the "
+            "estimator TwoStageLeastSquares, and list them among the formula's terms."
+        )
     if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left)):
         raise InputError(f"A formula has the form 'y ~ x1 + x2', which {text!r} lacks.")
     slopes = [term for term in right if str(term) != "1"]
@@ -60,7 +66,9 @@ def parse(text: str, available: list[str]) -> Parsed:
         raise InputError(
             f"The formula {text!r} has no column on its right. For a mean, use MomentEstimator."
         )
-    return Parsed(_as_tuples(left), _as_tuples(slopes), len(slopes) < len(right))
+    factors = [term for part in absorbed for term in part or () if str(term) != "1"]
+    has_intercept = bool(factors) or len(slopes) < len(right)  # the effects hold a constant
+    return Parsed(_as_tuples(left), _as_tuples(slopes), has_intercept, _as_tuples(factors))
 
 
 def _as_tuples(terms: Any) -> Terms:

@@ -27,6 +27,7 @@ class Estimates:
     freedom: Array  # each value's degrees of freedom; inf means the normal distribution
     spread: Spread
     ranges: Array | None = None  # (values, 2): the lowest and the highest that each can be
+    has_no_value: Array | bool = False  # a mask of those whose 0 only stands for NaN
 
     @property
     def errors(self) -> Array:
@@ -59,7 +60,8 @@ class Estimates:
 
     def frame(self, alpha: float, exponentiate: bool = False, ends: Array | None = None) -> Any:
         """Return the table of `summary_frame`, with the intervals `ends` if these are given."""
-        separate = Separate(self.values, self.names, self.errors, self.mc_error, self.freedom)
+        values = np.where(self.has_no_value, np.nan, self.values)
+        separate = Separate(values, self.names, self.errors, self.mc_error, self.freedom)
         frame, interval = separate.frame(alpha), ["ci_lower", "ci_upper"]
         frame[interval] = self.within_range(frame[interval].to_numpy()) if ends is None else ends
         if exponentiate:

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skboot._inference import contrasts, derived, plots
+from skboot._inference.effects.absorbed import as_glm
 from skboot._inference.estimates import Estimates, check_alpha
 from skboot._inference.intervals import METHODS, intervals
 from skboot._inference.layout import Summary
@@ -49,7 +50,7 @@ class Reporting(MaketablesPlugin):
                 )
             columns = [str(name) for name in feature_names]
         return Estimates(
-            self.params_,
+            np.nan_to_num(self.params_),  # a column that fixed effects explain has NaN
             spell_labels(labels, columns),
             stored["covariance"],
             stored["blind"],
@@ -57,6 +58,7 @@ class Reporting(MaketablesPlugin):
             self.params_df_,
             Spread.of(stored["ways"]),
             stored.get("ranges"),
+            np.isnan(self.params_),
         )
 
     def _wild(self, method: str, others: tuple[str, ...] = ("normal",)) -> Wild | None:
@@ -303,9 +305,15 @@ class Reporting(MaketablesPlugin):
         from skboot._inference.effects.averages import Averager  # which imports pandas
 
         check_alpha(alpha)
-        model = self._of_predictions(), self.estimator_, self._stored_
+        if "absorbed" in self._stored_:
+            model = as_glm(self._estimates(), self.estimator_, self._stored_)
+        else:
+            model = self._of_predictions(), self.estimator_, self._stored_
         averager = Averager(*model, X, sample_weight, at, by, discrete, elasticity, varies_all=True)
-        return averager.marginal_effects(alpha)
+        frame = averager.marginal_effects(alpha)
+        if np.isnan(self.params_).any():
+            frame.loc[frame["std_err"].isna() & (frame["coef"] == 0), "coef"] = np.nan
+        return frame
 
     def mean_predictions(
         self,
@@ -367,6 +375,11 @@ class Reporting(MaketablesPlugin):
     def _of_predictions(self) -> Estimates:
         """Return the estimates of all parameters that predictions use, nuisance ones included."""
         estimates = self._estimates()
+        if "absorbed" in self._stored_:
+            raise ValueError(
+                "A prediction depends on its fixed effects, whose errors aren't estimated. Use "
+                "marginal_effects, or fit the factors as dummies."
+            )
         if not self._stored_["predicts"]:
             raise ValueError(
                 "This needs the covariance of fixed columns' coefficients, which a fit with "

@@ -9,9 +9,15 @@ from sklearn.pipeline import Pipeline
 
 from skboot._data import containers
 from skboot._data.containers import InputError
-from skboot._formula.encoder import _FormulaEncoder, check_finite, check_formula_columns
+from skboot._estimators.fixed_effects import FixedEffects
+from skboot._formula.encoder import (
+    _FormulaEncoder,
+    absorbed_name,
+    check_finite,
+    check_formula_columns,
+)
 from skboot._formula.gaps import has_gap
-from skboot._formula.syntax import Terms, callers_scope, find_names, parse
+from skboot._formula.syntax import Parsed, Terms, callers_scope, factors_of, find_names, parse
 from skboot._problem.argument_checks import check_indexes
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
@@ -62,11 +68,13 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]
     if any(len(term) > 1 for term in parsed.outcomes):
         raise InputError("For a product on the left of a formula, write I(a * b).")
     scope, n_rows = callers_scope(), None if containers.is_on_disk(X) else containers.count_rows(X)
-    names = find_names(parsed.terms, columns, scope, n_rows)
+    names = find_names(parsed.terms + parsed.absorbed, columns, scope, n_rows)
     outcome = Outcome(parsed.outcomes, **vars(find_names(parsed.outcomes, columns, scope, n_rows)))
     if not names.columns:
         raise InputError(f"The right side of the formula {given.y!r} uses no column of X.")
-    if estimator is None:
+    if parsed.absorbed:
+        estimator = _absorbing(estimator, parsed, is_on_disk=n_rows is None)
+    elif estimator is None:
         estimator = LinearRegression(fit_intercept=parsed.has_intercept)
     _check_intercept(estimator, parsed.has_intercept)
 
@@ -78,10 +86,25 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]
         inputs, gaps = _complete(replace(inputs, X=X), outcome, names.columns)
     if not fitting.is_routed(estimator, inputs.sample_weight is not None):
         inputs = replace(inputs, params={f"model__{k}": v for k, v in inputs.params.items()})
-    encoder = _FormulaEncoder(parsed.terms, parsed.has_intercept, **vars(names))
-    formula = {"text": given.y, "columns": names.columns, "outcome": vars(outcome)}
+    absorbed = tuple(factors_of(parsed.absorbed))
+    encoder = _FormulaEncoder(parsed.terms, parsed.has_intercept, **vars(names), absorbed=absorbed)
+    formula: dict[str, Any] = {"text": given.y, "columns": names.columns, "outcome": vars(outcome)}
+    formula["absorbed"] = find_names(parsed.absorbed, columns, scope, n_rows).columns
     inputs = replace(inputs, formula=formula, findings=(*inputs.findings, *_note(*gaps)))
     return Pipeline([("formula", encoder), ("model", estimator)]), inputs
+
+
+def _absorbing(estimator: Any, parsed: Parsed, is_on_disk: bool) -> FixedEffects:
+    if is_on_disk:
+        raise InputError(
+            "Fixed effects can't be absorbed on disk, since that takes many passes over all rows. "
+            "Write a small factor as C(year), or pass X.compute() or X.collect()."
+        )
+    if isinstance(estimator, FixedEffects) and estimator.absorb:
+        raise InputError("List the fixed effects in the formula or in absorb, but not in both.")
+    keys = [tuple(absorbed_name(f, parsed.terms) for f in term) for term in parsed.absorbed]
+    inner = estimator.estimator if isinstance(estimator, FixedEffects) else estimator
+    return FixedEffects(inner, [key if len(key) > 1 else key[0] for key in keys])
 
 
 def _check_intercept(estimator: Any, has_intercept: bool) -> None:

@@ -16,6 +16,7 @@ from skboot._data.rows import Rows
 from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.refit.pace import Pace
 from skboot._engines.registry import linearise
+from skboot._problem.absorbed import demeaned_fit, keeping_within_rows
 from skboot._problem.argument_checks import check_arguments, check_indexes
 from skboot._problem.cluster_summaries import summarised_term
 from skboot._problem.dependence import Labels, choose_units
@@ -59,8 +60,12 @@ def problem_in_memory(
     inputs = replace(inputs, sample_weight=weights)
 
     before = budget.clock()
-    with naming_bad_columns(estimator, inputs):
+    with naming_bad_columns(estimator, inputs), keeping_within_rows():
         fitted = fit_inputs(estimator, inputs, settings)
+    absorbed = None
+    if demeaned := demeaned_fit(fitted, inputs, labels, settings):
+        fitted, inputs, labels = demeaned.fitted, demeaned.inputs, demeaned.labels
+        estimator, absorbed, findings = fitted, demeaned.absorbed, findings + demeaned.findings
     target = read_target(fitted, containers.column_names(inputs.X), settings)
     budget.start(already_spent=before - entered)  # on reading the labels and the width
     parts = target.parts_of(fitted)
@@ -74,7 +79,7 @@ def problem_in_memory(
 
     with naming_bad_columns(estimator, inputs):  # the fit may have given NaN
         problem, units = _problem_of(target, inputs, labels, settings, pace)
-    problem = with_factors(problem, inputs.X)
+    problem = with_factors(replace(problem, absorbed=absorbed), inputs.X)
     check_settings(problem)
     surveyed = within_budget(problem)
     findings += check_fidelity(problem, inputs, miniature) + problem.findings

@@ -76,6 +76,14 @@ class RawRows:
 
 
 @dataclass(frozen=True)
+class Absorbed:
+    """A fit with fixed effects, whose demeaned rows and inner model a problem describes."""
+
+    fitted: Any  # the user's estimator, with its wrappers
+    level: dict[str, Any] | None  # the error of a Poisson model's average effect
+
+
+@dataclass(frozen=True)
 class Term:
     """One term of the variance: the units that it resamples, and the rows that stand for them."""
 
@@ -105,6 +113,7 @@ class Problem:
     block_size: int | None = None
     findings: tuple[Finding, ...] = ()  # from the checks that need the caller's own arguments
     on_disk: OnDisk | None = None
+    absorbed: Absorbed | None = None
     raw_rows: RawRows | None = None
     terms: tuple[Term, ...] = ()  # one; or for two-way clusters A, B and their intersections
     n_units: int = 0

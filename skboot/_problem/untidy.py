@@ -22,6 +22,8 @@ _LARGEST_SHARE_OF_STRAY_LEVELS = 0.25
 _STRAY_LEVELS_SHOWN = 3  # a judgement: enough to show what kind they are
 _ONE_SPELLING = ".map(lambda v: ''.join(str(v).lower().split()).removesuffix('.0'))"
 
+_DUMMIES_WORTH_ABSORBING = 100  # a judgement: from here on they fill the table, and slow the fit
+
 
 def check_labels(labels: Any, role: str) -> tuple[Finding, ...]:
     """`labels` are the distinct labels of the "clusters" or the "strata"."""
@@ -46,6 +48,13 @@ def check_factors(factors: list[Factor], n_rows: int, names: list[str]) -> Itera
         from skboot._data.labels import describe_groups, similar_groups
 
         about = is_dummy_of(factor, names)
+        if len(factor.dummies) >= _DUMMIES_WORTH_ABSORBING:
+            yield Finding(
+                None,
+                f"{factor.name!r} has {len(factor.dummies):,} dummies. If you don't need their "
+                "coefficients, a linear or Poisson model is far quicker with them absorbed: use "
+                f"FixedEffects, or a formula that ends in '| {factor.name}'.",
+            )
         if suspicion := numbers_as_text(factor) or _like_an_id(factor, n_rows):
             yield Finding("suspect_column", suspicion, about=about)
         elif groups := similar_groups(np.array(factor.levels, dtype=object)):

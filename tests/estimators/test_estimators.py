@@ -15,6 +15,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skboot import (
     BootstrapWarning,
+    FixedEffects,
     MomentEstimator,
     OneStepLogisticRegression,
     StatsmodelsEstimator,
@@ -32,6 +33,7 @@ def filled(X, y):
 @pytest.mark.parametrize(
     "estimator",
     [
+        FixedEffects(),
         OneStepLogisticRegression(),
         TwoStageLeastSquares([], []),
         MomentEstimator(filled),

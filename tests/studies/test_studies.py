@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from examples.paper import mse_formulas
-from examples.studies import coverage, few_clusters, instruments, real_data, skewed, sweep
+from examples.studies import coverage, few_clusters, instruments, panels, real_data, skewed, sweep
 from examples.tables import print_table
+from tests.support import SIGMAS
 
 pytestmark = pytest.mark.slow
 
@@ -66,3 +67,19 @@ def test_strong_instruments():
     for name, engine, _, gap, n_warned in instruments.study():
         assert gap <= {"batched": 0.04, "refit": 0.08}[engine], name
         assert not n_warned, name
+
+
+@pytest.mark.parametrize("design", panels.DESIGNS)
+def test_coverage_with_fixed_effects(design):
+    row = panels.coverage_row(design, panels.N_SETS)
+    print_table([], [row])
+    assert float(row[1].rstrip("%")) >= 93.5
+
+
+@pytest.mark.parametrize("name", panels.PANELS)
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_real_panels_against_pyfixest(name, is_clustered):
+    gap, ratios, model = panels.beside_pyfixest(name, is_clustered)
+    assert gap < 1e-6
+    # The bootstrap and the sandwich differ by about 1 over the effective number of units.
+    assert (np.abs(ratios - 1) <= SIGMAS * model.mc_error_ + 2 / model.params_df_).all()

@@ -12,7 +12,7 @@ from skboot._data.containers import names_of
 from skboot._data.frames import Form, in_either_form
 from skboot._data.partitions import Partitions
 from skboot._engines.refit.pace import Pace
-from skboot._own_estimator import described
+from skboot._own_estimator import AbsorbsFactors, described
 from skboot._problem.argument_checks import check_proportions
 from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.in_memory import (
@@ -167,6 +167,10 @@ def _refuse_unsupported(whole: Any, estimator: Any, inputs: FitInputs, settings:
         "a wrapper of the target or the threshold": (
             isinstance(estimator, (TransformedTargetRegressor, *fitting.THRESHOLDS)),
             "Transform y in Dask, and wrap only the model.",
+        ),
+        "FixedEffects": (
+            isinstance(estimator, AbsorbsFactors),
+            "Removing the effects takes many passes over all rows. Give small factors dummies.",
         ),
         "a search": (tunes_itself(estimator), "Search on a sample, and wrap the chosen model."),
         "block_size": (settings.block_size is not None, "Pass each row's period as clusters."),

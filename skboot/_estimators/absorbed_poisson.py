@@ -1,0 +1,51 @@
+"""Poisson regression with fixed effects, by weighted least squares on demeaned columns.
+
+With the means mu and the linear predictor eta, Newton's step regresses the working response
+eta + (y - mu) / mu on X and the factors' dummies, with the weights w mu.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skboot._data.geometry import whiten
+from skboot._data.matrices import weighted_gram
+from skboot._estimators.absorbing import Factors, are_explained
+from skboot._typing import Array
+
+# The root mean square change of eta at which the fit stops. That step is still taken, but the
+# columns were demeaned with the weights from before it, so they are off by about this share.
+_POISSON_TOLERANCE = 1e-6
+_MOST_POISSON_STEPS = 100  # a safeguard: 5 to 10 are usual, and separation takes about 30
+# A row that a column or a combination of effects predicts to be 0 falls by 1 in each step.
+_FALL_OF_A_SEPARATED_ROW = 0.5
+_LONGEST_POISSON_STEP = 5  # in eta; a judgement that keeps exp(eta) from overshooting
+
+
+@dataclass(frozen=True)
+class PoissonFit:
+    demeaned: Array  # [X, working response], with the weights w mu
+    means: list[Array]  # each factor's part of those columns, (levels, columns)
+    mu: Array
+    is_separated: Array  # (rows,)
+
+
+def fit_poisson(factors: Factors, X: Array, y: Array, weights: Array, alpha: float) -> PoissonFit:
+    """`alpha` is `PoissonRegressor`'s penalty, which applies to the mean loss."""
+    eta, penalty = np.log((y + np.average(y, weights=weights)) / 2), alpha * weights.sum()
+    for _ in range(_MOST_POISSON_STEPS):
+        mu = np.exp(eta)
+        response, working = eta + y / mu - 1, weights * mu
+        demeaned, means = factors.demeaned(np.column_stack([X, response]), working)
+        demeaned[:, :-1][:, are_explained(X, demeaned[:, :-1], working)] = 0
+        gram = weighted_gram(demeaned, working)
+        basis = whiten(gram[:-1, :-1] + penalty * np.eye(X.shape[1]))[0]
+        residual = demeaned[:, -1] - demeaned[:, :-1] @ (basis @ (basis.T @ gram[:-1, -1]))
+        step = response - residual - eta
+        if np.average(step**2, weights=working) < _POISSON_TOLERANCE**2:
+            return PoissonFit(demeaned, means, mu, (y == 0) & (step < -_FALL_OF_A_SEPARATED_ROW))
+        eta = eta + np.clip(step, -_LONGEST_POISSON_STEP, _LONGEST_POISSON_STEP)
+    raise ValueError(
+        f"The Poisson fit with fixed effects didn't converge in {_MOST_POISSON_STEPS} steps. Look "
+        "for extreme values in y or in the columns."
+    )
