@@ -12,7 +12,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skboot._data.containers import is_on_disk
-from skboot._inference.new_rows import as_fitted, for_each_row
+from skboot._inference.new_rows import as_fitted, check_formula, for_each_row
 from skboot._problem.formula import rows_to_score
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
@@ -119,6 +119,8 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
                 "To score a table on disk, fit BootstrapSE(ScoreEstimator(model)) on it."
             )
         given = FitInputs(X, y, sample_weight, None, None, {})
+        if formula:
+            check_formula(X, fitted)
         given = rows_to_score(given, formula) if formula else with_named_columns(given)
         if sample_weight is not None:
             params["sample_weight"] = given.sample_weight

@@ -16,6 +16,7 @@ from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Engine, FitLog, Resampler, lost_along
 from skboot._engines.glm.newton import Problems, iterate
+from skboot._engines.glm.sample_fit import COUNT_OF_ABSENT_CLASS
 from skboot._engines.linearisation import Linearisation
 from skboot._own_estimator import HasRowScores
 from skboot._recording import recorded_warnings
@@ -82,6 +83,13 @@ class LikelihoodEngine(Engine):
     ) -> Resampler:
         return _Solver(self, sample, is_tilted=True)
 
+    def first_steps(self, sample: Sample, noise: Noise) -> Array:
+        """(resamples, params): the deviations to first order, which take no further scores."""
+        scores = (
+            _Solver(self, sample, is_tilted=True).at_centre * sample.rows.weight_or_ones[:, None]
+        )
+        return noise.sums(sample.per_unit(scores)).T @ self.basis @ self.basis.T
+
 
 class _Solver:
     """The scores of one sample, and the root of their sum under any counts."""
@@ -91,6 +99,9 @@ class _Solver:
         self.scores = _score_function(engine.estimator, sample.rows)
         self.at_centre = self.scores(self.centre)
         self.tilt = sample.row_weights @ self.at_centre * is_tilted
+        self.classes = None
+        if engine.estimator._has_labels_in_y():
+            self.classes = np.unique(np.ravel(np.asarray(sample.rows.y)), return_inverse=True)[1]
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
         counts = self.sample.base + noise.of().T
@@ -99,6 +110,10 @@ class _Solver:
     def deviation(self, counts: Array, log: FitLog) -> Array:
         """The root less the full fit. It is NaN for the parameters that didn't settle."""
         weights = self.sample.per_row(counts) * self.sample.rows.weight_or_ones
+        totals = 1 if self.classes is None else np.bincount(self.classes, weights)
+        if np.min(totals) < COUNT_OF_ABSENT_CLASS:
+            log.messages["a class was missing"] += 1
+            return np.full(self.centre.size, np.nan)
 
         def descent(move: Array) -> Array:
             return (weights @ self.scores(self.centre + self.basis @ move) - self.tilt) @ self.basis

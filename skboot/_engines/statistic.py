@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skboot._budget import OutOfTime, Stage
+from skboot._budget import Budget, OutOfTime, Stage
 from skboot._data.noise import Noise
 from skboot._data.rows import Rows, Sample
 from skboot._engines.base import Deleter, Engine, FitLog, Resampler
@@ -140,15 +140,14 @@ def statistic_engine(
     inner: Engine,
     refit: RefitEngine,
     samples: list[Sample],
-    pilot: Sample | None,
+    pilot: Sample,
     rng: np.random.Generator,
     pace: Pace,
 ) -> StatisticEngine | None:
     """Return the engine, or None if the statistic depends on more than the coefficients.
 
     Each of `samples` is refitted, and must give the same statistic as a copy of the full fit with
-    the refit's coefficients. With a `pilot` sample, a polynomial replaces the statistic if the two
-    agree on that sample's replicates.
+    the refit's coefficients.
     """
     target, clock = refit.target, pace.budget.clock
     model = target.parts_of(target.wrapped).model
@@ -173,27 +172,46 @@ def statistic_engine(
             raise
         except Exception:  # real replicates will show what is wrong
             return None
-    if pilot is None or evaluator.centre.size > _MOST_PARAMS_FOR_SURROGATE:
-        return StatisticEngine(inner, evaluator)
-    log, ids = FitLog(rng), np.arange(pilot.base.size)
-    noise = Noise(
-        skewed_noise(rng, ids, pilot.base, replicates_for_surrogate(evaluator.centre.size))
-    )
-    surrogate = fit_surrogate(
-        partial(evaluator.changes, log=log),
-        inner.resampler(pilot, log, exact=False).deviations(noise, log),
-        lambda n_calls: pace.budget.allows(Stage.TANGENT, n_calls * call_seconds),
-    )
-    return StatisticEngine(inner, replace(evaluator, surrogate=surrogate))
+    log = FitLog(rng)
+
+    def deviations(noise: Noise) -> Array:
+        return inner.resampler(pilot, log, exact=False).deviations(noise, log)
+
+    evaluator = _with_surrogate(evaluator, deviations, pilot, rng, pace.budget, call_seconds)
+    return StatisticEngine(inner, evaluator)
 
 
-def tracked_by(inner: LikelihoodEngine, target: Target) -> StatisticEngine:
+def tracked_by(
+    inner: LikelihoodEngine, target: Target, pilot: Sample, rng: np.random.Generator, budget: Budget
+) -> StatisticEngine:
     """Return the engine that turns all parameters of a likelihood model into the tracked values."""
-    model, surrogate = inner.estimator, None
-    centre = model._all_params()
+    model, before = inner.estimator, budget.clock()
+    centre, value = model._all_params(), target.read(model)
+    evaluator = _Evaluator(target, centre, value, type(model)._set_all_params)
     if target.statistic is None:
-        surrogate = Surrogate(np.eye(centre.size)[:, model._tracked_positions()])
-    value = target.read(target.wrapped)
+        selection = Surrogate(np.eye(centre.size)[:, model._tracked_positions()])
+        return StatisticEngine(inner, replace(evaluator, surrogate=selection))
+    deviations, call_seconds = partial(inner.first_steps, pilot), budget.clock() - before
     return StatisticEngine(
-        inner, _Evaluator(target, centre, value, type(model)._set_all_params, surrogate)
+        inner, _with_surrogate(evaluator, deviations, pilot, rng, budget, call_seconds)
     )
+
+
+def _with_surrogate(
+    evaluator: _Evaluator,
+    deviations: Callable[[Noise], Array],
+    pilot: Sample,
+    rng: np.random.Generator,
+    budget: Budget,
+    call_seconds: float,
+) -> _Evaluator:
+    """Add a polynomial, if one agrees with the statistic on some resamples of the pilot's units."""
+    if evaluator.centre.size > _MOST_PARAMS_FOR_SURROGATE:
+        return evaluator
+    count = replicates_for_surrogate(evaluator.centre.size)
+    surrogate = fit_surrogate(
+        partial(evaluator.changes, log=FitLog(rng)),
+        deviations(Noise(skewed_noise(rng, np.arange(pilot.base.size), pilot.base, count))),
+        lambda n_calls: budget.allows(Stage.TANGENT, n_calls * call_seconds),
+    )
+    return replace(evaluator, surrogate=surrogate)

@@ -20,6 +20,7 @@ from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
 _LEVELS_NAMED_IN_AN_ERROR = 5  # enough to show a pattern
+_ROWS_TRANSFORMED_ALONE = 7  # so few that their mean, ranks and groups differ from the table's
 
 
 class _FormulaEncoder(TransformerMixin, BaseEstimator):
@@ -59,7 +60,31 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
         self.n_features_in_ = len(self.columns)
         design = self._design(X, is_fitting=True)
         self.names_ = list(design.columns)
+        self.reads_other_rows_ = self._reads_other_rows(X, design)
         return design
+
+    def _reads_other_rows(self, X: Any, design: Any) -> str | None:
+        """Name a column that comes out differently when a few rows are transformed alone."""
+        if not any(is_code for _, is_code in (*factors_of(self.terms), *self.absorbed)):
+            return None
+        rows = np.linspace(len(design) - 1, 0, _ROWS_TRANSFORMED_ALONE).astype(np.intp)
+        try:
+            alone = self.transform(containers.take_rows(X, rows))
+        except ValueError:
+            return "one of its terms"
+        for (name, own), (_, whole) in zip(alone.items(), design.iloc[rows].items(), strict=True):
+            is_same = np.allclose if own.dtype.kind == "f" else np.array_equal
+            if not is_same(np.asarray(own), np.asarray(whole)):
+                return str(name)
+        return None
+
+    def check_row_wise(self, consequence: str) -> None:
+        if self.reads_other_rows_:
+            raise InputError(
+                f"The formula computes {self.reads_other_rows_} from other rows too, "
+                f"{consequence}. Use center() or scale(), which remember what they learn in fit, "
+                "or compute that column in the table beforehand."
+            )
 
     def transform(self, X: Any) -> Any:
         return self._design(X, is_fitting=False)
@@ -170,7 +195,8 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
             return values
         if known is None:
             known = [False, True] if labels.dtype == bool else _in_order(labels)
-        positions = pd.Index(known).get_indexer(present.tolist())
+        places = {level: place for place, level in enumerate(known)}  # in which 1 finds True
+        positions = np.array([places[level] for level in present.tolist()], dtype=np.intp)
         return pd.Series(pd.Categorical.from_codes(positions[codes], known))
 
 
@@ -251,5 +277,7 @@ def plain_table(X: Any, columns: list[str], is_copied: bool = False) -> Any:
             if declared.get(name) == []:  # polars' Categorical declares no order
                 column = column.cat.reorder_categories(column.cat.categories.sort_values())
             column = column.cat.remove_unused_categories()
+        elif column.dtype.kind in "iu" and column.dtype.itemsize < 8:
+            column = column.astype(np.int64)  # in int8, age ** 2 would overflow
         table[name] = column.infer_objects() if column.dtype == object else column
     return pd.DataFrame(table, copy=is_copied)

@@ -60,8 +60,17 @@ def has_gap(values: Any) -> Array:
 def complete_rows(X: Any, columns: list[str]) -> Array:
     """The positions of the rows that have a value in each of these columns."""
     if not (kept := np.flatnonzero(~has_gap(containers.columns_at(X, columns)))).size:
-        raise ValueError(f"No row of X has a value in each of the columns {columns}.")
+        raise no_complete_row(columns)
     return kept
+
+
+def no_complete_row(columns: list[str]) -> ValueError:
+    return ValueError(f"No row of X has a value in each of the columns {columns}.")
+
+
+def gaps_like(results: Array, n_rows: int) -> Array:
+    """Results for rows that lack a value: NaN for numbers, and None for labels."""
+    return np.full((n_rows, *results.shape[1:]), np.nan if results.dtype.kind in "fiu" else None)
 
 
 def on_complete_rows(
@@ -73,7 +82,6 @@ def on_complete_rows(
         return function(X, **by_row)
     by_row = {name: containers.take_by_row(v, kept, n_rows) for name, v in by_row.items()}
     found = np.asarray(function(containers.take_rows(X, kept), **by_row))
-    gap = np.nan if found.dtype.kind in "fiu" else None
-    whole = np.full((n_rows, *found.shape[1:]), gap)
+    whole = gaps_like(found, n_rows)
     whole[kept] = found
     return whole

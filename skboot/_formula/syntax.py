@@ -109,6 +109,10 @@ def find_names(terms: Terms, columns: list[Any], scope: Mapping[str, Any], n_row
 
 def unknown_name(name: str, columns: list[Any]) -> InputError:
     hint = close_names(name, columns)
+    if name == "offset":
+        hint = "Pass an offset to fit, as offset=."
+    elif name.partition(".")[0] in columns:
+        hint = f"For an attribute of a column, write I({name})."
     return InputError(f"The formula uses {name!r}, which is not a column of X. {hint}")
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from skboot._data import containers
 from skboot._formula.encoder import check_formula_columns
-from skboot._formula.gaps import complete_rows, on_complete_rows
+from skboot._formula.gaps import gaps_like, has_gap, no_complete_row, on_complete_rows
 from skboot._problem.problem import RawRows
 from skboot._wrapped.fitting import copy_if_overwritten
 
@@ -40,6 +40,12 @@ def as_fitted(X: Any, stored: dict[str, Any]) -> Any:
     return form_of(stored)(X) if has_form and containers.is_frame(X) else X
 
 
+def check_formula(X: Any, fitted: Any) -> None:
+    """Raise an error unless the formula, which is the pipeline's first step, can take new rows."""
+    check_formula_columns(X, fitted[0].columns)
+    fitted[0].check_row_wise("so a row's prediction would depend on the rows beside it")
+
+
 def is_table_on_disk(X: Any) -> bool:
     return containers.is_on_disk(X) and bool(containers.table_columns(X))
 
@@ -59,7 +65,7 @@ def for_each_row(
     """
     X = as_fitted(X, stored)
     if required := stored.get("formula", {}).get("columns", []):
-        check_formula_columns(X, required)
+        check_formula(X, fitted)
         function = partial(on_complete_rows, function, required)
     function = partial(function, **params)
     if not is_table_on_disk(X):
@@ -70,11 +76,12 @@ def for_each_row(
     source = open_source(X, needed_columns(X, fitted)).settle(form_of(stored))
     schema = source.splitter.schema
     results, ends = zip(*source.gather(_OfX(function, fitted, schema, required)), strict=True)
-    if len(ends) > 1:
-        check_row_wise(
-            steps_before_model(fitted), containers.join_rows(list(ends)), schema, ON_DISK
-        )
-    return containers.join_rows(list(results))
+    if len(present := [rows for rows in ends if rows is not None]) > 1:
+        check_row_wise(steps_before_model(fitted), containers.join_rows(present), schema, ON_DISK)
+    if not present:
+        raise no_complete_row(required)
+    like = next(result for result, rows in zip(results, ends, strict=True) if rows is not None)
+    return containers.join_rows([gaps_like(like, r) if isinstance(r, int) else r for r in results])
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,10 @@ class _OfX:
 
         X = raw.X
         if self.required:
-            X = containers.take_rows(X, complete_rows(X, self.required))
+            is_complete = ~has_gap(containers.columns_at(X, self.required))
+            if not is_complete.any():
+                return len(X), None  # only other partitions can show the results' shape
+            X = containers.take_rows(X, is_complete.nonzero()[0])
         if raw.number:  # a table of one partition is whole, and then any step is right
             check_row_wise(steps_before_model(self.fitted), X, self.schema, ON_DISK)
         ends = ends_of(X)

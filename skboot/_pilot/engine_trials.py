@@ -27,8 +27,6 @@ _WIDEST_RANK_CHECKED = 300
 # The probe's sample. With 20 rows for each column, a smooth fit's second-order terms are about
 # 1/20 of its first-order ones, which is below the probe's limits.
 _PROBE_ROWS_PER_COLUMN = 20
-# A judgement: preparing more rows of clusters takes longer than the calls that a surrogate saves.
-_MOST_ROWS_TO_TEST_SURROGATE = 500_000
 FEWEST_PROBE_ROWS = 400  # a judgement: a fit's fixed costs hide the time of fewer
 
 
@@ -53,11 +51,9 @@ class EngineTrials:
             return verdict and replace(verdict, inner=inner)
         samples = [self._little_sample(number) for number in (0, 6)]
         rng = generator(problem.settings.seed, Stream.PROBE, 7)
-        units = self.influence.sample
-        pilot = units if len(units.rows) <= _MOST_ROWS_TO_TEST_SURROGATE else None
         try:
             return statistic_engine(
-                inner, problem.refit_engine(), samples, pilot, rng, problem.pace
+                inner, problem.refit_engine(), samples, self.influence.sample, rng, problem.pace
             )
         except OutOfTime:
             return None
@@ -84,7 +80,10 @@ class EngineTrials:
             inner = likelihood_engine(model, problem.rows, multiplicity, pilot)
         except (ValueError, NotImplementedError):  # it has no scores for these rows
             return None
-        return None if inner is None else tracked_by(inner, problem.target)
+        if inner is None:
+            return None
+        rng = generator(problem.settings.seed, Stream.PROBE, 7)
+        return tracked_by(inner, problem.target, self.influence.sample, rng, budget)
 
     @cached_property
     def refits(self) -> RefitEngine:

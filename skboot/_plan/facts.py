@@ -9,6 +9,7 @@ from skboot._budget import Stage
 from skboot._data.geometry import WIDE
 from skboot._engines.base import Behaviour, Engine
 from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
+from skboot._engines.statistic import StatisticEngine
 from skboot._pilot.engine_trials import FEWEST_PROBE_ROWS
 from skboot._pilot.heaps import find_heap
 from skboot._pilot.pilot import Pilot
@@ -193,6 +194,11 @@ class Facts:
     @property
     def row_scores(self) -> bool:
         return self.pilot.trials.likelihood is not None
+
+    @property
+    def rough_statistic(self) -> bool:
+        engine = self.batched_engine
+        return isinstance(engine, StatisticEngine) and engine.evaluator.surrogate is None
 
     @property
     def few_params(self) -> bool:

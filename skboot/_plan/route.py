@@ -233,6 +233,8 @@ def _correction(facts: Facts, refit: bool) -> Decision[str]:
         return "degrees of freedom", "the units are rows, many, stratified or sampled"
     if refit and (facts.jumps or facts.untested):
         return "degrees of freedom", "a deletion may add noise of the estimator's own"
+    if not refit and facts.rough_statistic:
+        return "degrees of freedom", "the small steps of deletions would miss a jump or a kink"
     if facts.pins_plan and (refit or not facts.cheap_deletions):
         return "degrees of freedom", "this is a saved plan, whose run had no jackknife"
     if facts.few_clusters:

@@ -16,7 +16,7 @@ from statsmodels.othermod.betareg import BetaModel
 
 from skboot import BootstrapSE, StatsmodelsEstimator
 from skboot._estimators.statsmodels_scores import score_function
-from tests.support import assert_matches, errors, fit, with_constant
+from tests.support import assert_matches, errors, fit, fit_warned, with_constant
 
 TIGHT = {"maxiter": 500, "gtol": 1e-8}
 VISITS = ("AER", "NMES1988", ["chronic", "gender"], "visits")
@@ -140,3 +140,12 @@ def test_scores_that_come_in_another_order_are_not_used(monkeypatch):
     own = sm.MNLogit.score_obs
     monkeypatch.setattr(sm.MNLogit, "score_obs", lambda *given: np.roll(own(*given), 1, axis=0))
     assert fit(*load("multinomial"), method="tb", n_resamples=2).plan_.engine == "refit"
+
+
+def test_a_resample_without_some_outcome_fails():
+    rng, clusters = np.random.default_rng(0), np.arange(600) % 12
+    X, y = rng.normal(size=(600, 1)), rng.integers(2 + (clusters == 0))
+    estimator = StatsmodelsEstimator(sm.MNLogit)
+    model, message = fit_warned("replicate_trouble", estimator, X, y, clusters=clusters, rtol=0.1)
+    assert "a class was missing" in message
+    assert "replicate_trouble" in model.diagnostics_.flagged["y=2:x0"]

@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, ndtr
 
+from skboot import StatsmodelsEstimator
 from skboot._engines import statistic
 from skboot._engines.surrogate import fit_surrogate
-from tests.support import SIGMAS, classification, errors, exact_logistic, fit
+from tests.support import SIGMAS, classification, errors, exact_logistic, fit, regression
 
 ROWS = np.random.default_rng(0).normal(size=(5, 4))
 SMOOTH = {
@@ -76,3 +78,17 @@ def test_predictions_take_few_calls_and_give_the_same_errors(clusters, monkeypat
     monkeypatch.setattr(statistic, "fit_surrogate", lambda *arguments: None)
     plain = fit(exact_logistic(), frame, y, statistic=predictions, **plan)
     assert np.abs(errors(quick) / errors(plain) - 1).max() < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::skboot.BootstrapWarning")  # of the ties at the kink
+@pytest.mark.parametrize("estimator", [None, StatsmodelsEstimator(sm.NegativeBinomial)])
+def test_only_a_smooth_statistic_gets_the_jackknife(estimator):
+    X, clusters = regression(1200)[0], np.arange(1200) % 30
+    y = np.random.default_rng(0).negative_binomial(2, expit(X[:, 0] / 3))
+    plain = fit(estimator, X, y, clusters=clusters, rtol=0.1)
+    kinked, smooth = (
+        fit(estimator, X, y, clusters=clusters, rtol=0.1, statistic=function)
+        for function in (lambda m: max(m.coef_[0], plain.coef_[0]), lambda m: np.exp(m.coef_[0]))
+    )
+    assert kinked.mc_error_.all()
+    assert not smooth.mc_error_.any()

@@ -180,3 +180,19 @@ def test_new_rows_that_the_formula_cannot_take(workers):
             model.predict(workers.assign(**changes))
     with pytest.raises(ValueError, match="uses 'age'"):
         model.predict(workers.drop(columns="age"))
+
+
+def test_a_term_that_reads_other_rows_makes_no_predictions(workers):
+    model = fit(None, workers, "np.log(wage) ~ I(age - age.mean())", **QUICK)
+    with pytest.raises(ValueError, match=r"computes I\(age - age.mean\(\)\) from other rows"):
+        model.predict(workers[:1])
+
+
+def test_narrow_integers_and_flags_as_numbers(workers):
+    formula = "np.log(wage) ~ I(age**2) + is_married"
+    model = fit(None, workers.astype({"age": "int8"}), formula, **QUICK)
+    expected = fit(None, workers, formula, **QUICK).predict(workers)
+    assert_allclose(model.predict(workers.astype({"is_married": int})), expected)
+    gappy = workers.assign(age=workers["age"].where(np.arange(len(workers)) >= 300))
+    found = model.predict(dd.from_pandas(gappy.reset_index(), 2))  # one partition has no age
+    assert_allclose(found, np.where(gappy["age"].isna(), np.nan, expected))

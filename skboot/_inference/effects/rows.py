@@ -11,11 +11,10 @@ from skboot._data import containers
 from skboot._data.containers import columns_at
 from skboot._data.schema import Schema
 from skboot._data.sources import Named, Raw, open_source
-from skboot._formula.encoder import check_formula_columns
 from skboot._formula.gaps import complete_rows, without_gaps_on_disk
 from skboot._inference.effects.scenarios import keys_in
 from skboot._inference.effects.table import Table
-from skboot._inference.new_rows import as_fitted, form_of, needed_columns
+from skboot._inference.new_rows import as_fitted, check_formula, form_of, needed_columns
 from skboot._problem.named_columns import names_in
 
 Reducer = Callable[[Callable[[Raw], Any], Any], Any]  # as `Source.reduce`
@@ -35,6 +34,7 @@ class AveragedRows:
     ) -> "AveragedRows":
         declared, X = containers.declared_by_schema(X), _checked(X)
         if "formula" in stored:
+            check_formula(X, fitted)
             X, sample_weight = _without_gaps(X, sample_weight, stored["formula"]["columns"])
         all_keys = containers.table_columns(X) or list(range(X.shape[1]))
         by = keys_in(by, all_keys, "by")
@@ -66,7 +66,6 @@ def _checked(X: Any) -> Any:
 
 def _without_gaps(X: Any, weights: Any, columns: list[str]) -> tuple[Any, Any]:
     """Drop the rows that lack one of a formula's columns or a named weight, as `fit` did."""
-    check_formula_columns(X, columns)
     name = names_in(weights, X, "sample_weight")
     used = [*columns, name] if isinstance(name, str) else columns
     if not containers.is_on_disk(X):

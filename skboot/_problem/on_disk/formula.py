@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -18,7 +19,6 @@ from skboot._formula.gaps import count_gaps_on_disk, without_gaps_on_disk
 from skboot._formula.syntax import factors_of
 from skboot._problem.formula import Gaps, Outcome, no_complete_rows
 from skboot._problem.problem import FitInputs
-from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
 _ROWS_TO_TEST_AN_OUTCOME = 1000  # a judgement: enough for the means of two halves to differ
@@ -58,9 +58,9 @@ def complete_on_disk(
 def _with_outcome(X: Any, outcome: Outcome) -> Any:
     if len(outcome.terms) > 1:
         raise InputError("On disk, a formula may have only one outcome.")
-    with recorded_warnings():  # Dask tells of a first partition with fewer rows
-        head = X.head(_ROWS_TO_TEST_AN_OUTCOME)
-    head = head.collect() if containers.is_lazy_frame(X) else head
+    take = methodcaller("head", _ROWS_TO_TEST_AN_OUTCOME)
+    is_polars = containers.is_lazy_frame(X)
+    head = take(X).collect() if is_polars else X.get_partition(0).map_partitions(take).compute()
     halves = np.array_split(np.arange(len(head)), 2)
     parts = [_as_numbers(outcome, containers.take_rows(head, rows)) for rows in halves]
     if not np.allclose(np.concatenate(parts), _as_numbers(outcome, head)):
@@ -68,7 +68,7 @@ def _with_outcome(X: Any, outcome: Outcome) -> Any:
             f"The formula's outcome {outcome.name} depends on other rows than its own, and data "
             "on disk reach it a partition at a time. Compute it in the table beforehand."
         )
-    if not containers.is_lazy_frame(X):
+    if not is_polars:
         column = X.map_partitions(partial(_as_series, outcome), meta=(outcome.name, "f8"))
         return X.assign(**{outcome.name: column})
     import polars as pl
@@ -114,4 +114,6 @@ class FormulaExamples:
         return self.of(self.step, Columns(containers.join_rows([self.rows, other.rows])))
 
     def fit(self, step: Any, sample: Any) -> Any:
-        return clone(step).fit(containers.join_rows([sample, self.rows]))
+        fitted = clone(step).fit(containers.join_rows([sample, self.rows]))
+        fitted.check_row_wise("but data on disk reach it a partition at a time")
+        return fitted
