@@ -31,7 +31,7 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     if problem.absorbed:
         parts = unwrap(fitted := problem.absorbed.fitted)
         params = coef = (model := parts.model).coef_
-        stored["absorbed"] = {"level": problem.absorbed.level}
+        stored["absorbed"] = {"level": problem.absorbed.level, "held": problem.absorbed.held}
     X, stored["target"] = without_columns(inputs.X, inputs.withheld), inputs.target_name
     stored["withheld"], raw = inputs.withheld, problem.raw_rows or RawRows(X, is_plain=False)
     stored |= describe_frames(raw, fitted, bool(parts.transformers), is_on_disk(X))

@@ -206,7 +206,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         if is_formula(y, X):
             estimator, inputs = with_formula(self.estimator, inputs)
         else:
-            estimator, inputs = self._unfitted(), with_named_columns(inputs)
+            estimator, inputs = self._unfitted(), with_named_columns(inputs, self.estimator)
         context = self._init_callback_context(max_subtasks=CALLBACK_TASKS_PER_RUN)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         announced = []

@@ -135,10 +135,15 @@ KEEPS_WITHIN_ROWS = ContextVar("KEEPS_WITHIN_ROWS", default=False)
 class AbsorbsFactors(OwnEstimator):
     """An estimator with fixed effects, whose slopes are resampled on its demeaned rows."""
 
+    absorb: Any
     coef_: Array
 
     @property
     def _factor_names(self) -> list[str]:
+        raise NotImplementedError
+
+    def _lost_without(self, within: WithinRows, is_left: Array) -> Array:
+        """(slopes,): those that the effects would explain if only these rows were left."""
         raise NotImplementedError
 
 

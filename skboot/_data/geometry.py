@@ -80,6 +80,15 @@ def _whiten_by_cholesky(scaled: Array) -> tuple[Array, Array]:
     return basis, null
 
 
+def least_squares(X: Array, y: Array, weights: Array | None) -> Array:
+    """Solve the normal equations, and once more for the residual, which restores lost digits."""
+    weights = np.ones(len(y)) if weights is None else weights
+    basis, coef = whiten(weighted_gram(X, weights))[0], np.zeros(X.shape[1])
+    for _ in range(2):
+        coef += basis @ (basis.T @ (X.T @ (weights * (y - X @ coef))))
+    return coef
+
+
 def column_scales(gram: Array) -> Array:
     """Return each column's root sum of squares, or 1 for a column of zeros."""
     squares = np.diag(gram)

@@ -16,9 +16,10 @@ from skboot._typing import Array
 # The root mean square change of eta at which the fit stops. That step is still taken, but the
 # columns were demeaned with the weights from before it, so they are off by about this share.
 _POISSON_TOLERANCE = 1e-6
-_MOST_POISSON_STEPS = 100  # a safeguard: 5 to 10 are usual, and separation takes about 30
+_MOST_POISSON_STEPS = 100  # a safeguard: 5 to 10 are usual, and separation takes about 20
 # A row that a column or a combination of effects predicts to be 0 falls by 1 in each step.
 _FALL_OF_A_SEPARATED_ROW = 0.5
+_MEAN_OF_A_SEPARATED_ROW = 1e-8  # over the mean of y; much lower, rounding would hide its fall
 _LONGEST_POISSON_STEP = 5  # in eta; a judgement that keeps exp(eta) from overshooting
 
 
@@ -42,8 +43,10 @@ def fit_poisson(factors: Factors, X: Array, y: Array, weights: Array, alpha: flo
         basis = whiten(gram[:-1, :-1] + penalty * np.eye(X.shape[1]))[0]
         residual = demeaned[:, -1] - demeaned[:, :-1] @ (basis @ (basis.T @ gram[:-1, -1]))
         step = response - residual - eta
-        if np.average(step**2, weights=working) < _POISSON_TOLERANCE**2:
-            return PoissonFit(demeaned, means, mu, (y == 0) & (step < -_FALL_OF_A_SEPARATED_ROW))
+        is_falling = (y == 0) & (step < -_FALL_OF_A_SEPARATED_ROW)
+        is_separated = is_falling & (mu < _MEAN_OF_A_SEPARATED_ROW * y.mean())
+        if is_separated.any() or np.average(step**2, weights=working) < _POISSON_TOLERANCE**2:
+            return PoissonFit(demeaned, means, mu, is_separated)
         eta = eta + np.clip(step, -_LONGEST_POISSON_STEP, _LONGEST_POISSON_STEP)
     raise ValueError(
         f"The Poisson fit with fixed effects didn't converge in {_MOST_POISSON_STEPS} steps. Look "

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clon
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from skboot._data import containers
-from skboot._data.geometry import Geometry
+from skboot._data.geometry import Geometry, least_squares, whiten
 from skboot._estimators.absorbed_poisson import fit_poisson
 from skboot._estimators.absorbing import Factors, are_explained, read_factors
 from skboot._estimators.statsmodels_model import StatsmodelsEstimator
@@ -20,6 +20,7 @@ from skboot._own_estimator import KEEPS_WITHIN_ROWS, AbsorbsFactors, WithinRows,
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
+_SHARE_LEFT_OF_A_LOST_DIRECTION = 1e-10  # of its sum of squares; demeaning errs by far less
 _LEAST_SQUARES = (
     *(lm.LinearRegression, lm.Ridge, lm.Lasso, lm.ElasticNet, TwoStageLeastSquares),
     *(lm.RidgeCV, lm.LassoCV, lm.ElasticNetCV),
@@ -33,15 +34,17 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
     left. That gives the slopes of the model with a dummy for every level. A penalty doesn't apply
     to the effects. It needs the extra `skboot[panel]`.
 
-    A row that is alone in a level says nothing about the slopes, and is left out. So are the rows
-    of a Poisson model that the effects or a column predict to be exactly zero.
+    A row that is alone in a level says nothing about the slopes, and is left out. A Poisson model
+    also leaves out rows whose fitted mean would be exactly zero, as in a level with only zeros.
+    In `predict`, a new level is given the average of its factor's effects.
 
     Parameters
     ----------
     estimator : estimator, default=None
-        `LinearRegression` (the default), `Ridge`, `Lasso`, `ElasticNet`, one of their searches,
-        `TwoStageLeastSquares` or `PoissonRegressor`. It gets the columns that aren't absorbed. Its
-        `fit_intercept` is ignored.
+        `LinearRegression` (the default), `Ridge`, `Lasso`, `ElasticNet`, a tuner of those such as
+        `RidgeCV` or `GridSearchCV`, `TwoStageLeastSquares` or `PoissonRegressor`. Its
+        `fit_intercept` is ignored. It doesn't get the absorbed columns, so don't count those when
+        you give `TwoStageLeastSquares` its columns by position.
     absorb : list, default=()
         The factors: columns of X, by name or position. A tuple within the list is the interaction
         of its columns, as in `["firm", ("state", "year")]`.
@@ -51,8 +54,8 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
     coef_ : ndarray of shape (n_slopes,)
         The slopes of the other columns. It is NaN for a column that the effects explain.
     effects_ : dict
-        For each entry of `absorb`, a Series of its levels' effects. The first factor's include
-        the constant, and the others' average zero over the rows.
+        For each entry of `absorb`, a Series of its levels' effects. The constant is part of the
+        first factor's effects. Each other factor's effects average zero over the rows.
 
     Examples
     --------
@@ -151,6 +154,17 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
         predictor = features @ np.nan_to_num(self.coef_) + parts[:, 0]
         return np.exp(predictor) if self._is_poisson else predictor
 
+    def _lost_without(self, within: WithinRows, is_left: Array) -> Array:
+        X = np.asarray(within.X)[is_left]
+        X = X if within.mu is None else X / np.sqrt(within.mu[is_left])[:, None]
+        factors = Factors(within.codes, [np.arange(own.max() + 1) for own in within.codes])
+        left = factors[is_left].demeaned(X, None)[0]
+        basis = whiten(np.asarray(within.X).T @ np.asarray(within.X))[0]
+        shares, directions = np.linalg.eigh(basis.T @ (left.T @ left) @ basis)
+        lost = basis @ directions[:, shares < _SHARE_LEFT_OF_A_LOST_DIRECTION]
+        loadings = np.abs(lost) / np.maximum(np.linalg.norm(basis, axis=1), 1e-300)[:, None]
+        return np.asarray((loadings > _SHARE_LEFT_OF_A_LOST_DIRECTION**0.5).any(axis=1))[self._used]
+
     def _features_and_effects(self, X: Any, columns: slice = slice(None)) -> tuple[Array, Array]:
         check_is_fitted(self)
         features, labels = self._split(X, reset=False)
@@ -225,7 +239,7 @@ def _least_squares_form(estimator: Any) -> tuple[Any, float | None]:
         f"FixedEffects can't absorb effects for {name}. Only least squares (with or without a "
         "penalty), 2SLS and Poisson regression can be fitted on demeaned columns. Other losses "
         "need a dummy for each level, and a logit with many such dummies is biased in short "
-        "panels. In a pipeline, make FixedEffects the last step."
+        "panels. Put any pipeline, or a search over a Poisson model, around FixedEffects."
     )
 
 
@@ -260,6 +274,12 @@ def _demean_counts(
 
 
 def _fitted(model: Any, X: Any, y: Array, weights: Array | None, factors: Factors) -> Any:
+    if type(model) is lm.LinearRegression and not model.positive:
+        # Its own solver is slower, and drops a column whose scale is far below another's.
+        model.fit(X[:2], y[:2])
+        model.coef_ = least_squares(np.asarray(X), y, weights)
+        del model.rank_, model.singular_
+        return model
     if type(model) is not TwoStageLeastSquares:
         return model.fit(X, y, **{} if weights is None else {"sample_weight": weights})
     with recorded_warnings():  # its F statistic doesn't know of the effects' degrees of freedom

@@ -48,7 +48,7 @@ def has_gap(values: Any) -> Array:
     if containers.is_frame(values) and not containers.is_pandas(values):
         table = nw.from_native(values, eager_only=True)
         gaps = table.select(_is_missing(values, table.columns)).to_numpy()
-    elif hasattr(values, "get_level_values"):
+    elif getattr(values, "nlevels", 1) > 1:
         gaps = pd.isna(values.to_frame(allow_duplicates=True))
     else:
         is_listed = isinstance(values, list | tuple)  # NumPy would turn NaN beside text into "nan"

@@ -15,15 +15,20 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from skboot._data import containers
-from skboot._data.geometry import whiten
-from skboot._data.matrices import group_sums, scale_rows, weighted_gram
+from skboot._data.geometry import least_squares, whiten
+from skboot._data.matrices import group_sums, row_norms, scale_rows, weighted_gram
 from skboot._own_estimator import KEEPS_WITHIN_ROWS, AbsorbsFactors, WithinRows, described
 from skboot._problem.dependence import Labels
 from skboot._problem.problem import Absorbed, FitInputs
 from skboot._problem.settings import Settings
 from skboot._typing import Array
-from skboot._warnings import Finding
+from skboot._warnings import Finding, list_names
 from skboot._wrapped.unwrap import unwrap
+
+# The largest share of some direction's demeaned sum of squares that a unit has. One of G like units
+# that decides a slope alone has 1 - 1 / G, which is at least a half.
+_LEVERAGE_OF_A_SUSPECT = 0.3
+_ROWS_THAT_MOSTLY_SHOW_VARIATION = 5000  # a judgement; all rows are read only if these don't
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,11 @@ def demeaned_fit(
             "rows. For a function of the slopes, use derive."
         )
     clusters, strata = inputs.clusters, inputs.strata
+    if settings.block_size is not None or (strata is not None and clusters is None):
+        raise ValueError(
+            "With fixed effects, block_size and strata without clusters would give wrong SEs, "
+            "since the rows of a level share the error of its effect. Pass clusters instead."
+        )
     if within.rows.size < within.n_rows:
         labels = [each.of_rows(within.rows) for each in labels]
         clusters, strata = labels[0].clusters, labels[0].strata
@@ -81,9 +91,58 @@ def demeaned_fit(
     level = None
     if within.mu is not None:
         level = _error_of_level(X, scale * residual, within, labels[0].clusters, is_counted)
+    if within.mu is not None and any(nested):  # then each cluster's residuals add up to zero
+        share = max(1 - _count_effects(within.codes, [False] * len(nested)) / n_units, 1 / n_units)
+        level = _error_of_level(X, residual / np.sqrt(share), within, None, is_counted)
     rows = FitInputs(within.X, y, within.weights, clusters, strata, {})
-    notes = _notes(model, within, nested, parts.chosen)
-    return Demeaned(within.fitted, rows, labels, Absorbed(fitted, level), tuple(notes))
+    findings = [*_notes(model, within, nested, parts.chosen)]
+    for way in labels[:2]:
+        if not all(_is_nested(codes, way.clusters) for codes in within.codes):
+            findings += _check_lone_units(model, within, way.clusters, is_counted)
+    held = list(_constant_in_levels(inputs.X, within)) if inputs.formula else []
+    return Demeaned(within.fitted, rows, labels, Absorbed(fitted, level, held), tuple(findings))
+
+
+def _check_lone_units(
+    model: AbsorbsFactors, within: WithinRows, clusters: Array | None, is_counted: bool
+) -> Iterator[Finding]:
+    """Warn of slopes that one unit decides, as a single treated cluster does.
+
+    Demeaning by a crossed factor spreads such a column over the other units, which hides it from
+    the usual check. So each unit of high leverage is left out, and the rest are demeaned again.
+    """
+    X = np.asarray(within.X)
+    units, basis = np.arange(len(X)) if clusters is None else clusters, whiten(X.T @ X)[0]
+    is_lone = np.zeros(model.coef_.size, dtype=bool)
+    for unit in np.flatnonzero(np.bincount(units, row_norms(X, basis)) > _LEVERAGE_OF_A_SUSPECT):
+        is_own = units == unit
+        is_repeated = is_counted and clusters is None and np.asarray(within.weights)[unit] > 1
+        if not is_repeated and np.linalg.norm(X[is_own] @ basis, 2) ** 2 > _LEVERAGE_OF_A_SUSPECT:
+            is_lone |= model._lost_without(within, ~is_own)
+    if is_lone.any():
+        names = np.array(containers.column_names(within.X) or [f"x{i}" for i in range(X.shape[1])])
+        used = described(unwrap(within.fitted).model)._coefficient_columns()
+        named = list_names(list(names if used is None else names[used]), is_lone)
+        yield Finding(
+            "single_unit",
+            f"A single {'row' if clusters is None else 'cluster'} decides {named}, as when only "
+            "one is treated, so resampling can't show the error. Their SEs are NaN. Drop those "
+            "columns, or collect more data.",
+            named=is_lone,
+            unknown=is_lone,
+        )
+
+
+def _constant_in_levels(X: Any, within: WithinRows) -> Iterator[str]:
+    """The raw columns whose own effect some factor has absorbed, even if they interact too."""
+    for name in containers.table_columns(X):
+        column = containers.columns_at(X, name)
+        for rows in (slice(_ROWS_THAT_MOSTLY_SHOW_VARIATION), slice(None)):
+            values = np.asarray(containers.take_rows(column, within.rows[rows]))
+            if not any(_is_nested(codes[rows], values) for codes in within.codes):
+                break
+        else:
+            yield name
 
 
 def _residual(inner: Any, X: Array, within: WithinRows) -> Array:
@@ -92,9 +151,7 @@ def _residual(inner: Any, X: Array, within: WithinRows) -> Array:
         return within.y - X[:, used] @ inner.coef_
     if not np.any(getattr(inner, "alpha", 0) or getattr(inner, "positive", False)):
         return within.y - X @ inner.coef_
-    weights = np.ones(len(X)) if within.weights is None else within.weights
-    basis = whiten(weighted_gram(X, weights))[0]
-    return within.y - X @ (basis @ (basis.T @ (X.T @ (weights * within.y))))
+    return within.y - X @ least_squares(X, within.y, within.weights)
 
 
 def _is_nested(codes: Array, clusters: Array | None) -> bool:

@@ -64,7 +64,10 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]
     if not columns:
         raise InputError(f"y={given.y!r} is a formula, so X must be a data frame.")
     inputs = with_named_columns(replace(given, y=None))
-    parsed = parse(given.y, [c for c in columns if isinstance(c, str) and c not in inputs.withheld])
+    available = [name for name in columns if isinstance(name, str) and name not in inputs.withheld]
+    parsed = parse(given.y, available)
+    if absorbed := tuple(factors_of(parsed.absorbed)):  # which a "." doesn't stand for either
+        parsed = parse(given.y, [name for name in available if (name, False) not in absorbed])
     if any(len(term) > 1 for term in parsed.outcomes):
         raise InputError("For a product on the left of a formula, write I(a * b).")
     scope, n_rows = callers_scope(), None if containers.is_on_disk(X) else containers.count_rows(X)
@@ -86,7 +89,6 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]
         inputs, gaps = _complete(replace(inputs, X=X), outcome, names.columns)
     if not fitting.is_routed(estimator, inputs.sample_weight is not None):
         inputs = replace(inputs, params={f"model__{k}": v for k, v in inputs.params.items()})
-    absorbed = tuple(factors_of(parsed.absorbed))
     encoder = _FormulaEncoder(parsed.terms, parsed.has_intercept, **vars(names), absorbed=absorbed)
     formula: dict[str, Any] = {"text": given.y, "columns": names.columns, "outcome": vars(outcome)}
     formula["absorbed"] = find_names(parsed.absorbed, columns, scope, n_rows).columns

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from skboot._data import containers
+from skboot._own_estimator import AbsorbsFactors
 from skboot._problem.problem import FitInputs
 from skboot._wrapped.fit_params import is_groups
 
@@ -50,7 +51,15 @@ def _are_names(value: Any, columns: list[Any]) -> bool:
     return is_listed and all(isinstance(name, str) and name in columns for name in value)
 
 
-def with_named_columns(inputs: FitInputs) -> FitInputs:
+def _absorbed_by(estimator: Any) -> list[Any]:
+    """The columns that a `FixedEffects` in the estimator needs, even if they are clusters."""
+    is_nested = hasattr(estimator, "get_params") and not isinstance(estimator, type)
+    parts = [estimator, *estimator.get_params().values()] if is_nested else []
+    keys = [key for part in parts if isinstance(part, AbsorbsFactors) for key in part.absorb]
+    return [name for key in keys for name in (key if isinstance(key, tuple) else [key])]
+
+
+def with_named_columns(inputs: FitInputs, estimator: Any = None) -> FitInputs:
     """Replace each argument that names a column by that column.
 
     In memory the column is removed from X. On disk the argument becomes a `Named` marker and X
@@ -63,6 +72,8 @@ def with_named_columns(inputs: FitInputs) -> FitInputs:
         return inputs
     listed = [[key] if isinstance(key, str) else key for key in keys.values()]
     withheld = tuple(dict.fromkeys(name for names in listed for name in names))
+    absorbed = _absorbed_by(estimator)
+    withheld = tuple(name for name in withheld if name not in absorbed)
     if containers.is_on_disk(X):
         from skboot._data.sources import Named
 

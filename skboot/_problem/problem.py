@@ -81,6 +81,7 @@ class Absorbed:
 
     fitted: Any  # the user's estimator, with its wrappers
     level: dict[str, Any] | None  # the error of a Poisson model's average effect
+    held: list[str]  # a formula's columns that never change within the levels of some factor
 
 
 @dataclass(frozen=True)

@@ -141,7 +141,7 @@ def test_rows_and_columns_that_say_nothing():
     model, message = fit_warned("not_identified", POISSON, table, formula, rtol=0.05)
     assert "'region', 'flag[T.True]': the fixed effects explain" in message
     assert np.isnan(model.summary_frame()["coef"]).tolist() == [False, True, True]
-    assert np.isnan(model.marginal_effects(table)["coef"]).tolist() == [False, True, True]
+    assert model.marginal_effects(table)["coef"].dropna().index.tolist() == ["x"]
     assert np.isfinite(model.t_test("x = 0").pvalue)
     notes = " ".join(model.diagnostics_.notes)
     assert "alone in a level: 1." in notes
@@ -178,6 +178,7 @@ def test_refusals(monkeypatch):
     for model, X, message in [
         (BootstrapSE(HuberRegressor()), table, "can't absorb effects for HuberRegressor"),
         (BootstrapSE(), pl.from_pandas(table).lazy(), "can't be absorbed on disk"),
+        (BootstrapSE(block_size=5), table, "Pass clusters instead"),
         (BootstrapSE(statistic="coef_"), table, "use derive"),
         (BootstrapSE(), table.assign(worker=table.index), "Every row is alone"),
     ]:
@@ -196,3 +197,49 @@ def test_refusals(monkeypatch):
 def test_many_dummies_point_here():
     model = fit(None, panel(110, 3000), "y ~ x + worker", rtol=0.2)
     assert "'| worker'" in " ".join(model.diagnostics_.notes)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "clusters"), [("y", "worker"), ("count", "worker"), ("y", None)]
+)
+def test_one_treated_unit_has_no_standard_error(outcome, clusters):
+    table = panel(n_workers=20, n_rows=900)
+    is_treated = (table["worker"] == "w1") & (table["year"] > 2) if clusters else table.index == 9
+    estimator = POISSON if outcome == "count" else None
+    table, formula = (
+        table.assign(treated=1.0 * is_treated),
+        f"{outcome} ~ x + treated | worker + year",
+    )
+    model, message = fit_warned(
+        "single_unit", estimator, table, formula, clusters=clusters, rtol=0.1
+    )
+    assert "'treated'" in message
+    assert np.isnan(model.coef_se_).tolist() == [False, True]
+
+
+def test_poisson_with_shifted_scaled_and_explained_columns():
+    table = panel(n_workers=20, n_rows=900)
+    plain = fit(POISSON, table, "count ~ x + other | worker", rtol=0.05).marginal_effects(table)
+    table = table.assign(x=table["x"] + 5000, other=table["other"] * 1e8)
+    formula = "count ~ x + other + region + region:z | worker"
+    model, _ = fit_warned("not_identified", POISSON, table, formula, rtol=0.05)
+    effects = model.marginal_effects(table)
+    assert effects.index.tolist() == ["x", "other", "z"]
+    assert (abs(effects["coef"][:2] * [1, 1e8] - plain["coef"]) < plain["std_err"]).all()
+    assert effects["std_err"].notna().all()
+
+
+def test_a_base_level_of_zeros_is_dropped():
+    table = panel(n_workers=20, n_rows=900).assign(kind=lambda rows: rows.index % 3)
+    table["count"] *= table["kind"] > 0
+    X = pd.get_dummies(table[["x", "worker", "kind"]], columns=["kind"], drop_first=True)
+    model, is_left = FixedEffects(POISSON, ["worker"]), table["kind"] > 0
+    expected = model.fit(X[is_left].drop(columns="kind_1"), table["count"][is_left]).coef_[0]
+    assert_allclose(model.fit(X, table["count"]).coef_[0], expected, rtol=1e-6)
+
+
+def test_an_absorbed_column_may_name_the_clusters():
+    table = panel()[["y", "x", "worker"]]
+    named = fit(FixedEffects(absorb=["worker"]), table, "y", clusters="worker")
+    dotted = fit(None, table, "y ~ . | worker", clusters=pd.Index(table["worker"]))
+    assert_allclose(errors(named), errors(dotted))

@@ -17,7 +17,7 @@ from skboot._inference.spread import Spread
 from skboot._typing import Array
 from skboot._wrapped.unwrap import unwrap
 
-_OFFSET_OF_A_ZERO_MEAN = -700.0  # exp of it is about the least positive float
+_LOG_OF_ZERO = -700.0  # exp of it is about the least positive float
 
 
 @dataclass
@@ -35,9 +35,10 @@ class _WithinColumns:
     def transform(self, X: Any) -> Array:
         features, parts = self.model._features_and_effects(X)
         means = parts[:, :-1] - self.level_slopes
-        offset = np.maximum(parts[:, -1], _OFFSET_OF_A_ZERO_MEAN)
-        offset += means @ np.nan_to_num(self.model.coef_)
-        return np.column_stack([features - means, offset, np.ones(len(offset))])
+        coef = self.model.coef_
+        offset = np.nan_to_num(parts[:, -1] + means @ np.nan_to_num(coef), neginf=_LOG_OF_ZERO)
+        within = (features - means) * np.isfinite(coef)  # nothing is left of an explained column
+        return np.column_stack([within, offset, np.ones(len(offset))])
 
 
 @dataclass
@@ -96,4 +97,5 @@ def as_glm(
     steps = [*parts.transformers, ("within", _WithinColumns(model, level["slopes"]))]
     pipeline = Pipeline([*steps, ("index", _Index(values, model._is_poisson))])
     absorbed = formula["absorbed"] if formula else model._absorbed_columns
+    absorbed = [*absorbed, *stored["absorbed"]["held"]]
     return padded, pipeline, stored | {"fitted_ranges": None, "held": absorbed}
