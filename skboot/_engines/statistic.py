@@ -208,10 +208,17 @@ def _with_surrogate(
     """Add a polynomial, if one agrees with the statistic on some resamples of the pilot's units."""
     if evaluator.centre.size > _MOST_PARAMS_FOR_SURROGATE:
         return evaluator
+
+    def allows_calls(n_calls: int, most: int) -> bool:
+        if budget.would_allow(Stage.TANGENT, n_calls * call_seconds):
+            return True
+        budget.skip(Stage.TANGENT, most * call_seconds)
+        return False
+
     count = replicates_for_surrogate(evaluator.centre.size)
     surrogate = fit_surrogate(
         partial(evaluator.changes, log=FitLog(rng)),
         deviations(Noise(skewed_noise(rng, np.arange(pilot.base.size), pilot.base, count))),
-        lambda n_calls: budget.allows(Stage.TANGENT, n_calls * call_seconds),
+        allows_calls,
     )
     return replace(evaluator, surrogate=surrogate)

@@ -77,17 +77,19 @@ def replicates_for_surrogate(n_coefficients: int) -> int:
 
 
 def fit_surrogate(
-    changes: Changes, deviations: Array, allows_calls: Callable[[int], bool]
+    changes: Changes, deviations: Array, allows_calls: Callable[[int, int], bool]
 ) -> Surrogate | None:
     """Return a polynomial that reproduces `changes` on stretched `deviations`, if there is one.
 
-    `allows_calls(n)` says whether there is time for n calls of the statistic in all.
+    `allows_calls(n, most)` says whether there is time for n calls of the statistic in all. If there
+    isn't, the user is told which budget allows `most` calls, since the Hessian may be needed too.
     """
     deviations = deviations[np.isfinite(deviations).all(axis=1)]
-    n_calls = 2 * deviations.shape[1] + _SURROGATE_STRETCHES.size
+    width = deviations.shape[1]
+    n_calls = 2 * width + _SURROGATE_STRETCHES.size
     if len(deviations) < _SURROGATE_STRETCHES.size or not deviations.any(axis=0).all():
         return None
-    if not allows_calls(n_calls):
+    if not allows_calls(n_calls, n_calls + min(width * (width + 1), _MOST_CALLS_FOR_HESSIAN)):
         return None
     covariance = deviations.T @ deviations / len(deviations)
     # Each coefficient's SD given the others. Its own SD would be far too long a step for the
@@ -106,7 +108,7 @@ def fit_surrogate(
     is_small = more_calls * actual.shape[1] <= _MOST_HESSIAN_CELLS
     if not (0 < more_calls <= _MOST_CALLS_FOR_HESSIAN and is_small):
         return None
-    if not allows_calls(n_calls + more_calls):
+    if not allows_calls(n_calls + more_calls, n_calls + more_calls):
         return None
     axes = whiten(covariance * np.outer(is_used, is_used))[0]
     hessians = _hessians(changes, (covariance @ axes).T * is_used)

@@ -305,6 +305,7 @@ class Reporting(MaketablesPlugin):
         from skboot._inference.effects.averages import Averager  # which imports pandas
 
         check_alpha(alpha)
+        check_is_fitted(self)
         if "absorbed" in self._stored_:
             model = as_glm(self._estimates(), self.estimator_, self._stored_)
         else:

@@ -34,7 +34,7 @@ def surrogate_of(function, seed, spread):
         return function(1 + deviations) - function(np.ones((1, 4)))
 
     tried, fresh = np.split(rng.normal(size=(3128, 4)) @ mixing.T, [128])
-    return fit_surrogate(changes, tried, lambda n_calls: True), changes, fresh
+    return fit_surrogate(changes, tried, lambda *calls: True), changes, fresh
 
 
 @settings(max_examples=60)
@@ -57,7 +57,7 @@ def test_a_jump_in_one_tail_is_found():
             return deviations[:, :1] + (deviations[:, 1:] > 2.7)
 
         tried = np.random.default_rng(seed).normal(size=(144, 2))
-        return fit_surrogate(changes, tried, lambda n_calls: True) is not None
+        return fit_surrogate(changes, tried, lambda *calls: True) is not None
 
     expected = 300 * ndtr(2.7 / 3) ** 32
     assert sum(map(is_missed, range(300))) <= expected + SIGMAS * np.sqrt(expected)
