@@ -29,9 +29,11 @@ def workers_and_firms(n_rows, is_random):
 
 def table_row(n_rows, is_random, repeats):
     table, model = workers_and_firms(n_rows, is_random), BootstrapSE(random_state=0)
+    # Each design gets pyfixest's quicker demeaner. Its default takes minutes on the hard one.
+    demeaner = pyfixest.MapDemeaner() if is_random else pyfixest.LsmrDemeaner()
     functions = [
         lambda: model.fit(table, FORMULA, clusters="worker"),
-        lambda: pyfixest.feols(FORMULA, table, vcov={"CRV1": "worker"}),
+        lambda: pyfixest.feols(FORMULA, table, vcov={"CRV1": "worker"}, demeaner=demeaner),
         lambda: fereg.feols(FORMULA, table, vcov={"CRV1": "worker"}),
     ]
     ours, *peers = median_times(functions, repeats)

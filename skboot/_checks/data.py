@@ -78,11 +78,13 @@ def check_design(run: Evidence) -> Iterator[Finding]:
         if reference.is_lone or not is_few_harmless:
             yield _of_rare_reference(run, reference, outcome)
     if lone.any():
+        remedy = "Merge such levels with others, drop columns, or collect more data."
+        if kind == "cluster" and np.count_nonzero(lone) >= run.problem.units.count / 2:
+            remedy = "If these are the clusters' own fixed effects, that is expected and harmless."
         yield Finding(
             "single_unit",
             f"A single {kind} decides {run.column_names(lone)}, as with a level that has one "
-            f"{kind}, so resampling can't show the error. Their SEs {outcome}. Merge such "
-            "levels with others, drop columns, or collect more data.",
+            f"{kind}, so resampling can't show the error. Their SEs {outcome}. {remedy}",
             named=params_of(lone),
             unknown=found.unmeasured,
         )

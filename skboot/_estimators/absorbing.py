@@ -97,6 +97,22 @@ def read_factors(columns: list[list[Any]], names: list[Any]) -> Factors:
     return Factors(codes, levels)
 
 
+def check_same_kind(name: str, known: Any, new: Any) -> None:
+    """Refuse labels such as "1999" in place of 1999, which would all pass for new levels."""
+    for position in range(known.nlevels):
+        before, now = (labels.get_level_values(position) for labels in (known, new))
+        if _kind_of(before) != _kind_of(now) and not now.isin(before).any():
+            raise ValueError(
+                f"The absorbed column {name!r} held {_kind_of(before)} in fit, but now holds "
+                f"{_kind_of(now)}. Convert it."
+            )
+
+
+def _kind_of(labels: Any) -> str:
+    kind = labels.inferred_type
+    return "text" if kind == "string" else "dates" if kind.startswith("date") else "numbers"
+
+
 def are_explained(X: Array, demeaned: Array, weights: Array | None) -> Array:
     """(columns,): whether the effects leave nothing of a column's variance."""
     weights = np.ones(len(X)) if weights is None else weights

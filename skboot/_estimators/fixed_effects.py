@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 from skboot._data import containers
 from skboot._data.geometry import Geometry, least_squares, whiten
 from skboot._estimators.absorbed_poisson import fit_poisson
-from skboot._estimators.absorbing import Factors, are_explained, read_factors
+from skboot._estimators.absorbing import Factors, are_explained, check_same_kind, read_factors
 from skboot._estimators.statsmodels_model import StatsmodelsEstimator
 from skboot._estimators.two_stage import TwoStageLeastSquares, fit_from_moments
 from skboot._own_estimator import KEEPS_WITHIN_ROWS, AbsorbsFactors, WithinRows, described
@@ -77,6 +77,8 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
         model, alpha = _least_squares_form(self.estimator)
         if y is None:
             raise ValueError("FixedEffects requires y to be passed, but the target y is None.")
+        if np.ndim(y) == 2 and np.shape(y)[1] > 1:
+            raise ValueError("FixedEffects takes one outcome. Fit each of them separately.")
         features, labels = self._split(X, reset=True)
         features, target = check_X_y(features, y, dtype=np.float64, y_numeric=True, estimator=self)
         weights = containers.as_weights(sample_weight, len(target))
@@ -170,9 +172,10 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
         features, labels = self._split(X, reset=False)
         features = check_array(features, dtype=np.float64, estimator=self)[:, self._used]
         new, parts = read_factors(labels, self._factor_names), np.zeros(())
-        for table, known, codes, own in zip(
-            self._tables, self._levels, new.codes, new.levels, strict=True
+        for name, table, known, codes, own in zip(
+            self._factor_names, self._tables, self._levels, new.codes, new.levels, strict=True
         ):
+            check_same_kind(name, known, own)
             parts = parts + table[known.get_indexer(own), columns][codes]
         return features, parts
 

@@ -54,7 +54,8 @@ def has_gap(values: Any) -> Array:
         is_listed = isinstance(values, list | tuple)  # NumPy would turn NaN beside text into "nan"
         values = np.asarray(values, dtype=object) if is_listed else values
         gaps = pd.isna(values if containers.is_pandas(values) else np.asarray(values))
-    return np.asarray(np.reshape(np.asarray(gaps), (len(gaps), -1 if len(gaps) else 1)).any(axis=1))
+    gaps = np.reshape(np.asarray(gaps), (len(gaps), -1 if len(gaps) else 1))
+    return np.asarray(gaps[:, 0] if gaps.shape[1] == 1 else gaps.any(axis=1))
 
 
 def complete_rows(X: Any, columns: list[str]) -> Array:

@@ -29,6 +29,7 @@ from skboot._wrapped.unwrap import unwrap
 # that decides a slope alone has 1 - 1 / G, which is at least a half.
 _LEVERAGE_OF_A_SUSPECT = 0.3
 _ROWS_THAT_MOSTLY_SHOW_VARIATION = 5000  # a judgement; all rows are read only if these don't
+_ROWS_THAT_MOSTLY_LINK_A_LEVEL = 20  # likewise; random links leave one level in e^20 apart
 
 
 @dataclass(frozen=True)
@@ -183,8 +184,12 @@ def _count_groups(first: Array, second: Array) -> int:
     partner = np.empty(large.max() + 1, small.dtype)
     partner[large] = small  # one level of the smaller factor for each level of the larger
     size = int(small.max()) + 1
-    links = sparse.coo_array((np.ones(small.size, bool), (small, partner[large])), (size, size))
-    return int(connected_components(links, directed=False)[0])
+    for rows in (slice(_ROWS_THAT_MOSTLY_LINK_A_LEVEL * size), slice(None)):
+        ends = small[rows], partner[large[rows]]
+        links = sparse.coo_array((np.ones(ends[0].size, bool), ends), (size, size))
+        if (count := connected_components(links, directed=False)[0]) == 1:
+            break
+    return int(count)
 
 
 def _error_of_level(

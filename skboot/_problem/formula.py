@@ -75,6 +75,11 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]
     outcome = Outcome(parsed.outcomes, **vars(find_names(parsed.outcomes, columns, scope, n_rows)))
     if not names.columns:
         raise InputError(f"The right side of the formula {given.y!r} uses no column of X.")
+    if parsed.absorbed and {"offset", "exposure"} & set(given.params):
+        raise InputError(
+            "Fixed effects take no offset or exposure. To model a rate, give the count over the "
+            "exposure as the outcome, and the exposure as sample_weight."
+        )
     if parsed.absorbed:
         estimator = _absorbing(estimator, parsed, is_on_disk=n_rows is None)
     elif estimator is None:
@@ -141,7 +146,7 @@ def _complete(inputs: FitInputs, outcome: Outcome, columns: list[str]) -> tuple[
     for role, values in (roles | inputs.params).items():
         if containers.count_rows(values) == n_rows:
             name = own if isinstance(own := getattr(values, "name", None), str) and own else role
-            masks.setdefault(name, np.zeros(n_rows, dtype=bool))[has_gap(values)] = True
+            masks[name] = masks.get(name, False) | has_gap(values)
     kept = np.flatnonzero(~np.any(list(masks.values()), axis=0))
     gaps = n_rows - kept.size, {name: int(mask.sum()) for name, mask in masks.items()}
     if not kept.size:

@@ -243,3 +243,11 @@ def test_an_absorbed_column_may_name_the_clusters():
     named = fit(FixedEffects(absorb=["worker"]), table, "y", clusters="worker")
     dotted = fit(None, table, "y ~ . | worker", clusters=pd.Index(table["worker"]))
     assert_allclose(errors(named), errors(dotted))
+
+
+def test_ids_of_another_type_are_not_taken_for_new_levels():
+    X = pd.DataFrame({"x": [1, 2, 4, 6], "id": [7, 7, 8, 8]})
+    model = FixedEffects(absorb=["id"]).fit(X, [3, 5, 18, 22])
+    assert_allclose(model.predict(X.astype(float)), [3, 5, 18, 22])
+    with pytest.raises(ValueError, match="'id' held numbers in fit, but now holds text"):
+        model.predict(X.astype({"id": str}))
