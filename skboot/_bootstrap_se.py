@@ -179,10 +179,11 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         ----------
         X : array-like, sparse matrix, data frame or data on disk of shape (n_rows, n_features)
             Whatever the estimator takes. Memory maps, Dask collections and polars LazyFrames are
-            read in parts. A column that another argument names is withheld from the estimator,
-            here and in `predict`.
+            read in parts. If another argument names a column, the estimator doesn't get that
+            column, here or in `predict`. A formula may use any column.
         y : array-like of shape (n_rows,) or (n_rows, n_outputs), or str, default=None
             The target, the name of its column, or a formula such as `"wage ~ age + C(region)"`.
+            Factors after a `|` are absorbed, as in `"wage ~ age | firm + year"`.
             With a formula, rows with missing values are dropped, and `estimator_` is a pipeline
             of the formula and the estimator. A formula is run as Python code.
         sample_weight : array-like of shape (n_rows,), or str, default=None

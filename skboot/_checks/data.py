@@ -49,8 +49,9 @@ def check_design(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             "not_identified",
             f"The data don't identify {run.column_names(found.collinear)}: the fixed effects "
-            "explain them, alone or together with other columns. Their SEs are NaN. Drop such "
-            "columns, or absorb fewer factors.",
+            "explain them, or they are collinear with other columns, or they predict counts of "
+            "zero perfectly. Their SEs are NaN. Drop such columns, or absorb fewer factors. For "
+            "an interaction with a factor, write a * b in place of a:b, to leave out a base level.",
             named=params_of(found.collinear),
         )
     elif found.collinear.any():

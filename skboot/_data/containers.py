@@ -283,6 +283,10 @@ def take_by_row(data: Any, positions: Array, n_rows: int | None) -> Any:
         return [data[i] for i in positions]
     if hasattr(data, "get_level_values"):
         return data[positions]
+    if hasattr(data, "null_count") and nw.dependencies.is_into_series(data):
+        # NumPy would turn integers beside a gap into floats, which rounds long ids.
+        data = nw.from_native(data, series_only=True)[positions].to_native()
+        return indexable(data)
     return take_rows(indexable(data), positions)
 
 

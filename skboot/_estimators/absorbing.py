@@ -101,7 +101,7 @@ def check_same_kind(name: str, known: Any, new: Any) -> None:
     """Refuse labels such as "1999" in place of 1999, which would all pass for new levels."""
     for position in range(known.nlevels):
         before, now = (labels.get_level_values(position) for labels in (known, new))
-        if _kind_of(before) != _kind_of(now) and not now.isin(before).any():
+        if _kind_of(before) != _kind_of(now) and set(now).isdisjoint(before):
             raise ValueError(
                 f"The absorbed column {name!r} held {_kind_of(before)} in fit, but now holds "
                 f"{_kind_of(now)}. Convert it."
@@ -110,7 +110,9 @@ def check_same_kind(name: str, known: Any, new: Any) -> None:
 
 def _kind_of(labels: Any) -> str:
     kind = labels.inferred_type
-    return "text" if kind == "string" else "dates" if kind.startswith("date") else "numbers"
+    if kind.startswith("date"):
+        return "dates with a time zone" if getattr(labels, "tz", None) else "dates"
+    return {"string": "text", "period": "periods", "interval": "intervals"}.get(kind, "numbers")
 
 
 def are_explained(X: Array, demeaned: Array, weights: Array | None) -> Array:

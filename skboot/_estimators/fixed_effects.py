@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 
 from skboot._data import containers
 from skboot._data.geometry import Geometry, least_squares, whiten
-from skboot._estimators.absorbed_poisson import fit_poisson
+from skboot._estimators.absorbed_poisson import Separation, fit_poisson
 from skboot._estimators.absorbing import Factors, are_explained, check_same_kind, read_factors
 from skboot._estimators.statsmodels_model import StatsmodelsEstimator
 from skboot._estimators.two_stage import TwoStageLeastSquares, fit_from_moments
@@ -43,8 +43,8 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
     estimator : estimator, default=None
         `LinearRegression` (the default), `Ridge`, `Lasso`, `ElasticNet`, a tuner of those such as
         `RidgeCV` or `GridSearchCV`, `TwoStageLeastSquares` or `PoissonRegressor`. Its
-        `fit_intercept` is ignored. It doesn't get the absorbed columns, so don't count those when
-        you give `TwoStageLeastSquares` its columns by position.
+        `fit_intercept` is ignored. It gets X without the absorbed columns, so any positions in
+        `TwoStageLeastSquares` refer to the columns that are left.
     absorb : list, default=()
         The factors: columns of X, by name or position. A tuple within the list is the interaction
         of its columns, as in `["firm", ("state", "year")]`.
@@ -54,8 +54,8 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
     coef_ : ndarray of shape (n_slopes,)
         The slopes of the other columns. It is NaN for a column that the effects explain.
     effects_ : dict
-        For each entry of `absorb`, a Series of its levels' effects. The constant is part of the
-        first factor's effects. Each other factor's effects average zero over the rows.
+        For each entry of `absorb`, a Series of its levels' effects. There is no separate intercept:
+        the first factor's effects include it, and those of any other factor have a mean of zero.
 
     Examples
     --------
@@ -87,9 +87,10 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
         is_used = np.ones(len(target), dtype=bool) if weights is None else weights > 0
         weighted = everywhere[is_used]
         demean = _demean_counts if self._is_poisson else _demean
-        is_used, factors, columns, means, mu = demean(
+        is_used, factors, columns, means, mu, separations = demean(
             everywhere, features, target, weights, is_used, alpha
         )
+        self._separations = [vars(found) for found in separations]  # so no class is pickled
         is_kept = ~factors.singletons()
         if not is_kept.any():
             raise ValueError(
@@ -177,6 +178,8 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
         ):
             check_same_kind(name, known, own)
             parts = parts + table[known.get_indexer(own), columns][codes]
+        for found in self._separations:
+            parts[Separation(**found).holds(new, features), -1] = -np.inf
         return features, parts
 
     @property
@@ -201,7 +204,8 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
             )
         columns = names or list(range(width))
         if reset:
-            self._slope_names = containers.names_of([columns[i] for i in others])
+            self._slope_columns = [columns[i] for i in others]
+            self._slope_names = containers.names_of(self._slope_columns)
             self._absorbed_columns = [columns[i] for own in positions for i in own]
         labels = [[_labels(X, columns[i]) for i in own] for own in positions]
         features = containers.columns_at(X, [names[i] for i in others]) if names else X[:, others]
@@ -238,15 +242,20 @@ def _least_squares_form(estimator: Any) -> tuple[Any, float | None]:
         return clone(estimator).set_params(fit_intercept=False), None
     if hasattr(estimator, "cv") and type(getattr(estimator, "estimator", None)) in _LEAST_SQUARES:
         return clone(estimator).set_params(estimator__fit_intercept=False), None
+    if hasattr(estimator, "steps") or hasattr(estimator, "estimator"):
+        raise ValueError(
+            f"Fixed effects can't be absorbed for this {name}. Leave out the formula, and make "
+            "FixedEffects the model within it. To scale a column in a formula, write scale(x)."
+        )
     raise ValueError(
         f"FixedEffects can't absorb effects for {name}. Only least squares (with or without a "
         "penalty), 2SLS and Poisson regression can be fitted on demeaned columns. Other losses "
         "need a dummy for each level, and a logit with many such dummies is biased in short "
-        "panels. Put any pipeline, or a search over a Poisson model, around FixedEffects."
+        "panels."
     )
 
 
-Demeaned = tuple[Array, Factors, Array, list[Array], Array | None]
+Demeaned = tuple[Array, Factors, Array, list[Array], Array | None, list[Separation]]
 
 
 def _demean(factors: Factors, X: Array, y: Array, weights: Any, is_used: Array, _: Any) -> Demeaned:
@@ -257,7 +266,7 @@ def _demean(factors: Factors, X: Array, y: Array, weights: Any, is_used: Array, 
         factors, columns, weights = factors[is_used], columns[is_used], weights[is_used]
     demeaned, means = factors.demeaned(columns, weights)
     demeaned[:, :-1][:, are_explained(columns[:, :-1], demeaned[:, :-1], weights)] = 0
-    return is_used, factors, demeaned, means, None
+    return is_used, factors, demeaned, means, None, []
 
 
 def _demean_counts(
@@ -268,11 +277,13 @@ def _demean_counts(
         raise ValueError("A Poisson model needs a y that is never negative, and not always zero.")
     weights, is_used = np.ones(len(y)) if weights is None else weights, is_used.copy()
     is_used[is_used] = ~factors[is_used].in_levels_without(y[is_used] > 0)
+    separations: list[Separation] = []
     while True:
         own = factors[is_used]
         fit = fit_poisson(own, X[is_used], y[is_used], weights[is_used], alpha)
         if not fit.is_separated.any():
-            return is_used, own, fit.demeaned, fit.means, fit.mu
+            return is_used, own, fit.demeaned, fit.means, fit.mu, separations
+        separations.append(Separation.of(own, X[is_used], fit.step))
         is_used[is_used] = ~fit.is_separated
 
 

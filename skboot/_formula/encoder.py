@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 
 from skboot._data import containers
 from skboot._data.containers import InputError
-from skboot._formula.syntax import FactorText, Terms, factors_of, unknown_name
+from skboot._formula.syntax import FactorText, Terms, columns_in, factors_of, unknown_name
 from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
@@ -128,6 +128,9 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
         if is_fitting:
             self.states_ = {key: state for key, state in spec.transform_state.items() if state}
         first = int(self.has_intercept)
+        if is_fitting:  # for each column of the design, the table's columns that it comes from
+            spans = zip(self.terms, list(spec.term_indices.values())[first:], strict=True)
+            self.sources_ = [columns_in(term, self.columns) for term, own in spans for _ in own]
         values = np.asarray(matrix, dtype=np.float64)[:, first:]
         design = pd.DataFrame(values, columns=names[first:], copy=False)
         for name in [] if np.isfinite(values.sum()) else design:
@@ -247,8 +250,8 @@ def _in_order(labels: Any) -> list[Any]:
 def check_finite(name: str, values: Any) -> None:
     if values.dtype.kind == "f" and (count := np.count_nonzero(~np.isfinite(values))):
         raise ValueError(
-            f"The formula's {name} is NaN or infinite in {count:,} rows, as the log of 0 is. "
-            "Leave those rows out, or change the term."
+            f"The formula's {name} is NaN or infinite in {count:,} rows. Leave those rows out, or "
+            "change the term. Compute a lag in the table, so that its gaps are dropped."
         )
 
 

@@ -17,6 +17,7 @@ Terms = tuple[tuple[FactorText, ...], ...]  # each term is the product of its fa
 
 # Strings come first, so that a backtick within one isn't taken for the start of a name.
 _STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_FOR_IV = "For instruments, use TwoStageLeastSquares, and list them among the formula's terms. "
 _TERMINAL_COLOURS = re.compile(r"\x1b\[[\d;]*m")
 
 
@@ -50,15 +51,13 @@ def parse(text: str, available: list[str]) -> Parsed:
         formula = Formula.from_spec(text, context={"__formulaic_variables_available__": available})
     except (FormulaicError, SyntaxError) as error:
         reason = _TERMINAL_COLOURS.sub("", str(error))
-        hint = "Write an interaction as a:b. " * ("^" in text.partition("|")[2])
+        after_bar = text.partition("|")[2]
+        hint = "Write an interaction as a:b. " * ("^" in after_bar) + _FOR_IV * ("~" in after_bar)
         raise InputError(f"The formula {text!r} can't be read. {hint}{reason}") from None
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
     right, *absorbed = right if isinstance(right, tuple) else [right]
     if len(absorbed) > 1:
-        raise InputError(
-            "A formula may have one '|', before its fixed effects. For instruments, give the "
-            "estimator TwoStageLeastSquares, and list them among the formula's terms."
-        )
+        raise InputError(f"A formula may have one '|', before its fixed effects. {_FOR_IV}")
     if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left)):
         raise InputError(f"A formula has the form 'y ~ x1 + x2', which {text!r} lacks.")
     slopes = [term for term in right if str(term) != "1"]
@@ -105,6 +104,12 @@ def find_names(terms: Terms, columns: list[Any], scope: Mapping[str, Any], n_row
             else:
                 found.values[name] = scope[name]
     return found
+
+
+def columns_in(term: tuple[FactorText, ...], columns: list[str]) -> list[str]:
+    """Those of the `columns` that a term reads."""
+    used = [_names_in(text) if is_code else [(text, "column")] for text, is_code in term]
+    return [name for names in used for name, use in names if name in columns and use != "call"]
 
 
 def unknown_name(name: str, columns: list[Any]) -> InputError:

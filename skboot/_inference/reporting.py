@@ -311,10 +311,7 @@ class Reporting(MaketablesPlugin):
         else:
             model = self._of_predictions(), self.estimator_, self._stored_
         averager = Averager(*model, X, sample_weight, at, by, discrete, elasticity, varies_all=True)
-        frame = averager.marginal_effects(alpha)
-        if np.isnan(self.params_).any():
-            frame.loc[frame["std_err"].isna() & (frame["coef"] == 0), "coef"] = np.nan
-        return frame
+        return averager.marginal_effects(alpha)
 
     def mean_predictions(
         self,

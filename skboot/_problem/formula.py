@@ -75,10 +75,11 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]
     outcome = Outcome(parsed.outcomes, **vars(find_names(parsed.outcomes, columns, scope, n_rows)))
     if not names.columns:
         raise InputError(f"The right side of the formula {given.y!r} uses no column of X.")
-    if parsed.absorbed and {"offset", "exposure"} & set(given.params):
+    if parsed.absorbed and given.params:
         raise InputError(
-            "Fixed effects take no offset or exposure. To model a rate, give the count over the "
-            "exposure as the outcome, and the exposure as sample_weight."
+            f"With fixed effects, fit takes no {', '.join(given.params)}. In place of an offset, "
+            "give the count over the exposure as the outcome, and the exposure as sample_weight. "
+            "In place of groups, put the search around FixedEffects, without a formula."
         )
     if parsed.absorbed:
         estimator = _absorbing(estimator, parsed, is_on_disk=n_rows is None)

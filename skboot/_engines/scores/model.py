@@ -15,10 +15,10 @@ from skboot._data.rows import Rows, Sample
 from skboot._engines.base import FitLog
 from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.moments import MomentModel
-from skboot._engines.scores.metrics import Metric, read_metric
-from skboot._engines.scores.ranking import RANKINGS, ranking_metric
 from skboot._estimators.predictions import GROUP, are_predictions, field, rows_by_group
 from skboot._estimators.score import ScoreEstimator
+from skboot._metrics.ranking import RANKINGS, ranking_metric
+from skboot._metrics.sums import Metric, read_metric
 from skboot._typing import Array, Matrix
 
 # The step of forward differences, as a share of a cell's mean absolute value. A derivative's

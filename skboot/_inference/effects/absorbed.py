@@ -96,6 +96,8 @@ def as_glm(
     )
     steps = [*parts.transformers, ("within", _WithinColumns(model, level["slopes"]))]
     pipeline = Pipeline([*steps, ("index", _Index(values, model._is_poisson))])
-    absorbed = formula["absorbed"] if formula else model._absorbed_columns
-    absorbed = [*absorbed, *stored["absorbed"]["held"]]
-    return padded, pipeline, stored | {"fitted_ranges": None, "held": absorbed}
+    held = [*(formula["absorbed"] if formula else model._absorbed_columns)]
+    held += stored["absorbed"]["held"]
+    for position in model._used[np.isnan(model.coef_)].tolist():  # whose slopes are unknown
+        held += fitted[0].sources_[position] if formula else [model._slope_columns[position]]
+    return padded, pipeline, stored | {"fitted_ranges": None, "held": held}

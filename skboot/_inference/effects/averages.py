@@ -46,10 +46,15 @@ class Averager:
         rows = AveragedRows.of(X, sample_weight, by, fitted, stored)
         keys, self._reduce = rows.keys, rows.reduce
         at, discrete = scenarios.read_at(at, keys), scenarios.keys_in(discrete, keys, "discrete")
-        held = stored.get("held", ())  # the absorbed factors
+        held = stored.get("held", ())  # the columns whose own effects are absorbed
         if fixed := [key for key in (*at, *discrete) if key in held]:
             raise ValueError(f"{fixed[0]!r} is absorbed, so the effect of changing it has no SE.")
         tried = [key for key in keys if key not in held] if varies_all else list(at)
+        if varies_all and not tried:
+            raise ValueError(
+                "The fixed effects absorb the effect of each column alone, so no column has a "
+                "marginal effect. In difference-in-differences, read the interaction's coefficient."
+            )
         measured = tried if unwrap(fitted).transformers else []
         preview = rows.reduce(partial(Preview.of, [*rows.by, *at], measured), Preview.merged)
         few, profiles = Table(preview.few.X).without(rows.extra), preview.profiles

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from skboot._engines.scores.metrics import Entries, Metric, ratio
+from skboot._metrics.sums import Entries, Metric, ratio
 from skboot._typing import Array
 
 RANKINGS = ("roc_auc", "average_precision")
