@@ -259,6 +259,7 @@ def test_a_column_that_two_factors_explain_has_no_marginal_effect():
     assert model.marginal_effects(table).index.tolist() == ["union"]
 
 
+@pytest.mark.filterwarnings("ignore:The SE is NaN for 1 of")  # the effect of `flag`
 @pytest.mark.parametrize("term", ["flag", "z + I(z + flag * weight)"])
 def test_rows_that_columns_separate_are_predicted_as_zero(term):
     table = panel(n_workers=20, n_rows=600)
