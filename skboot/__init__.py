@@ -2,7 +2,9 @@
 
 from skboot import tuning
 from skboot._bootstrap_se import BootstrapSE
+from skboot._estimators.curve import CurveEstimator
 from skboot._estimators.fixed_effects import FixedEffects
+from skboot._estimators.importance import ImportanceEstimator
 from skboot._estimators.moment import MomentEstimator
 from skboot._estimators.one_step import OneStepLogisticRegression
 from skboot._estimators.score import ScoreEstimator
@@ -17,8 +19,10 @@ __all__ = [
     "BootstrapSE",
     "BootstrapWarning",
     "Calibration",
+    "CurveEstimator",
     "Diagnostics",
     "FixedEffects",
+    "ImportanceEstimator",
     "MomentEstimator",
     "OneStepLogisticRegression",
     "Plan",

@@ -28,6 +28,8 @@ def fitted_attributes(runs: list[Evidence], inputs: FitInputs, keeps_seed: bool)
     fitted, model = problem.target.wrapped, problem.parts.model
     stored, mc_error, freedom = stored_of(run)
     params, coef, parts = problem.params, problem.target.value(fitted), problem.parts
+    if problem.target.without_se.any():
+        params = np.ravel(coef)  # with the NaN that the problem holds as 0
     if problem.absorbed:
         parts = unwrap(fitted := problem.absorbed.fitted)
         params = coef = (model := parts.model).coef_

@@ -1,11 +1,14 @@
 """What skboot's own estimators tell `BootstrapSE` about themselves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from skboot._typing import Array
+from skboot._warnings import Finding
 
 
 class OwnEstimator:
@@ -17,7 +20,7 @@ class OwnEstimator:
 
     _has_free_coefficients = False  # True if the entries of `coef_` belong to no column of X
     _keys: list[str] | None = None  # the names of such entries
-    _note: str | None = None  # a sentence for the summary
+    _why_no_test: str | None = None  # sentences, if a test against zero would mean nothing
     _fault: str | None = None  # what went wrong in the fit, as a clause
 
     @property
@@ -34,6 +37,21 @@ class OwnEstimator:
     def _why_no_weights(self) -> str:
         """Sentences to add to the error if `fit` doesn't take `sample_weight`."""
         return ""
+
+    def _findings(self) -> Iterator[Finding]:
+        """Notes and warnings on the fit. What they leave `unknown` may be NaN in `coef_`."""
+        yield from ()
+
+    def _needed_columns(self) -> list[Any]:
+        """The columns of X that it must get even if they are also the clusters or the strata."""
+        return []
+
+    def _trials(self, is_counted: bool) -> Array | None:
+        """If the coefficients are shares of rows: the effective number of rows behind each.
+
+        `is_counted` says whether a weight stands for that many rows.
+        """
+        return None
 
     def _weight_arguments(self) -> tuple[str, ...]:
         """Further arguments of `fit` that act on the estimate as `sample_weight` does."""
@@ -71,8 +89,27 @@ class OwnEstimator:
         return None
 
 
+@dataclass(frozen=True)
+class Sampled:
+    """What an estimator may need to know of its rows, to split or shuffle them."""
+
+    weights: Array | None = None
+    clusters: tuple[Array, ...] = ()  # each way's codes
+    hidden: tuple[Any, ...] = ()  # the columns that it needs, but that no model may be fitted on
+    rng: np.random.Generator = field(default_factory=np.random.default_rng)
+
+
 class ReducesInput(OwnEstimator):
     """An estimator that needs only a few values for each row, such as a model's predictions."""
+
+    @property
+    def _why_all_rows(self) -> str | None:
+        """The step, if any, that makes a row's values depend on other rows, such as "Shuffling"."""
+        return None
+
+    def _prepare(self, X: Any, y: Any, sampled: Sampled) -> Any:
+        """Return what `_reduced` does, for all rows. Keep what fits to resamples must share."""
+        return self._reduced(X, y)
 
     def _reduced(self, X: Any, y: Any) -> Any:
         """Those values, which `fit` takes in place of X; or X itself, if `fit` needs more."""
@@ -137,6 +174,9 @@ class AbsorbsFactors(OwnEstimator):
 
     absorb: Any
     coef_: Array
+
+    def _needed_columns(self) -> list[Any]:
+        return [name for key in self.absorb for name in (key if isinstance(key, tuple) else [key])]
 
     @property
     def _factor_names(self) -> list[str]:

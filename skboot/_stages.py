@@ -15,6 +15,7 @@ from skboot._pilot.pilot import Pilot, run_pilot
 from skboot._plan.choice import choose_plan
 from skboot._plan.terms import request_of_term
 from skboot._problem.in_memory import problem_in_memory
+from skboot._problem.predicted import check_not_nested, predicted_once
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
 from skboot._problem.two_way import count_terms
@@ -65,8 +66,9 @@ def _state_problem(
     estimator: Any, inputs: FitInputs, settings: Settings, budget: Budget
 ) -> Problem:
     findings: tuple[Finding, ...] = ()
+    check_not_nested(estimator)
     if isinstance(estimator, ReducesInput):
-        inputs, findings = _reduced(estimator, inputs)
+        estimator, inputs, findings = predicted_once(estimator, inputs, settings)
     try:
         if not is_on_disk(inputs.X):
             problem = problem_in_memory(estimator, inputs, settings, budget)
@@ -83,15 +85,6 @@ def _state_problem(
                 "column. If it needs it, make a copy under another name."
             )
         raise
-
-
-def _reduced(estimator: ReducesInput, inputs: FitInputs) -> tuple[FitInputs, tuple[Finding, ...]]:
-    """Replace X by the few values that every fit reads of it, which fit in memory."""
-    if not is_on_disk(inputs.X):
-        return replace(inputs, X=estimator._reduced(inputs.X, inputs.y)), ()
-    from skboot._problem.on_disk.gathering import gather_reduced
-
-    return gather_reduced(estimator, inputs)
 
 
 def _workers_for(problem: Problem) -> AbstractContextManager[Any]:

@@ -12,6 +12,7 @@ from skboot._engines.cluster_sums import MOST_CLUSTERS_WITH_SUMS
 from skboot._inference.effects.fitted_ranges import ranges_of_features
 from skboot._inference.spread import Spread
 from skboot._own_estimator import described
+from skboot._problem.problem import Problem
 from skboot._records import Diagnostics
 from skboot._resampling.quantiles import at_full_size, distribution_of
 from skboot._typing import Array
@@ -59,7 +60,8 @@ def _way(run: Evidence) -> dict[str, Any]:
     effective = None
     if run.route.correction != "none":
         most_freedom = design_freedom(problem)
-        if not left_out.has_design:  # else Hansen's adjustment counts the units
+        # Hansen's adjustment counts the units itself, and so does a binomial interval.
+        if not left_out.has_design and problem.trials is None:
             effective = made.effective_units
     return {
         "covariance": made.covariance,
@@ -113,6 +115,10 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
     ranges = described(problem.parts.model)._ranges()
     if problem.settings.statistic is None and ranges is not None:
         stored["ranges"] = ranges
+    if problem.trials is not None:
+        stored["trials"] = _effective_trials(run, np.diag(covariance))
+    if reason := _why_no_test(problem):
+        stored["why_no_test"] = reason
     # Predictions need any nuisance parameters, and can use what only a penalty settles.
     found = run.pilot.identification
     by_penalty = found.unmeasured | (problem.params_of(found.collinear) & ~found.unknown)
@@ -124,6 +130,37 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
             "unidentified": run.unidentified[~is_settled],
         }
     return stored, mc_error, spread.freedom()
+
+
+def _effective_trials(run: Evidence, variances: Array) -> Array:
+    """For each share p: the n at which a binomial share has its variance, at most its rows.
+
+    A share without an SE gets its rows, over the typical design effect if they are dependent.
+    """
+    shares, rows = run.problem.params, run.problem.trials
+    assert rows is not None
+    with np.errstate(all="ignore"):
+        kept = np.where(
+            run.unknown, np.nan, np.minimum(shares * (1 - shares) / variances / rows, 1)
+        )
+    is_measured = kept > 0
+    is_dependent = run.problem.units.kind != "row" and is_measured.any()
+    return np.where(is_measured, kept, np.median(kept[is_measured]) if is_dependent else 1) * rows
+
+
+def _why_no_test(problem: Problem) -> str | None:
+    """Sentences that say why a test against zero would mean nothing, if that is so."""
+    model, statistic = problem.parts.model, problem.settings.statistic
+    if statistic is None:
+        return described(model)._why_no_test
+    is_impurity = statistic == "feature_importances_" or (
+        callable(statistic)
+        and np.array_equal(getattr(model, "feature_importances_", ()), problem.params)
+    )
+    return (
+        "Impurity importances are positive even for a column of noise. To test whether a column "
+        "matters, use ImportanceEstimator on held-out rows."
+    ) * is_impurity
 
 
 def _why_not_wild(run: Evidence) -> str:

@@ -27,8 +27,7 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             None, f"The SEs are conditional on the setting that the search chose: {chosen}."
         )
-    if note := described(parts.model)._note:
-        yield Finding(None, note)
+    yield from run.problem.target.findings
     if parts.y_transformers:
         yield Finding(None, "The coefficients are those of the model for the transformed target.")
     is_fitted = any(not isinstance(step, FunctionTransformer) for step in parts.y_transformers)

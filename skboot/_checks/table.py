@@ -45,12 +45,16 @@ _CHECKS_OF_BOOTSTRAP_SES = {
     scheme.check_thinning,
     precision.check_precision,
 }
+# A share near 0 or 1 moves in a few skewed steps. Its interval doesn't assume a normal error.
+_FLAGS_THAT_BINOMIAL_INTERVALS_ALLOW_FOR = ("outliers", "ties", "two_modes", "heavy_tails")
 
 
 def check(pilot: Pilot, made: Replicates) -> Evidence:
     run = Evidence(pilot.problem, pilot, made, pilot.problem.findings)
+    harmless = () if pilot.problem.trials is None else _FLAGS_THAT_BINOMIAL_INTERVALS_ALLOW_FOR
     for find in CHECKS:
         is_skipped = made.is_jackknifed and find in _CHECKS_OF_BOOTSTRAP_SES
-        if not is_skipped and (found := tuple(find(run))):
+        found = () if is_skipped else tuple(f for f in find(run) if f.flag not in harmless)
+        if found:
             run = replace(run, findings=run.findings + found)
     return run

@@ -8,6 +8,8 @@ from skboot._engines.gram import read_gram
 from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.moments import read_moments
 from skboot._engines.refit.black_box import read_black_box
+from skboot._engines.scores.curves import read_curves
+from skboot._engines.scores.importances import read_importances
 from skboot._engines.scores.model import read_scores
 from skboot._engines.two_stage import read_two_stage
 
@@ -15,6 +17,8 @@ from skboot._engines.two_stage import read_two_stage
 READERS: list[Callable[[Fitted], Linearisation | None]] = [
     read_moments,
     read_scores,
+    read_curves,
+    read_importances,
     read_two_stage,
     read_one_step,
     read_gram,

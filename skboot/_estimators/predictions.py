@@ -17,6 +17,12 @@ from skboot._recording import recorded_warnings
 from skboot._typing import Array
 
 GROUP = "skboot group"  # the first field, whose name marks an array as holding predictions
+FOLD = "fold"  # with cross-validation: the fold in which a row is tested, or -1
+SHARE = "share"  # and 1 over the total weight of the rows in its group and fold
+ONLY_PREDICTIONS = (
+    "a scorer may use nothing but a model's predictions, and must accept this y. Set scoring to a "
+    "name such as 'neg_mean_poisson_deviance', or to a scorer from make_scorer."
+)
 _PREDICTION_METHODS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 # A scorer from `make_scorer` is tried on this many rows, only to learn which method of the model it
 # calls. Its value is discarded, so any small number would do.
@@ -27,19 +33,41 @@ def are_predictions(X: Any) -> bool:
     return isinstance(X, np.ndarray) and (X.dtype.names or ("",))[0] == GROUP
 
 
-def field(position: int, method: str) -> str:
+def field(position: int | str, method: str) -> str:
     """Name the field that holds the output of `method` for the model at `position`."""
     return f"{position} {method}"
 
 
-def rows_by_group(groups: Array | None) -> dict[Any, Any]:
-    """Map each label, in sorted order, to its rows' positions. None puts all rows in one group."""
+def labelled(groups: Array) -> Array:
+    """A table that holds only the rows' groups."""
+    return packed({GROUP: groups})
+
+
+def rows_by_part(table: Array) -> dict[tuple[Any, int], Any]:
+    """Map each group and fold that occur together, in sorted order, to their rows' positions.
+
+    Without cross-validation, all rows are in fold 0. Rows that are never tested are left out.
+    """
     import pandas as pd
 
-    if groups is None:
-        return {None: slice(None)}
+    groups, has_folds = table[GROUP], FOLD in (table.dtype.names or ())
+    if not has_folds and groups.dtype == np.int8 and not groups.any():
+        return {(0, 0): slice(None)}
     codes, labels = pd.factorize(groups, sort=True)
-    return {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
+    n_folds = int(table[FOLD].max(initial=0)) + 1 if has_folds else 1
+    if has_folds:
+        codes = np.where(table[FOLD] < 0, -1, codes * n_folds + table[FOLD])
+    parts = pd.Series(codes).groupby(codes).indices
+    return {(labels[c // n_folds], c % n_folds): parts[c] for c in sorted(parts) if c >= 0}
+
+
+def shares_of_parts(table: Array, weights: Array | None) -> Array:
+    """The field `SHARE`."""
+    shares = np.zeros(len(table))
+    for rows in rows_by_part(table).values():
+        total = len(rows) if weights is None else weights[rows].sum()
+        shares[rows] = total and 1 / total
+    return shares
 
 
 def is_made_scorer(scorer: Any) -> bool:
@@ -86,7 +114,7 @@ class ReplayedModel:
         return own if name == "classes_" else method
 
 
-def replaying(model: Any, table: Array, position: int) -> ReplayedModel:
+def replaying(model: Any, table: Array, position: int | str) -> ReplayedModel:
     """Wrap the model at `position` so that it returns its predictions stored in `table`."""
     return ReplayedModel(model, lambda method: table[field(position, method)])
 
@@ -126,10 +154,11 @@ def responses(
     return made
 
 
-def packed(groups: Array, columns: dict[str, Array]) -> Array:
-    """Join the group labels and the named predictions into one structured array (rows,)."""
-    columns = {GROUP: groups, **columns}
-    table = np.empty(len(groups), [(name, v.dtype, v.shape[1:]) for name, v in columns.items()])
+def packed(columns: dict[str, Array]) -> Array:
+    """Join the columns, of which `GROUP` is the first, into one structured array (rows,)."""
+    table = np.empty(
+        len(columns[GROUP]), [(name, v.dtype, v.shape[1:]) for name, v in columns.items()]
+    )
     for name, values in columns.items():
         table[name] = values
     return table

@@ -1,43 +1,48 @@
-"""Fitted models' metrics on held-out rows, as an estimator."""
+"""Models' metrics on held-out rows, as an estimator."""
 
-import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.metrics import get_scorer
-from sklearn.utils import Tags, check_consistent_length
-from sklearn.utils.validation import check_is_fitted
 
 from skboot._data import containers
 from skboot._estimators import predictions
-from skboot._estimators.predictions import GROUP, PlaceholderX, are_predictions
-from skboot._estimators.scorers import metrics_of, range_of, takes_weights
-from skboot._own_estimator import ReducesInput
+from skboot._estimators.held_out import JudgesModels
+from skboot._estimators.predictions import SHARE, are_predictions
+from skboot._estimators.scorers import metrics_of, range_of, scores_of, takes_weights
 from skboot._typing import Array
+from skboot._warnings import Finding, list_names
+
+Key = tuple[int, str, str]  # a model's position, an entry of `scoring`, and a score's name
 
 
-class ScoreEstimator(ReducesInput, BaseEstimator):
-    """The metrics of fitted models on the rows given to `fit`.
+class ScoreEstimator(JudgesModels):
+    """The metrics of models on held-out rows, or by cross-validation.
 
-    `BootstrapSE` resamples these rows and holds the models fixed. Each model predicts only once,
+    `BootstrapSE` resamples the rows and holds the models fixed. Each model predicts only once,
     unless a scorer needs more than its predictions.
 
     Parameters
     ----------
-    models : fitted estimator, or dict of them by name
-        The models are never refitted or copied, not even by `clone`.
+    models : estimator, or dict of estimators by name
+        Without `cv` they must be fitted, and are never refitted or copied, not even by `clone`.
     scoring : str, callable, list, dict or None, default=None
-        As in `cross_validate`. None means each model's own `score`.
-    by : str or int, default=None
-        A column of X, by name or position. The rows with each of its values are scored separately.
-        A model that was fitted without this column is not given it.
+        As in `cross_validate`. None means each model's own `score`. A scorer may also return an
+        array, such as a recall for each class.
+    by : str, int or list of them, default=None
+        Columns of X, by name or position. The rows with each combination of their values are
+        scored separately. A model that was fitted without such a column is not given it. With
+        `cv`, the models are fitted on these columns too, unless they are the clusters or strata.
+    cv : int, splitter, list of splits or None, default=None
+        If given, a clone of each model is fitted once to each fold's training rows, and a score is
+        the mean over the folds, as in `cross_validate`. With `clusters`, a whole number of folds
+        keeps each cluster within one fold. No row may be tested twice.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_scores,)
-        The scores. `BootstrapSE` names them `model:metric:group`, and leaves out the model if
+        The scores. `BootstrapSE` names them `model:metric:group`. It leaves out the model if
         `models` is not a dict, and the group if `by` is None.
 
     Examples
@@ -48,28 +53,13 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
     array([-0.5])
     """
 
-    _has_free_coefficients = True  # the entries of `coef_` belong to no column of X
-    _note = "The SEs describe the sampling of these rows; the models are held fixed."
+    _why_no_test = "A score of zero is seldom of interest. To compare two scores, use t_test."
 
-    def __init__(self, models: Any, scoring: Any = None, by: str | int | None = None) -> None:
+    def __init__(self, models: Any, scoring: Any = None, by: Any = None, cv: Any = None) -> None:
         self.models = models
         self.scoring = scoring
         self.by = by
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the three parameters, without those of the models, which are already fitted."""
-        return super().get_params(deep=False)
-
-    def __sklearn_clone__(self) -> Self:
-        twin = copy.copy(self)
-        for name in ("coef_", "_keys", "_sources"):
-            twin.__dict__.pop(name, None)
-        return twin
-
-    def _named_models(self) -> list[tuple[str | None, Any]]:
-        if not isinstance(self.models, Mapping):
-            return [(None, self.models)]
-        return [(str(name), model) for name, model in self.models.items()]
+        self.cv = cv
 
     def _scorers(self, model: Any) -> dict[str, Any]:
         return {name: get_scorer(m) for name, m in metrics_of(self.scoring, model).items()}
@@ -82,111 +72,72 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
             for scorer in self._scorers(model).values()
         )
 
-    def _reduced(self, X: Any, y: Any) -> Any:
-        """Return the predictions, which `fit` accepts in place of X, or X if a scorer needs it."""
-        if are_predictions(X):
-            return X
-        self._check_models()
-        check_consistent_length(X, y)
-        groups, columns = self._groups(X), dict[str, Array]()
-        for position, (_, model) in enumerate(self._named_models()):
-            scorers = list(self._scorers(model).values())
-            made = predictions.responses(
-                model, scorers, self._input_of(model, X), containers.as_target(y), len(groups)
-            )
-            if made is None:
-                return X
-            columns |= {predictions.field(position, name): made[name] for name in made}
-        return predictions.packed(groups, columns)
+    def _check_models(self, X: Any, y: Any) -> None:
+        super()._check_models(X, y)
+        for _, model in self._given_models():
+            self._scorers(model)  # which refuses an unknown name before any model is fitted
 
-    def _models_with_inputs(self, X: Any) -> list[tuple[Any, Any]]:
-        return [(model, self._input_of(model, X)) for _, model in self._named_models()]
-
-    def _check_models(self) -> None:
-        named = self._named_models()
-        if not named or not all(hasattr(model, "fit") for _, model in named):
-            raise ValueError(
-                f"models must be a fitted estimator or a dict of them, not {self.models!r:.80}."
-            )
-        for _, model in named:
-            if hasattr(model, "__sklearn_tags__"):
-                check_is_fitted(
-                    model, msg="ScoreEstimator takes fitted models; fit %(name)s first."
-                )
-
-    def _groups(self, X: Any) -> Array:
-        """Return each row's label in the column `by`, or zeros if there is no such column."""
-        import pandas as pd
-
-        if self.by is None:
-            return np.zeros(containers.count_rows(X) or 0, np.int8)
-        groups = containers.column(X, self.by, "by")
-        if (n_missing := int(pd.isna(groups).sum())) > 0:
-            raise ValueError(
-                f"by={self.by!r} has {n_missing} missing labels. Drop those rows or label them."
-            )
-        return groups
-
-    def _input_of(self, model: Any, X: Any) -> Any:
-        """Return X, without the column `by` if the model was fitted on one column fewer.
-
-        Gaps in text get the form that the model knows.
-        """
-        if containers.is_frame(X):
-            from skboot._data.frames import Form  # which imports pandas
-
-            X = form(X) if (form := Form.guessed(model, X)) else X
-        if self.by is None or getattr(model, "n_features_in_", None) != X.shape[1] - 1:
-            return X
-        if not containers.is_frame(X):
-            return np.delete(X, int(self.by), axis=1)
-        names = containers.table_columns(X)
-        return containers.without_columns(X, [self.by if self.by in names else names[int(self.by)]])
+    def _responses(self, model: Any, X: Any, y: Array | None) -> dict[str, Array] | None:
+        scorers = list(self._scorers(model).values())
+        return predictions.responses(model, scorers, X, y, containers.count_rows(X) or 0)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Score the models on these rows."""
-        X = containers.indexable(self._reduced(X, y))
-        y = containers.as_target(y)
-        weights = containers.as_weights(sample_weight, X.shape[0])
-        groups = None
-        if self.by is not None:
-            groups = X[GROUP] if are_predictions(X) else self._groups(X)
+        X, y, weights = self._table(X, y, sample_weight)
+        labels = X if are_predictions(X) else predictions.labelled(self._groups(X))
         scorers = [self._scorers(model) for _, model in self._named_models()]
-        found: dict[tuple[int, str, str], dict[Any, float]] = {}
-        for label, rows in predictions.rows_by_group(groups).items():
-            of_group = (containers.take_rows(values, rows) for values in (X, y, weights))
-            for key, score in self._scores(scorers, *of_group):
-                found.setdefault(key, {})[label] = score
+        found: dict[Key, dict[Any, list[tuple[float, float]]]] = {}
+        for (group, _), rows in predictions.rows_by_part(labels).items():
+            own, own_y, own_weights = (containers.take_rows(v, rows) for v in (X, y, weights))
+            # A fold counts in proportion to its resampled weight, which is 1 in the data. For a
+            # mean loss, the mean over the folds is then a plain weighted mean of the rows.
+            mass = 1.0
+            if self.cv is not None:
+                mass = np.sum(own[SHARE] * (1 if own_weights is None else own_weights))
+            for key, score in self._scores(scorers, own, own_y, own_weights):
+                label = group if self._needed_columns() else None
+                found.setdefault(key, {}).setdefault(label, []).append((mass, score))
         names = [name for name, _ in self._named_models()]
+        scored = [(key, label) for key in found for label in found[key]]
         # For each score: its model's position, its entry in `scoring`, and its group.
-        self._sources = [(key[0], key[1], label) for key in found for label in found[key]]
-        self._keys = [
-            ":".join(str(part) for part in (names[key[0]], key[2], label) if part is not None)
-            for key in found
-            for label in found[key]
-        ]
-        self.coef_ = np.array([score for scores in found.values() for score in scores.values()])
+        self._sources = [(key[0], key[1], label) for key, label in scored]
+        self._keys = [_name(names[key[0]], key[2], label) for key, label in scored]
+        masses_and_scores = [np.array(found[key][label]).T for key, label in scored]
+        self._lacks_a_fold = [bool(np.isnan(pair[1]).any()) for pair in masses_and_scores]
+        self.coef_ = np.array([mean_of_folds(*pair) for pair in masses_and_scores])
         return self
 
     def _scores(
         self, scorers: list[dict[str, Any]], X: Any, y: Array | None, weights: Array | None
-    ) -> Iterator[tuple[tuple[int, str, str], float]]:
-        """Yield ((model's position, entry in `scoring`, score's name), score) for one group.
-
-        `scorers` has a dict for each model. The name differs from the entry only if a scorer
-        returns a dict of several scores.
-        """
-        arguments = {} if weights is None else {"sample_weight": weights}
+    ) -> Iterator[tuple[Key, float]]:
+        """The scores of one group in one fold. `scorers` has a dict for each model."""
+        is_a_part = self.cv is not None or bool(self._needed_columns())
         for position, (_, model) in enumerate(self._named_models()):
-            if are_predictions(X):
-                scored, rows = predictions.replaying(model, X, position), PlaceholderX(len(X))
-            else:
-                scored, rows = model, self._input_of(model, X)
+            rows = X if are_predictions(X) else self._input_of(model, X)
             for entry, scorer in scorers[position].items():
-                result = scorer(scored, rows, y, **arguments)
-                scores = result if isinstance(result, Mapping) else {entry: result}
-                for name, score in scores.items():
-                    yield (position, entry, str(name)), float(score)
+                made = scores_of(scorer, model, position, rows, y, weights, is_a_part)
+                for name, score in made.items():
+                    own = name if isinstance(name, str) else ":".join([entry, *name])
+                    yield (position, entry, own), score
+
+    def _findings(self) -> Iterator[Finding]:
+        yield from super()._findings()
+        names, is_undefined = self._keys or [], np.isnan(self.coef_)
+        if is_undefined.any() and not is_undefined.all():
+            yield Finding(
+                "not_identified",
+                f"{list_names(names, is_undefined)} can't be computed, and are NaN. Their rows "
+                "lack a class or are too few, and an AUC, for one, needs both classes. Merge "
+                "small groups, or use a metric such as accuracy for them.",
+                named=is_undefined,
+                unknown=is_undefined,
+            )
+        if (is_partial := self._lacks_a_fold & ~is_undefined).any():
+            yield Finding(
+                None,
+                f"{list_names(names, is_partial)} can't be computed in some folds, and are the "
+                "means of the other folds.",
+            )
 
     def _metrics(self) -> list[Any]:
         """Return the scorer, or the scorer's name, behind each entry of `coef_`."""
@@ -197,7 +148,14 @@ class ScoreEstimator(ReducesInput, BaseEstimator):
         """Return the lowest and highest possible value of each score, with shape (scores, 2)."""
         return np.array([range_of(metric) for metric in self._metrics()], dtype=np.float64)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
-        return tags
+
+def mean_of_folds(masses: Array, scores: Array) -> Array:
+    """The weighted mean along the first axis, of those scores that aren't NaN."""
+    masses = np.where(np.isnan(scores), 0, masses)
+    with np.errstate(all="ignore"):
+        return np.sum(masses * np.where(masses, scores, 0), axis=0) / masses.sum(axis=0)
+
+
+def _name(model: str | None, metric: str, group: Any) -> str:
+    parts = (model, metric, *(group if isinstance(group, tuple) else [group]))
+    return ":".join(str(part) for part in parts if part is not None)

@@ -1,8 +1,9 @@
-"""Parse `scoring` as `cross_validate` does. Find a scorer's range and whether it takes weights."""
+"""Parse `scoring` as `cross_validate` does, call a scorer, and find its range."""
 
 import inspect
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,16 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 
-from skboot._estimators.predictions import PlaceholderX, ReplayedModel, is_made_scorer
+from skboot._estimators.predictions import (
+    PlaceholderX,
+    ReplayedModel,
+    are_predictions,
+    is_made_scorer,
+    replaying,
+)
 from skboot._recording import recorded_warnings
+from skboot._typing import Array
+from skboot._wrapped.fitting import is_search
 
 # The range of each metric, by the name of its scikit-learn function, before a loss is negated.
 _RANGES = {
@@ -48,8 +57,15 @@ def _own_metric(model: Any) -> Any:
     The default methods become "accuracy" and "r2", since the batched engine knows metrics by name.
     """
     last = model
-    while isinstance(last, Pipeline):
-        last = last[-1]
+    while isinstance(last, Pipeline) or is_search(last):
+        if isinstance(last, Pipeline):
+            last = last[-1]
+        elif (own := getattr(last, "scoring", None)) is None:
+            last = getattr(last, "best_estimator_", last.estimator)
+        elif isinstance(own, str) or is_made_scorer(own):
+            return own
+        else:
+            break
     known = {ClassifierMixin.score: "accuracy", RegressorMixin.score: "r2"}
     if not hasattr(model, "score"):
         raise ValueError(f"{type(last).__name__} has no score method, so scoring must be given.")
@@ -100,3 +116,62 @@ def range_of(metric: Any) -> tuple[float, float]:
             if re.match(rf"make_scorer\(({functions})[,)]", text):
                 return (-high, -low) if "greater_is_better=False" in text else (low, high)
     return -math.inf, math.inf
+
+
+def scores_of(
+    scorer: Any,
+    model: Any,
+    position: int | str,
+    X: Any,
+    y: Array | None,
+    weights: Array | None,
+    may_be_nan: bool = False,
+) -> dict[Any, float]:
+    """Call a scorer, on X or on the predictions at `position` in it.
+
+    A dict's values keep their names. Otherwise the key is (), or (label,) for an array's entries.
+    If the rows lack a class and the scorer fails, the score is NaN if it `may_be_nan`.
+    """
+
+    def call(X: Any, y: Array | None, weights: Array | None) -> Any:
+        arguments = {} if weights is None else {"sample_weight": weights}
+        if are_predictions(X):
+            return scorer(replaying(model, X, position), PlaceholderX(len(X)), y, **arguments)
+        return scorer(model, X, y, **arguments)
+
+    classes, failure = getattr(model, "classes_", ()), None
+    try:
+        result = call(X, y, weights)
+    except ValueError as error:
+        result, failure = np.nan, error
+    is_short = failure or (np.ndim(result) == 1 and len(result) < len(classes))
+    if is_short and (absent := _absent(classes, y)).size:
+        # A row of weight zero for each absent class tells the metric of all classes.
+        assert y is not None
+        try:
+            if not (are_predictions(X) and takes_weights(scorer, model)):
+                raise ValueError(f"The scorer needs every class, but these rows lack {absent}.")
+            rows = np.r_[: len(y), np.zeros(absent.size, np.intp)]
+            padded = np.r_[np.ones(len(y)) if weights is None else weights, np.zeros(absent.size)]
+            result = call(X[rows], np.concatenate([y.ravel(), absent]), padded)
+        except ValueError:
+            if not may_be_nan:
+                raise
+            result = np.nan
+    elif failure:
+        raise failure
+    if isinstance(result, Mapping):
+        return {str(name): float(score) for name, score in result.items()}
+    if np.size(result) == 1:
+        return {(): float(np.ravel(result)[0])}
+    text, scores = repr(scorer), np.ravel(result).tolist()
+    is_by_class = "average=None" in text and "labels=" not in text and len(classes) == len(scores)
+    labels = list(classes) if is_by_class else range(len(scores))
+    return {(str(label),): float(score) for label, score in zip(labels, scores, strict=True)}
+
+
+def _absent(classes: Any, y: Array | None) -> Array:
+    """The classes that y lacks; none unless it is one column of them."""
+    if not isinstance(classes, np.ndarray) or y is None or y.size != len(y):
+        return np.empty(0)
+    return classes[~np.isin(classes, y)] if np.isin(y, classes).all() else classes[:0]

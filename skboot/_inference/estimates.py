@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.special import betaincinv, ndtr
 
 from skboot._inference.spread import Spread
 from skboot._typing import Array
@@ -28,6 +29,7 @@ class Estimates:
     spread: Spread
     ranges: Array | None = None  # (values, 2): the lowest and the highest that each can be
     has_no_value: Array | bool = False  # a mask of those whose 0 only stands for NaN
+    trials: Array | None = None  # if the values are shares: the effective number of rows in each
 
     @property
     def errors(self) -> Array:
@@ -36,6 +38,19 @@ class Estimates:
     def critical(self, alpha: float) -> Array:
         """Return the two-sided critical value of each value's t distribution."""
         return t_distribution(self.freedom).isf(check_alpha(alpha) / 2)
+
+    def ends(self, critical: Array) -> Array:
+        """(values, 2): the intervals that reach out this many SEs.
+
+        A share gets the Clopper-Pearson interval with the same tail probability, for its effective
+        number of rows (Korn and Graubard, 1998). That has a width even at 0 or 1.
+        """
+        if self.trials is None:
+            return self.values[:, None] + np.outer(critical * self.errors, [-1, 1])
+        hits, misses = self.trials * self.values, self.trials * (1 - self.values)
+        low = np.where(hits > 0, betaincinv(hits, misses + 1, ndtr(-critical)), 0)
+        high = 1 - np.where(misses > 0, betaincinv(misses, hits + 1, ndtr(-critical)), 0)
+        return np.where(self.has_no_value, np.nan, [low, high]).T
 
     def within_range(self, ends: Array) -> Array:
         return ends if self.ranges is None else np.clip(ends, *np.hsplit(self.ranges, 2))
@@ -63,7 +78,9 @@ class Estimates:
         values = np.where(self.has_no_value, np.nan, self.values)
         separate = Separate(values, self.names, self.errors, self.mc_error, self.freedom)
         frame, interval = separate.frame(alpha), ["ci_lower", "ci_upper"]
-        frame[interval] = self.within_range(frame[interval].to_numpy()) if ends is None else ends
+        frame[interval] = (
+            self.within_range(self.ends(self.critical(alpha))) if ends is None else ends
+        )
         if exponentiate:
             with np.errstate(over="ignore"):
                 frame[["coef", *interval]] = np.exp(frame[["coef", *interval]].to_numpy())

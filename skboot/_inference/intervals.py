@@ -40,14 +40,14 @@ def intervals(
     z = np.outer(np.broadcast_to(critical, estimates.values.shape), [-1, 1])
     grid, errors = ndtri(distribution["levels"]), estimates.errors[:, None]
     if method == "normal":
-        return estimates.values[:, None] + z * errors
+        return estimates.ends(critical)
     if method == "hall":
         return estimates.values[:, None] - _hall(-z, _skewness(distribution)[:, None]) * errors
     if method == "simultaneous":
         _check_tail(alpha, int(distribution["n_kept"]), len(z))
         largest = np.interp(-ndtri(alpha), grid, distribution["largest_t"])
         widening = max(largest / -ndtri(alpha / 2), 1)
-        return estimates.values[:, None] + widening * z * errors
+        return estimates.ends(widening * critical)
     if method == "bca":
         bias = ndtri(np.clip(distribution["share_below"], 1e-4, 1 - 1e-4))[:, None]
         stretch = 1 - distribution["acceleration"][:, None] * (bias + z)

@@ -1,4 +1,4 @@
-"""A forest plot of the coefficients, and two diagnostic plots of the run."""
+"""A forest plot of the coefficients, curves with bands, and two diagnostic plots of the run."""
 
 from itertools import chain, compress
 from typing import Any
@@ -62,6 +62,44 @@ def forest(
     ax.set_xlabel(f"{'Ratio' if exponentiate else 'Estimate'} and {100 * (1 - alpha):g}% interval")
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
+    return ax
+
+
+_AXES_OF_CURVES = {
+    "roc": ("False positive rate", "True positive rate", "lower right"),
+    "precision_recall": ("Recall", "Precision", "lower left"),
+    "calibration": ("Mean predicted probability", "Fraction of positives", "upper left"),
+}
+
+
+def curves(fitted: Any, ends: Array, level: str, ax: Any) -> Any:
+    """Draw a `CurveEstimator`'s curves, and their bands from `ends` (params, 2)."""
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(5.2, 5), layout="constrained")[1]
+    values, is_binned = np.atleast_2d(fitted.coef_), fitted.kind == "calibration"
+    grids, bands = np.broadcast_to(fitted.grid_, values.shape), ends.reshape(*values.shape, 2)
+    names = [name or type(model).__name__ for name, model in fitted._named_models()]
+    lines = []
+    for x, y, band in zip(grids, values, bands, strict=True):
+        x, y, band = (part[np.isfinite(y)] for part in (x, y, band))
+        lines += ax.plot(x, y, "s-" if is_binned else "-", markersize=4)
+        ax.fill_between(x, *band.T, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+    chance = [fitted._prevalence] * 2 if fitted.kind == "precision_recall" else [0, 1]
+    lines += ax.plot([0, 1], chance, "k:" if is_binned else "k--", linewidth=0.8)
+    names.append("Perfectly calibrated" if is_binned else "Chance level")
+    across, up, corner = _AXES_OF_CURVES[fitted.kind]
+    positive, plain = (
+        f" (positive label: {fitted._positive})",
+        {"parse_math": False, "usetex": False},
+    )
+    ax.set_xlabel(across + positive, **plain)
+    ax.set_ylabel(up + positive, **plain)
+    ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
+    # Names are set afterwards, since matplotlib hides or rejects one that starts with "_".
+    legend = ax.legend(lines, ["name"] * len(lines), loc=corner, title=f"{level} bands")
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **plain)
+    legend.get_title().set(**plain)
     return ax
 
 

@@ -22,6 +22,7 @@ from skboot._inference.wild import Wild
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
 from skboot._wrapped.names import spell_labels
+from skboot._wrapped.unwrap import unwrap
 
 
 class Reporting(MaketablesPlugin):
@@ -50,7 +51,7 @@ class Reporting(MaketablesPlugin):
                 )
             columns = [str(name) for name in feature_names]
         return Estimates(
-            np.nan_to_num(self.params_),  # a column that fixed effects explain has NaN
+            np.nan_to_num(self.params_),  # which has NaN for what can't be estimated
             spell_labels(labels, columns),
             stored["covariance"],
             stored["blind"],
@@ -59,6 +60,7 @@ class Reporting(MaketablesPlugin):
             Spread.of(stored["ways"]),
             stored.get("ranges"),
             np.isnan(self.params_),
+            stored.get("trials"),
         )
 
     def _wild(self, method: str, others: tuple[str, ...] = ("normal",)) -> Wild | None:
@@ -161,6 +163,7 @@ class Reporting(MaketablesPlugin):
             exponentiate,
             self._stored_.get("marks", []),
             method,
+            self._stored_.get("why_no_test"),
         )
 
     def _target(self) -> str | None:
@@ -421,6 +424,33 @@ class Reporting(MaketablesPlugin):
         flags = [self.diagnostics_.flagged.get(name, ()) for name in self.param_names_[shown]]
         names, values = estimates.names[shown], estimates.values[shown]
         return plots.forest(names, values, ends[shown], flags, alpha, ax, exponentiate)
+
+    def plot_curves(self, ax: Any = None, alpha: float = 0.05, method: str = "simultaneous") -> Any:
+        """Draw the curves of a `CurveEstimator` with their bands.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, default=None
+            Where to draw; by default in a new figure.
+        alpha : float, default=0.05
+            One minus the level of the bands.
+        method : str, default="simultaneous"
+            As for `conf_int`. "simultaneous" bands hold all points of all curves at once, and
+            "normal" bands hold each point alone.
+
+        Returns
+        -------
+        ax : matplotlib.axes.Axes
+            The axes drawn on.
+        """
+        check_is_fitted(self)
+        if "trials" not in self._stored_:
+            raise ValueError("plot_curves needs a fit of BootstrapSE(CurveEstimator(models)).")
+        label = (
+            f"{100 * (1 - alpha):g}% {'simultaneous' if method == 'simultaneous' else 'pointwise'}"
+        )
+        curves = unwrap(self.estimator_).model
+        return plots.curves(curves, self.conf_int(alpha, method), label, ax)
 
     def plot_diagnostics(self, ax: Any = None) -> Array:
         """Draw the SEs settling as time is spent, and predicted against measured cost.

@@ -24,6 +24,7 @@ def summarise(
     exponentiate: bool,
     marked: list[Array],
     method: str,
+    why_no_test: str | None,
 ) -> Summary:
     """Build the summary from the coefficient table `frame` and the records of the run.
 
@@ -55,7 +56,8 @@ def summarise(
         ("MC error", "none" if (errors == 0).all() else error),
     ]
     if method != "normal":
-        facts.append(("Intervals", f"method='{method}'; the tests still use the SE"))
+        tests = "; the tests still use the SE" * (not why_no_test)
+        facts.append(("Intervals", f"method='{method}'{tests}"))
     freedom = frame["df"][frame["std_err"].notna()]
     letter = "z" if np.isinf(freedom).all() else "t"
     first = "exp(coef)" if exponentiate else "coef"
@@ -75,11 +77,15 @@ def summarise(
         headers.append("df")
         for cell, row in zip(cells, frame.itertuples(), strict=True):
             cell.append("nan" if np.isnan(row.std_err) else f"{row.df:.1f}")
+    notes = run.notes
+    if why_no_test:
+        headers, *cells = (row[:2] + row[4:] for row in (headers, *cells))
+        notes = (*notes, f"No tests against zero are shown. {why_no_test}")
     marks = [
         ",".join(str(number) for number, rows in enumerate(marked, start=1) if row in rows)
         for row in range(len(frame))
     ]
-    return Summary(facts, headers, list(frame.index), cells, marks, run.warnings, run.notes)
+    return Summary(facts, headers, list(frame.index), cells, marks, run.warnings, notes)
 
 
 def _describe_plan(plan: Plan, run: Diagnostics) -> str:

@@ -31,16 +31,17 @@ def ranking_metric(
     name: str, classes: Array, y: Array, weights: Array, responses: dict[str, Array]
 ) -> Metric:
     """Choose the bins from all rows of a binary problem, and return the binned metric."""
-    method = "decision_function" if "decision_function" in responses else "predict_proba"
-    values, rank = np.unique(_descending(responses[method]), return_inverse=True)
-    fine = np.bincount(rank + values.size * (y == classes[1]), weights, 2 * values.size)
-    fine = fine.reshape(2, -1) / fine.sum()
+    method = _ranked_method(responses)
+    values, _, fine = by_value(y == classes[1], responses[method], weights)
+    fine = fine / fine.sum()
     cumulative = fine.cumsum(axis=1)
     levels = expit(np.linspace(-1, 1, _BIN_CUTS_PER_CLASS) * np.log(2 * y.size))
     cuts = np.concatenate([np.searchsorted(row, levels * row[-1]) for row in cumulative])
     # The value at a cut gets a bin to itself, so a rare class or a heavily tied value isn't merged
     # with its neighbours.
     starts = np.unique(np.r_[0, cuts, cuts + 1].clip(max=values.size - 1))
+    if values.size <= 4 * _BIN_CUTS_PER_CLASS:  # no more bins than that, so none need be merged
+        starts = np.arange(values.size)
     sizes = np.diff(starts, append=values.size)
     coarse, bins = np.add.reduceat(fine, starts, axis=1), np.arange(starts.size).repeat(sizes)
     # A threshold at a row's response includes all its ties, but about half of a wider bin.
@@ -57,6 +58,33 @@ def ranking_metric(
     return Metric(
         method, 2 * starts.size + 1, lookup.entries, combine, _LARGEST_BINNING_ERROR, sums
     )
+
+
+def ranking_influence(
+    name: str, is_positive: Array, weights: Array, responses: dict[str, Array]
+) -> tuple[float, Array]:
+    """The metric without any bins, and its derivative by each row's weight."""
+    _, rank, fine = by_value(is_positive, responses[_ranked_method(responses)], weights)
+    total = fine.sum()
+    fine = fine / total
+    with np.errstate(all="ignore"):
+        influence = _auc_influence(*fine) if name == "roc_auc" else _precision_influence(fine, 1)
+        score = _combine(name, 1, np.append(fine, 0)[None])[0]
+    return score, influence[is_positive.astype(np.intp), rank] / total
+
+
+def by_value(
+    is_positive: Array, response: Array, weights: Array | None
+) -> tuple[Array, Array, Array]:
+    """The distinct responses, negated and sorted; each row's position among them; and the weight
+    of each class at each of them, as (2, values)."""
+    values, rank = np.unique(_descending(response), return_inverse=True)
+    totals = np.bincount(rank + values.size * is_positive, weights, 2 * values.size)
+    return values, rank, totals.reshape(2, -1)
+
+
+def _ranked_method(responses: dict[str, Array]) -> str:
+    return "decision_function" if "decision_function" in responses else "predict_proba"
 
 
 def _descending(response: Array) -> Array:
@@ -82,8 +110,11 @@ class _Lookup:
         return [(self.bins[rank] + n_bins * side, 1), (2 * n_bins, self.missed[side, rank])]
 
 
-def _combine(name: str, own_share: Array, sums: Array) -> Array:
-    """Return the binned metric plus the mean correction; NaN if a resample lacks a class."""
+def _combine(name: str, own_share: Array | float, sums: Array) -> Array:
+    """Return the binned metric plus the mean correction.
+
+    As in scikit-learn, a resample of one class has no AUC, and an average precision of 0 or 1.
+    """
     negatives, positives = np.hsplit(sums[:, :-1], 2)
     n_negative, n_positive = negatives.sum(axis=1), positives.sum(axis=1)
     if name == "roc_auc":
@@ -94,7 +125,7 @@ def _combine(name: str, own_share: Array, sums: Array) -> Array:
         scores = (positives * np.clip(ratio(hits, hits + misses), 0, 1)).sum(axis=1)
     scores = scores / n_positive + sums[:, -1] / (n_negative + n_positive)
     is_defined = np.minimum(n_negative, n_positive) > 1e-12 * (n_negative + n_positive)
-    return np.where(is_defined, scores, np.nan)
+    return np.where(is_defined, scores, np.nan if name == "roc_auc" else n_positive > n_negative)
 
 
 def _down_to(weights: Array, own_share: Array | float) -> Array:

@@ -16,6 +16,12 @@ from skboot._typing import Array
 
 # Pairs of a cell and the value added to it. Each is one number for all rows, or an array (rows,).
 Entries = list[tuple[Array | int, Array | float]]
+# A resample's sums are the data's plus a change. Where that leaves less than this share of the
+# data's, the rest is rounding: the resample has no such row.
+_ROUNDING_OF_A_CELL = 1e-12
+# The step of forward differences, as a share of a cell's absolute sum. A derivative's relative
+# error is about the step itself, plus 1e-16 / step from rounding.
+_CELL_DIFFERENCE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,29 @@ class Metric:
             else:
                 sums[:, cell] += weighted.sum(), np.abs(weighted).sum()
         return sums
+
+    def scores(self, sums: Array, sizes: Array) -> Array:
+        """`combine`, with NaN for a resample that has no rows. `sizes` are the absolute sums."""
+        sums = without_rounding(sums, sizes)
+        with np.errstate(all="ignore"):
+            return np.where(sums.any(axis=1), self.combine(sums), np.nan)
+
+    def gradient(self, sums: Array, sizes: Array) -> Array:
+        """(cells,). A cell to which no row adds gets any step, since its slope is never used."""
+        steps = _CELL_DIFFERENCE_STEP * np.where(sizes, sizes, sizes.max())
+        changes = self.scores(sums + np.diag(steps), sizes) - self.scores(sums[None], sizes)
+        return np.nan_to_num(changes / steps)
+
+    def influence(self, y: Array, response: Array, weights: Array) -> tuple[float, Array]:
+        """The score, and its derivative by each row's weight."""
+        sums, sizes = self.sums(y, response, weights)
+        gradient = self.gradient(sums, sizes)
+        slopes = sum(gradient[cell] * value for cell, value in self.entries(y, response))
+        return self.scores(sums[None], sizes)[0], slopes - gradient @ sums / weights.sum()
+
+
+def without_rounding(sums: Array, sizes: Array) -> Array:
+    return np.where(np.abs(sums) <= _ROUNDING_OF_A_CELL * sizes, 0, sums)
 
 
 def read_metric(
@@ -106,23 +135,19 @@ def _averaged(kind: str, average: str, positive: int, sums: Array) -> Array:
     by_class = _RATIOS[kind](hits, true, predicted)
     if not average:
         return by_class[:, positive]
-    weights = true if average == "weighted" else _is_present(true + predicted)
+    weights = true if average == "weighted" else true + predicted > 0
     return (by_class * weights).sum(axis=1) / weights.sum(axis=1)
-
-
-def _is_present(totals: Array) -> Array:
-    """Tell which classes occur in each resample. An absent one may keep a rounding error."""
-    return totals > 1e-12 * totals.sum(axis=1, keepdims=True)
 
 
 def _balanced_accuracy(sums: Array) -> Array:
     hits, true, _ = np.hsplit(sums, 3)
-    return (ratio(hits, true) * _is_present(true)).sum(axis=1) / _is_present(true).sum(axis=1)
+    return ratio(hits, true).sum(axis=1) / (true > 0).sum(axis=1)
 
 
 def _matthews(sums: Array) -> Array:
     hits, true, predicted = np.hsplit(sums / np.hsplit(sums, 3)[1].sum(axis=1)[:, None], 3)
     spread = (1 - (true**2).sum(axis=1)) * (1 - (predicted**2).sum(axis=1))
+    spread *= ((true > 0).sum(axis=1) > 1) & ((predicted > 0).sum(axis=1) > 1)  # else rounding
     return ratio(hits.sum(axis=1) - (true * predicted).sum(axis=1), np.sqrt(np.abs(spread)))
 
 
@@ -162,10 +187,11 @@ _LOSSES: dict[str, Callable[[Array, Array], Array]] = {
 def _regression(name: str, y: Array) -> Metric | None:
     if name in ("r2", "explained_variance"):
         # y is centred first, or its variance would be a difference of two large sums.
-        return Metric("predict", 5, partial(_squares, y.mean()), partial(_explained, name))
+        combine = partial(_explained, name, y.var(dtype=np.float64))
+        return Metric("predict", 5, partial(_squares, y.mean(dtype=np.float64)), combine)
     loss = name.removeprefix("neg_").removeprefix("root_")
-    combine = _minus_root_mean if "root_" in name else _minus_mean
-    return Metric("predict", 2, partial(_loss, loss), combine) if loss in _LOSSES else None
+    of_mean = _minus_root_mean if "root_" in name else _minus_mean
+    return Metric("predict", 2, partial(_loss, loss), of_mean) if loss in _LOSSES else None
 
 
 def _loss(name: str, y: Array, mean: Array) -> Entries:
@@ -182,7 +208,13 @@ def _squares(centre: float, y: Array, mean: Array) -> Entries:
     return [(0, 1), (1, error), (2, error**2), (3, y), (4, y**2)]
 
 
-def _explained(name: str, sums: Array) -> Array:
-    """Return R² = 1 - mean(e²) / var(y), or the explained variance 1 - var(e) / var(y)."""
+def _explained(name: str, full_variance: float, sums: Array) -> Array:
+    """Return R² = 1 - mean(e²) / var(y), or the explained variance 1 - var(e) / var(y).
+
+    If y is constant, that is 0, or 1 for a perfect prediction, as in scikit-learn.
+    """
     error, squared_error, y, squared_y = (sums[:, 1:] / sums[:, :1]).T
-    return 1 - (squared_error - (name != "r2") * error**2) / (squared_y - y**2)
+    unexplained = squared_error - (name != "r2") * error**2
+    variance = without_rounding(squared_y - y**2, full_variance + squared_y)
+    is_perfect = without_rounding(unexplained, squared_error) == 0
+    return np.where(variance == 0, is_perfect, 1 - unexplained / variance)

@@ -54,16 +54,17 @@ def identify(
 ) -> Identification:
     """Find collinear columns, columns that rest on few units, perfect fits and separation."""
     model, geometry, n_params = problem.linearisation, overview.geometry, problem.params.size
+    without_se = axes_of(np.zeros(n_params, dtype=bool) | problem.target.without_se)
     if model.index is None:
         none, perfect = np.zeros(len(geometry.gram), dtype=bool), np.zeros(n_params, dtype=bool)
-        return Identification(none, none, none, perfect, False, axes_of(perfect), perfect)
+        return Identification(none, none, none, perfect, False, without_se, perfect)
     null, lone = map(geometry.raw_directions, (geometry.null, influence.lone_directions))
     few = influence.effective_units < FEW_UNITS
     if problem.units.kind == "row":  # a level of k rows has an inflation of k / (k - 1)
         rows = influence.rows
         few |= (rows.effective_rows < FEW_UNITS) & (rows.inflation > FEW_UNITS / (FEW_UNITS - 1))
     drops = problem.tracks_coefficients and model.is_linear and not optimum.is_settled_by_penalty
-    directions = [np.empty((0, n_params))]
+    directions = [without_se]
     for positions in model.index if drops else ():
         directions.append(np.zeros((len(null) + len(lone), n_params)))
         directions[-1][:, positions] = np.vstack([null, lone])

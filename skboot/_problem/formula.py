@@ -18,6 +18,7 @@ from skboot._formula.encoder import (
 )
 from skboot._formula.gaps import has_gap
 from skboot._formula.syntax import Parsed, Terms, callers_scope, factors_of, find_names, parse
+from skboot._own_estimator import ReducesInput
 from skboot._problem.argument_checks import check_indexes
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
@@ -58,7 +59,7 @@ class Outcome:
         return outcomes[0] if len(outcomes) == 1 else pd.concat(outcomes, axis=1)
 
 
-def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]:
+def with_formula(estimator: Any, given: FitInputs) -> tuple[Any, FitInputs]:
     """`given.y` is the formula, and `estimator` may be None for least squares."""
     X, columns = given.X, containers.table_columns(given.X)
     if not columns:
@@ -96,6 +97,9 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Pipeline, FitInputs]
     if not fitting.is_routed(estimator, inputs.sample_weight is not None):
         inputs = replace(inputs, params={f"model__{k}": v for k, v in inputs.params.items()})
     encoder = _FormulaEncoder(parsed.terms, parsed.has_intercept, **vars(names), absorbed=absorbed)
+    if isinstance(estimator, ReducesInput) and estimator._why_all_rows and n_rows is not None:
+        findings = (*inputs.findings, *_note(*gaps))
+        return estimator, replace(inputs, X=encoder.fit_transform(inputs.X), findings=findings)
     formula: dict[str, Any] = {"text": given.y, "columns": names.columns, "outcome": vars(outcome)}
     formula["absorbed"] = find_names(parsed.absorbed, columns, scope, n_rows).columns
     inputs = replace(inputs, formula=formula, findings=(*inputs.findings, *_note(*gaps)))

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from skboot._data import containers
-from skboot._own_estimator import AbsorbsFactors
+from skboot._own_estimator import described
 from skboot._problem.problem import FitInputs
 from skboot._wrapped.fit_params import is_groups
 
@@ -51,12 +51,11 @@ def _are_names(value: Any, columns: list[Any]) -> bool:
     return is_listed and all(isinstance(name, str) and name in columns for name in value)
 
 
-def _absorbed_by(estimator: Any) -> list[Any]:
-    """The columns that a `FixedEffects` in the estimator needs, even if they are clusters."""
+def _needed_by(estimator: Any) -> list[Any]:
+    """The columns that one of our estimators within this one needs, even if they are clusters."""
     is_nested = hasattr(estimator, "get_params") and not isinstance(estimator, type)
     parts = [estimator, *estimator.get_params().values()] if is_nested else []
-    keys = [key for part in parts if isinstance(part, AbsorbsFactors) for key in part.absorb]
-    return [name for key in keys for name in (key if isinstance(key, tuple) else [key])]
+    return [name for part in parts for name in described(part)._needed_columns()]
 
 
 def with_named_columns(inputs: FitInputs, estimator: Any = None) -> FitInputs:
@@ -72,8 +71,9 @@ def with_named_columns(inputs: FitInputs, estimator: Any = None) -> FitInputs:
         return inputs
     listed = [[key] if isinstance(key, str) else key for key in keys.values()]
     withheld = tuple(dict.fromkeys(name for names in listed for name in names))
-    absorbed = _absorbed_by(estimator)
-    withheld = tuple(name for name in withheld if name not in absorbed)
+    needed = _needed_by(estimator)
+    shared = tuple(name for name in withheld if name in needed)
+    withheld = tuple(name for name in withheld if name not in needed)
     if containers.is_on_disk(X):
         from skboot._data.sources import Named
 
@@ -82,4 +82,4 @@ def with_named_columns(inputs: FitInputs, estimator: Any = None) -> FitInputs:
         found = {role: containers.columns_at(X, key) for role, key in keys.items()}
         X = containers.without_columns(X, withheld)
     params = inputs.params | {name: found.pop(name) for name in groups if name in found}
-    return replace(inputs, X=X, params=params, withheld=withheld, **found)
+    return replace(inputs, X=X, params=params, withheld=withheld, shared=shared, **found)

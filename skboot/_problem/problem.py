@@ -12,7 +12,7 @@ from skboot._data.rows import Rows
 from skboot._engines.linearisation import HasKnownScores, Linearisation, MinimisesLoss, RefitsSteps
 from skboot._engines.refit.engine import RefitEngine
 from skboot._engines.refit.pace import Pace
-from skboot._own_estimator import HasRowScores
+from skboot._own_estimator import HasRowScores, described
 from skboot._problem.request import Request
 from skboot._problem.settings import Settings
 from skboot._sampling.units import Units
@@ -39,6 +39,7 @@ class FitInputs:
     strata: Any
     params: dict[str, Any]
     withheld: tuple[str, ...] = ()  # columns of the caller's X that other arguments named
+    shared: tuple[str, ...] = ()  # those that they named, but that the estimator needs too
     formula: dict[str, Any] | None = None  # what the fit stores of one
     findings: tuple[Finding, ...] = ()  # on what was done to the caller's inputs
 
@@ -136,6 +137,13 @@ class Problem:
     def is_slope(self) -> Array:
         """The mask (params,) of the parameters that aren't intercepts."""
         return np.arange(self.params.size) >= self.target.intercepts(self.parts.model).size
+
+    @cached_property
+    def trials(self) -> Array | None:
+        """(params,): the effective number of rows behind each, if they are shares of rows."""
+        if self.target.statistic is not None:
+            return None
+        return described(self.parts.model)._trials(self.settings.weight_type == "frequency")
 
     @property
     def tracks_coefficients(self) -> bool:

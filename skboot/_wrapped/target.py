@@ -10,7 +10,7 @@ import numpy as np
 from skboot._data.named_values import as_numbers, by_name, keys_of, matched
 from skboot._own_estimator import described
 from skboot._typing import Array
-from skboot._warnings import list_names
+from skboot._warnings import Finding, list_names
 from skboot._wrapped import names
 from skboot._wrapped.fitting import is_search
 from skboot._wrapped.unwrap import Unwrapped, rewrap, unwrap
@@ -93,6 +93,17 @@ class Target:
             is_own = bool(keys_of(self.full_value)) or callable(self.statistic) or not self.features
         return as_numbers(self.full_value) if is_own else None
 
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        """What one of our estimators says of its own fit. The masks apply to `coef_` alone."""
+        found = described(self.parts_of(self.wrapped).model)._findings()
+        return tuple(f if self.statistic is None else Finding(f.flag, f.message) for f in found)
+
+    @cached_property
+    def without_se(self) -> Array:
+        """The mask, or False, of the parameters that those findings leave without an SE."""
+        return np.any(np.broadcast_arrays(False, *(f.unknown for f in self.findings)), axis=0)
+
     def read(self, fitted: Any) -> Array:
         """Return a fit's vector of parameters.
 
@@ -105,6 +116,8 @@ class Target:
             values = by_name(values, found, self.features)
         else:
             values = matched(values, found, self.features, self._full_statistic)
+            # These are held still, at a number, so that no later stage takes them for failures.
+            values = np.where(self.without_se, np.nan_to_num(self._full_statistic.ravel()), values)
         if callable(self.statistic):
             return values.ravel()
         model = self.parts_of(fitted).model

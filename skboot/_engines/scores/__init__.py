@@ -1,1 +1,1 @@
-"""The batched engine for `ScoreEstimator`, and rough influence values for unknown metrics."""
+"""The batched engine for the estimators that judge models by their predictions."""

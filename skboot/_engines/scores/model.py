@@ -15,111 +15,129 @@ from skboot._data.rows import Rows, Sample
 from skboot._engines.base import FitLog
 from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.moments import MomentModel
-from skboot._estimators.predictions import GROUP, are_predictions, field, rows_by_group
-from skboot._estimators.score import ScoreEstimator
+from skboot._estimators.predictions import GROUP, SHARE, are_predictions, field, rows_by_part
+from skboot._estimators.score import ScoreEstimator, mean_of_folds
 from skboot._metrics.ranking import RANKINGS, ranking_metric
-from skboot._metrics.sums import Metric, read_metric
+from skboot._metrics.sums import Entries, Metric, read_metric, without_rounding
 from skboot._typing import Array, Matrix
 
-# The step of forward differences, as a share of a cell's mean absolute value. A derivative's
-# relative error is about the step itself, plus 1e-16 / step from rounding.
-_CELL_DIFFERENCE_STEP = 1e-5
 
+class SparseMoments(MomentModel):
+    """Functions of many means, to which each row adds only a few values.
 
-@dataclass(frozen=True)
-class _Block:
-    """The cells of one score, which is one model's metric on one group."""
-
-    field: str  # of the predictions, holding the output that is scored
-    group: int  # the position of the group's label
-    metric: Metric
-    cells: slice
-    sums: Array  # (2, cells): `Metric.sums` over the group's rows in the full data
-
-
-def _group_codes(labels: list[object], rows: Rows) -> Array:
-    """Return the position in `labels` of each row's group."""
-    import pandas as pd
-
-    if labels == [None]:
-        return np.zeros(len(rows), np.int8)
-    return pd.Index(labels).get_indexer(rows.native[GROUP])
-
-
-def _members(labels: list[object], rows: Rows) -> list[Any]:
-    """Return the positions of the rows with each label. A subsample may hold none of a group."""
-    found = rows_by_group(None if labels == [None] else rows.native[GROUP])
-    return [found.get(label, np.empty(0, np.intp)) for label in labels]
-
-
-class ScoreMoments(MomentModel):
-    """All scores as functions of one vector of means, which joins the cells of all blocks.
-
-    `offset` is scikit-learn's score less the formula's on the full data. It is added to every
-    replicate, so that they are centred on scikit-learn's own value.
+    `_offset` is the estimator's own value less the formula's on the full data. It is added to every
+    replicate, so that they are centred on the estimate.
     """
 
-    def __init__(self, blocks: list[_Block], groups: list[object], fitted: Fitted) -> None:
-        self._blocks, self._groups = blocks, groups
-        self.n_moments, scores = blocks[-1].cells.stop, fitted.estimator.coef_
-        self.index = np.arange(scores.size)[:, None]
-        self.total_weight = fitted.weights.sum()
-        self.means, self._sizes = np.hstack([block.sums for block in blocks]) / self.total_weight
-        with np.errstate(all="ignore"):
-            self.offset = scores - self._formulas(self.means[None])[0]
-            self._jacobian = self._differentiate()
-        self._centre = self.means @ self._jacobian
-
-    def moments(self, rows: Rows) -> Matrix:
-        """Return what each row adds to each cell, as a sparse matrix (rows, cells)."""
-        assert rows.y is not None
-        members, y = _members(self._groups, rows), rows.y.ravel()
-        entries: list[list[Any]] = [[] for _ in members]
-        for block in self._blocks:
-            own = members[block.group]
-            found = block.metric.entries(y[own], rows.native[block.field][own])
-            entries[block.group] += [(block.cells.start + cell, value) for cell, value in found]
-        shape = (len(rows), len(entries[0]))
-        cells, values = np.empty(shape, np.int32), np.empty(shape)
-        for own, of_group in zip(members, entries, strict=True):
-            for position, entry in enumerate(of_group):
-                cells[own, position], values[own, position] = entry
-        starts = np.arange(0, cells.size + 1, shape[1], dtype=np.int32)
-        return sparse.csr_array(
-            (values.ravel(), cells.ravel(), starts), (len(rows), self.n_moments)
-        )
+    _jacobian: Array  # (moments, params)
+    _offset: Array
 
     def unit_sums(self, sample: Sample) -> Matrix:
         moments = sparse.hstack([np.ones((len(sample.rows), 1)), self.moments(sample.rows)])
         weighted = scale_rows(sparse.csr_array(moments), sample.rows.weight_or_ones)
         return sparse.csr_array(sample.per_unit(weighted))
 
-    def _formulas(self, means: Array) -> Array:
-        return np.column_stack([b.metric.combine(means[:, b.cells]) for b in self._blocks])
-
-    def combine(self, means: Array, log: FitLog) -> Array:
-        return self._formulas(means) + self.offset
-
-    def _differentiate(self) -> Array:
-        """Return the Jacobian (cells, scores) at the full data's means, by forward differences.
-
-        A cell to which no row adds gets an arbitrary step, since its derivative is never needed.
-        """
-        jacobian = np.zeros((self.n_moments, len(self._blocks)))
-        for score, block in enumerate(self._blocks):
-            means, combine = self.means[block.cells], block.metric.combine
-            steps = _CELL_DIFFERENCE_STEP * np.where(
-                self._sizes[block.cells], self._sizes[block.cells], 1
-            )
-            change = combine(means + np.diag(steps)) - combine(means[None])
-            jacobian[block.cells, score] = np.nan_to_num(change / steps)
-        return jacobian
-
     def design(self, rows: Rows) -> Matrix:
         return np.empty((len(rows), 0))
 
     def terms(self, rows: Rows, X: Matrix) -> tuple[Array, Array]:
-        return self.moments(rows) @ self._jacobian - self._centre, np.ones(len(rows))
+        influence = self.moments(rows) @ self._jacobian
+        influence -= self.means @ self._jacobian
+        return influence, np.ones(len(rows))
+
+    def _as_matrix(self, cells: Array, values: Array) -> Matrix:
+        """(rows, moments), from the cells to which each row adds, and the values that it adds."""
+        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
+        return sparse.csr_array(
+            (values.ravel(), cells.ravel(), starts), (len(cells), self.n_moments)
+        )
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The cells of one model's metric on one group in one fold.
+
+    With cross-validation, one more cell follows them, which sums the rows' `SHARE`.
+    """
+
+    field: str  # of the predictions, holding the output that is scored
+    part: tuple[Any, int]  # the group and the fold
+    metric: Metric
+    cells: slice
+    sums: Array  # (2, cells): `Metric.sums` over the part's rows in the full data
+
+
+class ScoreMoments(SparseMoments):
+    """All scores as functions of one vector of means, which joins the cells of all blocks."""
+
+    def __init__(self, blocks: list[list[_Block]], fitted: Fitted) -> None:
+        """`blocks` has those of each score: one for each fold, or none if the score is NaN."""
+        self._blocks, self._has_folds = blocks, fitted.estimator.cv is not None
+        self._listed = [block for own in blocks for block in own]
+        self.index, self.total_weight = np.arange(len(blocks))[:, None], fitted.weights.sum()
+        mass = np.ones((2, int(self._has_folds)))
+        sums = np.hstack([part for block in self._listed for part in (block.sums, mass)])
+        self.n_moments, (self.means, self._sizes) = sums.shape[1], sums / self.total_weight
+        self._offset = np.nan_to_num(fitted.estimator.coef_) - self._formulas(self.means[None])[0]
+        self._jacobian = self._differentiate()
+
+    def moments(self, rows: Rows) -> Matrix:
+        """Return what each row adds to each cell, as a sparse matrix (rows, cells)."""
+        assert rows.y is not None
+        members, y = rows_by_part(rows.native), rows.y.ravel()
+        entries: dict[Any, Entries] = {part: [] for part in members}
+        for block in self._listed:
+            if (own := members.get(block.part)) is not None:
+                found = block.metric.entries(y[own], rows.native[block.field][own])
+                if self._has_folds:
+                    found.append((block.metric.n_cells, rows.native[SHARE][own]))
+                entries[block.part] += [(block.cells.start + cell, value) for cell, value in found]
+        shape = (len(rows), max([1, *map(len, entries.values())]))
+        cells, values = np.zeros(shape, np.int32), np.zeros(shape)
+        for part, own in members.items():
+            for position, entry in enumerate(entries[part]):
+                cells[own, position], values[own, position] = entry
+        return self._as_matrix(cells, values)
+
+    def _by_fold(self, blocks: list[_Block], means: Array) -> tuple[Array, Array]:
+        """Each fold's resampled weight and its score, both as (folds, resamples)."""
+        scores = np.array(
+            [b.metric.scores(means[:, b.cells], self._sizes[b.cells]) for b in blocks]
+        )
+        if not self._has_folds:
+            return np.ones_like(scores), scores
+        cells = [block.cells.stop for block in blocks]
+        return without_rounding(means[:, cells], self._sizes[cells]).T, scores
+
+    def _formulas(self, means: Array) -> Array:
+        scores = np.zeros((len(means), len(self._blocks)))
+        for column, blocks in zip(scores.T, self._blocks, strict=True):
+            if blocks:
+                column[:] = mean_of_folds(*self._by_fold(blocks, means))
+        return scores
+
+    def combine(self, means: Array, log: FitLog) -> Array:
+        return self._formulas(means) + self._offset
+
+    def _differentiate(self) -> Array:
+        """Return the Jacobian (cells, scores) at the full data's means."""
+        jacobian = np.zeros((self.n_moments, len(self._blocks)))
+        for column, blocks in zip(jacobian.T, self._blocks, strict=True):
+            if not blocks:
+                continue
+            scores = self._by_fold(blocks, self.means[None])[1][:, 0]
+            for block, gap in zip(blocks, scores - scores.mean(), strict=True):
+                slopes = block.metric.gradient(self.means[block.cells], self._sizes[block.cells])
+                column[block.cells] = slopes / len(blocks)
+                if self._has_folds:
+                    column[block.cells.stop] = gap * self.total_weight / len(blocks)
+        return jacobian
+
+    @property
+    def reproduces_the_scores(self) -> bool:
+        scores = self._formulas(self.means[None])[0]
+        tolerances = [own[0].metric.tolerance if own else 0 for own in self._blocks]
+        return bool((np.abs(self._offset) <= tolerances * (1 + np.abs(scores))).all())
 
 
 class ScoredRows(Linearisation):
@@ -129,8 +147,12 @@ class ScoredRows(Linearisation):
     further columns multiply that by the first model's prediction errors.
     """
 
-    def __init__(self, fitted: Fitted, groups: list[object], has_classes: bool) -> None:
-        self._groups, y = groups, fitted.rows.y
+    def __init__(self, fitted: Fitted) -> None:
+        import pandas as pd
+
+        self._groups = pd.Index(pd.unique(fitted.rows.native[GROUP]), tupleize_cols=False)
+        models, y = fitted.estimator._named_models(), fitted.rows.y
+        has_classes = all(hasattr(model, "classes_") for _, model in models)
         if has_classes and y is not None and y.size == len(y):
             self._classes: Array | None = np.unique(y)
         else:
@@ -140,7 +162,8 @@ class ScoredRows(Linearisation):
 
     def _cells(self, rows: Rows) -> Array:
         """Give each combination of group and class a number, and return each row's."""
-        cells = _group_codes(self._groups, rows).astype(np.intp)
+        labels = type(self._groups)(rows.native[GROUP], tupleize_cols=False)
+        cells = self._groups.get_indexer(labels)
         if self._classes is None or rows.y is None:
             return cells
         return cells * self._classes.size + np.searchsorted(self._classes, rows.y.ravel())
@@ -166,37 +189,41 @@ def read_scores(fitted: Fitted) -> Linearisation | None:
     estimator = fitted.estimator
     if type(estimator) is not ScoreEstimator or not are_predictions(fitted.rows.native):
         return None
-    groups = list(dict.fromkeys(label for _, _, label in estimator._sources))
-    models = [model for _, model in estimator._named_models()]
-    if blocks := _blocks(fitted, groups):
-        moments = ScoreMoments(blocks, groups, fitted)
-        tolerances = [block.metric.tolerance for block in blocks]
-        if (np.abs(moments.offset) <= tolerances * (1 + np.abs(estimator.coef_))).all():
+    if any(blocks := _blocks(fitted)):
+        moments = ScoreMoments(blocks, fitted)
+        if moments.reproduces_the_scores:
             return moments
-    return ScoredRows(fitted, groups, all(hasattr(model, "classes_") for model in models))
+    return ScoredRows(fitted)
 
 
-def _blocks(fitted: Fitted, groups: list[object]) -> list[_Block]:
-    """Return a block for each score, or an empty list if any metric has no formula here."""
+def _blocks(fitted: Fitted) -> list[list[_Block]]:
+    """Return the blocks of each score, or an empty list if any metric has no formula here."""
     estimator, table, y = fitted.estimator, fitted.rows.native, fitted.rows.y
-    names, members, weights = estimator._metrics(), _members(groups, fitted.rows), fitted.weights
+    names, members, weights = estimator._metrics(), rows_by_part(table), fitted.weights
     if y is None or y.size != len(y) or not all(isinstance(name, str) for name in names):
         return []
-    blocks: list[_Block] = []
-    for (position, _, label), name in zip(estimator._sources, names, strict=True):
+    blocks: list[list[_Block]] = []
+    start, y = 0, y.ravel()
+    for (position, _, group), name, score in zip(
+        estimator._sources, names, estimator.coef_, strict=True
+    ):
         classes = getattr(estimator._named_models()[position][1], "classes_", None)
-        prefix, group = field(position, ""), groups.index(label)
-        own, fields = members[group], [f for f in table.dtype.names if f.startswith(prefix)]
-        responses = {f.removeprefix(prefix): table[f][own] for f in fields}
-        classes = None if classes is None else np.asarray(classes)
-        if name in RANKINGS and classes is not None and classes.size == 2:
-            metric = ranking_metric(name, classes, y.ravel()[own], weights[own], responses)
-        elif (found := read_metric(name, classes, y.ravel()[own], responses)) is None:
-            return []
-        else:
-            metric = found
-        start = blocks[-1].cells.stop if blocks else 0
-        cells = slice(start, start + metric.n_cells)
-        sums = metric.sums(y.ravel()[own], responses[metric.method], weights[own])
-        blocks.append(_Block(field(position, metric.method), group, metric, cells, sums))
+        classes, prefix = None if classes is None else np.asarray(classes), field(position, "")
+        fields = [f for f in table.dtype.names if f.startswith(prefix)]
+        blocks.append([])
+        for part, own in members.items():
+            if np.isnan(score) or not (group is None or part[0] == group):
+                continue
+            responses = {f.removeprefix(prefix): table[f][own] for f in fields}
+            if name in RANKINGS and classes is not None and classes.size == 2:
+                metric = ranking_metric(name, classes, y[own], weights[own], responses)
+            elif (found := read_metric(name, classes, y[own], responses)) is None:
+                return []
+            else:
+                metric = found
+            sums = metric.sums(y[own], responses[metric.method], weights[own])
+            if np.isfinite(metric.scores(sums[:1], sums[1])).all():  # an AUC needs both classes
+                cells = slice(start, start + metric.n_cells)
+                blocks[-1].append(_Block(field(position, metric.method), part, metric, cells, sums))
+                start = cells.stop + (estimator.cv is not None)
     return blocks
