@@ -13,6 +13,7 @@ nav:
       - examples.md
       - reporting.md
       - effects.md
+      - judging.md
       - estimators.md
       - large-data.md
       - warnings.md

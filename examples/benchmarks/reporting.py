@@ -1,12 +1,16 @@
 """What held-out metrics and marginal effects cost, in calls of the metric and in predictions."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import rapidstats
 from scipy import stats
 from sklearn import metrics
 from sklearn.compose import make_column_transformer
+from sklearn.inspection import permutation_importance
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
@@ -14,7 +18,7 @@ from examples.benchmarks import cases
 from examples.benchmarks.measure import median_times, timed
 from examples.benchmarks.peers import FOR_ONE_PERCENT, MEASURED
 from examples.tables import is_quick, print_table
-from skboot import BootstrapSE, ScoreEstimator
+from skboot import BootstrapSE, CurveEstimator, ImportanceEstimator, ScoreEstimator
 
 METRICS = {
     "roc_auc": (metrics.roc_auc_score, "decision_function"),
@@ -51,6 +55,35 @@ def metric_row(name, n_rows, repeats):
         f"{error:.1%}",
         f"{extrapolated:,.0f}†",
     ]
+
+
+def judging_rows(n_rows, repeats):
+    """Each task beside scikit-learn's function for it, which gives no SEs."""
+    X, y = cases.gaussian(n_rows, 10, True)
+    logistic, line = (
+        kind().fit(X[:999], y[:999]) for kind in (LogisticRegression, LinearRegression)
+    )
+    response = logistic.decision_function(X)
+    tasks = {
+        "a ROC band; `roc_curve`": (
+            CurveEstimator(logistic),
+            partial(metrics.roc_curve, y, response),
+        ),
+        "AUC in 5 folds; `cross_validate`": (
+            ScoreEstimator(logistic, "roc_auc", cv=5),
+            partial(cross_validate, logistic, X, y, scoring="roc_auc"),
+        ),
+    }
+    for model, name in [(line, "r2"), (logistic, "accuracy"), (logistic, "roc_auc")]:
+        peer = partial(permutation_importance, model, X, y, scoring=name)
+        tasks[f"importances by `{name}`; `permutation_importance`"] = (
+            ImportanceEstimator(model, name),
+            peer,
+        )
+    for name, (estimator, peer) in tasks.items():
+        model = BootstrapSE(estimator, random_state=0)
+        theirs, ours = median_times([peer, partial(model.fit, X, y)], repeats)
+        yield [name, f"{theirs:.2f}", f"{ours / theirs:.2f}", f"{np.nanmax(model.mc_error_):.1%}"]
 
 
 def auc_row(n_rows, repeats):
@@ -103,6 +136,10 @@ if __name__ == "__main__":
     print_table(
         ["scorer", "one call (s)", "skboot, in calls", "`mc_error_`", "SciPy, in calls"],
         (metric_row(name, n_rows, repeats) for name in METRICS),
+    )
+    print_table(
+        ["task and peer", "the peer (s)", "skboot over the peer", "`mc_error_`"],
+        judging_rows(n_rows, repeats),
     )
     print_table(
         ["rows", "skboot (s)", "rapidstats (s)", "with Poisson counts (s)"],

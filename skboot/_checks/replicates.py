@@ -207,8 +207,8 @@ def check_location(run: Evidence) -> Iterator[Finding]:
             f"The replicates of {run.names(is_far)} centre up to {distance[is_far].max():.1f} SEs "
             "from the estimate, so these SEs and all their intervals are unreliable. The usual "
             "cause is a statistic that notices repeated rows, as cross-validation, nearest "
-            "neighbours and counts of distinct values do. For a cross-validated score, predict "
-            "once with cross_val_predict, and bootstrap the score of those predictions. The other "
+            "neighbours and counts of distinct values do. For a cross-validated score, use "
+            "ScoreEstimator(models, cv=5), which resamples the out-of-fold predictions. The other "
             "cause is a strong bias, as in an R^2 or a distance whose true value is near zero. "
             "Test that by permutation. If the statistic reads the rows' order, set block_size.",
             named=is_far,

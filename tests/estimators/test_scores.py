@@ -1,6 +1,7 @@
 """Held-out metrics, against DeLong's formula, scikit-learn's scorers and theory."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
-from sklearn.metrics import f1_score, get_scorer, get_scorer_names, make_scorer
+from sklearn.metrics import f1_score, get_scorer, get_scorer_names, make_scorer, recall_score
 from sklearn.tree import DecisionTreeClassifier
 
 from examples.studies import scores as study
@@ -104,30 +105,64 @@ def test_every_scorer_gives_its_value_and_an_se(name):
 
 @pytest.mark.parametrize("name", get_scorer_names())
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=3)
-@given(seed=st.integers(0, 99))
-def test_the_batched_formulas_equal_the_scorers_under_any_weights(name, seed):
+@settings(max_examples=5)
+@given(
+    seed=st.integers(0, 99), keeps=st.sampled_from(["all", "one y", "one prediction", "two rows"])
+)
+def test_the_batched_formulas_equal_the_scorers_on_any_resample(name, seed, keeps):
+    fitted, X, y, rows, formulas = formulas_of(name)
+    assert isinstance(formulas, HasKnownScores) or name not in ("roc_auc", "f1_macro", "r2")
+    if not isinstance(formulas, HasKnownScores):
+        return
+    rng, kept = np.random.default_rng(seed), np.arange(40)
+    if keeps != "all":
+        values = {"one y": y, "one prediction": fitted.predict(X), "two rows": kept // 2}[keeps]
+        kept = kept[values == rng.choice(values)]
+    drawn = rng.choice(kept, 32)
+    change = (np.bincount(drawn, minlength=40) * 40 / 32 - 1) @ formulas.moments(rows) / 40
+    expected = ScoreEstimator(fitted, name).fit(X[drawn], y[drawn]).coef_
+    if name not in ("neg_log_loss", "neg_brier_score"):  # which must be told of absent classes
+        assert_allclose(expected, get_scorer(name)(fitted, X[drawn], y[drawn]))
+    found = formulas.combine((formulas.means + change)[None], None)[0]
+    assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+
+
+@cache
+def formulas_of(name):
     fitted, X, y = study.problem_for(name, 40)
-    scores = ScoreEstimator(fitted, name).fit(X, y)
+    scores, y = ScoreEstimator(fitted, name), y.round()  # so that some values of y are equal
     rows = Rows(np.empty((40, 0)), y, native=scores._reduced(X, y))
-    formulas = linearise(Fitted(scores, rows))
-    assert isinstance(formulas, HasKnownScores) or name not in (
-        "roc_auc",
-        "f1",
-        "f1_macro",
-        "r2",
-        "neg_log_loss",
-    )
-    if isinstance(formulas, HasKnownScores):
-        weights = np.random.default_rng(seed).gamma(1, size=40)
-        means = weights @ formulas.moments(rows) / weights.sum()
-        expected = get_scorer(name)(fitted, X, y, sample_weight=weights)
-        is_binned = name in ("roc_auc", "average_precision")  # which leaves a second-order error
-        assert_allclose(
-            formulas.combine(means[None], None)[0],
-            expected,
-            rtol=1 / 40**1.5 if is_binned else 1e-9,
-        )
+    return fitted, X, y, rows, linearise(Fitted(scores.fit(X, y), rows))
+
+
+@pytest.mark.filterwarnings("ignore:Only one class", "ignore:Recall is ill")
+@pytest.mark.parametrize("engine", ["auto", "refit"])
+def test_a_group_of_one_class_is_named_and_spares_the_others(engine):
+    table = pd.DataFrame(X[:600], columns=list("abc"))
+    fitted, labels = LogisticRegression().fit(table, y[:600]), y[:600] * (np.arange(600) < 540)
+    table = table.assign(site=np.repeat(["x", "y"], [540, 60]), year=2000)
+    scores = ScoreEstimator(fitted, ["roc_auc", "neg_log_loss"], by=["site", "year"])
+    settings = {"strata": "site", "engine": engine, "n_resamples": 40, "correction": None}
+    model, message = fit_warned("not_identified", scores, table, labels, **settings)
+    frame = model.summary_frame()
+    assert message.startswith("'roc_auc:y:2000' can't")
+    assert frame.isna().any(axis=1).tolist() == [False, True, False, False]
+    losses = np.log(fitted.predict_proba(table[list("abc")][540:])[:, 0])
+    assert_allclose(frame["coef"].iloc[-1], losses.mean())
+    assert abs(model.coef_se_[-1] / stats.sem(losses) - 1) < SIGMAS * model.mc_error_[-1]
+    assert model.plan_.engine == ("refit" if engine == "refit" else "batched")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_value_for_each_class_keeps_its_class():
+    labels = np.array(["b", "c"])[y[:300]]
+    labels[0] = "a"  # which a third of the resamples lack
+    fitted = LogisticRegression().fit(X[:300], labels)
+    scores = ScoreEstimator(fitted, {"recall": make_scorer(recall_score, average=None)})
+    model = fit(scores, X[:300], labels, n_resamples=100, correction=None)
+    assert list(model.param_names_) == ["recall:a", "recall:b", "recall:c"]
+    expected = pd.Series(fitted.predict(X[:300]) == labels).groupby(labels).sem()[1:]
+    assert (abs(model.coef_se_[1:] / expected - 1) < SIGMAS * model.mc_error_[1:]).all()
 
 
 class Counting(LogisticRegression):

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 from examples.paper import mse_formulas
-from examples.studies import coverage, few_clusters, instruments, panels, real_data, skewed, sweep
+from examples.studies import (
+    coverage,
+    few_clusters,
+    instruments,
+    judging,
+    panels,
+    real_data,
+    skewed,
+    sweep,
+)
 from examples.tables import print_table
 from tests.support import SIGMAS
 
@@ -83,3 +92,27 @@ def test_real_panels_against_pyfixest(name, is_clustered):
     assert gap < 1e-6
     # The bootstrap and the sandwich differ by about 1 over the effective number of units.
     assert (np.abs(ratios - 1) <= SIGMAS * model.mc_error_ + 2 / model.params_df_).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_rows", [200, 2000])
+@pytest.mark.parametrize("name", judging.LEARNERS)
+def test_cross_validated_intervals_cover_or_warn(name, n_rows):
+    covered, warned, _ = judging.over_seeds(judging.one_cross_validation, 1000, name, n_rows).T
+    is_stable = name in ("OLS", "LDA", "logistic")
+    assert covered.mean() >= 0.93 if is_stable else np.maximum(covered, warned).mean() >= 0.92
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_positives", [100, 2000])
+@pytest.mark.parametrize("kind", judging.KINDS)
+def test_bands_hold_the_whole_curve(kind, n_positives):
+    assert judging.over_seeds(judging.one_band, 1000, kind, n_positives)[:, 0].mean() >= 0.93
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_rows", [200, 2000])
+@pytest.mark.parametrize("name", list(judging.LEARNERS)[:4])
+def test_importances_are_covered(name, n_rows):
+    covered = judging.over_seeds(judging.one_importance, 1000, name, n_rows)[:, :2]
+    assert (covered.mean(axis=0) >= 0.93).all()
