@@ -66,9 +66,9 @@ def forest(
 
 
 _AXES_OF_CURVES = {
-    "roc": ("False positive rate", "True positive rate", "lower right"),
-    "precision_recall": ("Recall", "Precision", "lower left"),
-    "calibration": ("Mean predicted probability", "Fraction of positives", "upper left"),
+    "roc": ("False positive rate", "True positive rate"),
+    "precision_recall": ("Recall", "Precision"),
+    "calibration": ("Mean predicted probability", "Fraction of positives"),
 }
 
 
@@ -87,7 +87,7 @@ def curves(fitted: Any, ends: Array, level: str, ax: Any) -> Any:
     chance = [fitted._prevalence] * 2 if fitted.kind == "precision_recall" else [0, 1]
     lines += ax.plot([0, 1], chance, "k:" if is_binned else "k--", linewidth=0.8)
     names.append("Perfectly calibrated" if is_binned else "Chance level")
-    across, up, corner = _AXES_OF_CURVES[fitted.kind]
+    across, up = _AXES_OF_CURVES[fitted.kind]
     positive, plain = (
         f" (positive label: {fitted._positive})",
         {"parse_math": False, "usetex": False},
@@ -96,7 +96,7 @@ def curves(fitted: Any, ends: Array, level: str, ax: Any) -> Any:
     ax.set_ylabel(up + positive, **plain)
     ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
     # Names are set afterwards, since matplotlib hides or rejects one that starts with "_".
-    legend = ax.legend(lines, ["name"] * len(lines), loc=corner, title=f"{level} bands")
+    legend = ax.legend(lines, ["name"] * len(lines), loc="best", title=f"{level} bands")
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **plain)
     legend.get_title().set(**plain)

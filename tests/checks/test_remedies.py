@@ -20,7 +20,13 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, TargetEncoder
 
-from skboot import BootstrapSE, MomentEstimator, StatisticEstimator, StatsmodelsEstimator
+from skboot import (
+    BootstrapSE,
+    MomentEstimator,
+    ScoreEstimator,
+    StatisticEstimator,
+    StatsmodelsEstimator,
+)
 from skboot._checks.precision import check_precision
 from tests.black_boxes import Curved, Deaf, Maximum, Meter, Plain, Unweighted
 from tests.engines.test_probe import Cycling
@@ -339,8 +345,8 @@ def off_centre():
         return cross_val_predict(KNeighborsRegressor(1), X, y, cv=folds)
 
     leaky = StatisticEstimator(lambda X, y: np.mean((y - predictions(X, y)) ** 2))
-    assert "predict once with cross_val_predict" in (yield fit(leaky, X, y, n_resamples=100))
-    yield fit(StatisticEstimator(lambda p, y: np.mean((y - p) ** 2)), predictions(X, y), y)
+    assert "ScoreEstimator(models, cv=5)" in (yield fit(leaky, X, y, n_resamples=100))
+    yield fit(ScoreEstimator(KNeighborsRegressor(20), "neg_mean_squared_error", cv=5), X, y)
 
 
 @case
