@@ -29,6 +29,11 @@ class OwnEstimator:
         return True
 
     @property
+    def _moves_in_steps(self) -> bool:
+        """True if the fit finds thresholds among its rows, so that the jackknife isn't valid."""
+        return False
+
+    @property
     def _reads_levels_of_y(self) -> bool:
         """True if the fit depends on the order in which a categorical y declares its levels."""
         return False

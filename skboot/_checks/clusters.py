@@ -106,7 +106,8 @@ def check_jackknife(run: Evidence) -> Iterator[Finding]:
             yield Finding(None, message)
     if left_out.shifts is None:
         return
-    if is_asked_for and (behaviour.needs_all_rows or (kind == "row" and not behaviour.is_smooth)):
+    has_steps = problem.has_thresholds or (kind == "row" and not behaviour.is_smooth)
+    if is_asked_for and (behaviour.needs_all_rows or has_steps):
         yield Finding(
             "invalid_scheme",
             f"{run.estimator_name} moves in steps or at random, so the jackknife is not valid for "

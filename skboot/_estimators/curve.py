@@ -41,8 +41,9 @@ class CurveEstimator(JudgesModels):
         predicted probability.
     grid : array-like, int or None, default=None
         The false positive rates, the recalls, or the edges of the bins. An integer is a number of
-        evenly spaced points or bins. None means 10 bins, or the points 0.02, 0.04, ..., 0.98. Those
-        points whose threshold would have fewer than 5 rows on one side are then left out.
+        evenly spaced points or bins. None means 10 bins, or the points 0.02, 0.04, ..., 0.98. On
+        small data the first and last of those are left out, until each threshold has 5 rows of
+        the class on either side.
     cv : int, splitter, list of splits or None, default=None
         As for `ScoreEstimator`. The curve is that of all folds' predictions together.
 
@@ -68,6 +69,10 @@ class CurveEstimator(JudgesModels):
         self.kind = kind
         self.grid = grid
         self.cv = cv
+
+    @property
+    def _moves_in_steps(self) -> bool:
+        return self.kind != "calibration"
 
     def _check_models(self, X: Any, y: Any) -> None:
         super()._check_models(X, y)
@@ -119,8 +124,8 @@ class CurveEstimator(JudgesModels):
         if sum(counts) < labels.size or not all(counts):
             raise ValueError(
                 f"y must hold both of the classes {negative!r} and {self._positive!r}, and no "
-                f"other value. Of its {labels.size:,} rows, they have {counts[0]:,} and "
-                f"{counts[1]:,}."
+                f"other value. Of its {labels.size:,} rows, {counts[0]:,} are {negative!r} and "
+                f"{counts[1]:,} are {self._positive!r}."
             )
         self._points = self._given_points()
         if self.grid is None and self.kind != "calibration":
@@ -205,7 +210,7 @@ class CurveEstimator(JudgesModels):
         yield from super()._findings()
         names, values = self._keys or [], self.coef_.ravel()
         if (is_empty := np.isnan(values)).any():
-            message = f"No rows belong to {list_names(names, is_empty)}, so these are NaN."
+            message = f"There are no rows for {list_names(names, is_empty)}, and so no values."
             yield Finding(None, message, unknown=is_empty)
         is_exact = np.isclose(values, 0, atol=1e-12) | np.isclose(values, 1, rtol=1e-12, atol=0)
         if self.kind == "calibration":

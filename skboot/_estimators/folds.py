@@ -62,6 +62,8 @@ def cross_validated(
 def _splits(cv: Any, X: Any, y: Any, has_classes: bool, sampled: Sampled) -> list[Split]:
     clusters = sampled.clusters[0] if sampled.clusters else None
     if isinstance(cv, Integral) and clusters is not None:
+        if int(cv) > (count := clusters.max() + 1):
+            raise ValueError(f"cv={cv} needs a cluster for each fold, but there are only {count}.")
         cv = GroupKFold(int(cv))
     splitter = check_cv(cv, y, classifier=has_classes)
     if hasattr(splitter, "random_state"):  # the caller's generator and NumPy's must stay unchanged
@@ -99,9 +101,9 @@ def _check_clusters(splits: list[Split], ways: tuple[Array, ...]) -> Iterator[tu
         return any(np.isin(codes[test], codes[train]).any() for train, test in splits)
 
     if any(map(is_divided, ways)):
-        remedy = "Use a whole number of folds, or GroupKFold."
+        remedy = "Use an integer cv, or GroupKFold."
         if len(ways) > 1:
-            remedy = "Folds can keep only one of two ways of clusters together."
+            remedy = "With two-way clusters, the folds follow only the way that has fewer."
         yield (
             "invalid_scheme",
             "cv puts rows of one cluster in both the training and the test rows. So the scores may "

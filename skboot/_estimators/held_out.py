@@ -100,6 +100,10 @@ class JudgesModels(ReducesInput, BaseEstimator):
             self._responses,
         )
         self._fold_models, self._cautions = found.models, found.cautions
+        if fitted_on := [key for key in self._by if key not in sampled.hidden]:
+            self._cautions += (
+                (None, f"The models were fitted on the columns of by={fitted_on} too."),
+            )
         parts = {GROUP: groups, predictions.FOLD: found.fold_of_row}
         shares = predictions.shares_of_parts(predictions.packed(parts), sampled.weights)
         return predictions.packed(parts | {predictions.SHARE: shares} | found.columns)
@@ -121,9 +125,10 @@ class JudgesModels(ReducesInput, BaseEstimator):
     def _check_models(self, X: Any, y: Any) -> None:
         named = self._given_models()
         if not named or not all(hasattr(model, "fit") for _, model in named):
-            raise ValueError(
-                f"models must be a fitted estimator or a dict of them, not {self.models!r:.80}."
-            )
+            wanted = "models must be a fitted estimator or a dict of them"
+            if "model" in self.get_params():
+                wanted = "model must be one fitted estimator"
+            raise ValueError(f"{wanted}, not {[model for _, model in named]!r:.80}.")
         remedy = ", or set cv" * ("cv" in self.get_params())
         message = f"{type(self).__name__} takes fitted models. Fit %(name)s first{remedy}."
         for _, model in named:
@@ -132,6 +137,13 @@ class JudgesModels(ReducesInput, BaseEstimator):
         check_consistent_length(X, y)
 
     def _needed_columns(self) -> list[Any]:
+        fitted = [model for _, model in self._given_models() if self.cv is None]
+        return self._by + [
+            name for model in fitted for name in getattr(model, "feature_names_in_", ())
+        ]
+
+    @property
+    def _by(self) -> list[Any]:
         is_listed = isinstance(self.by, list | tuple)
         return list(self.by) if is_listed else [self.by] * (self.by is not None)
 
@@ -139,7 +151,7 @@ class JudgesModels(ReducesInput, BaseEstimator):
         """Each row's label in `by`: a tuple if that has several columns, and 0 if it has none."""
         import pandas as pd
 
-        if not (keys := self._needed_columns()):
+        if not (keys := self._by):
             return np.zeros(containers.count_rows(X) or 0, np.int8)
         columns = list(map(partial(containers.column, X, argument="by"), keys))
         for key, column in zip(keys, columns, strict=True):
@@ -161,7 +173,7 @@ class JudgesModels(ReducesInput, BaseEstimator):
             from skboot._data.frames import Form  # which imports pandas
 
             X = form(X) if (form := Form.guessed(model, X)) else X
-        keys, width = self._needed_columns(), getattr(model, "n_features_in_", None)
+        keys, width = self._by, getattr(model, "n_features_in_", None)
         if not keys or width is None or width == X.shape[1]:
             return X
         if not (names := containers.table_columns(X)):

@@ -25,7 +25,8 @@ from skboot._wrapped.fitting import copy_if_overwritten
 VALUES = "values"  # the field (importances,) whose weighted means are the importances
 
 Responses = dict[str, Array]
-Formula = Callable[[Responses], tuple[float, Array]]  # a score, and its slope by each row's weight
+# From predictions and weights to a score, and its slope by each row's weight.
+Formula = Callable[[Responses, Array], tuple[float, Array]]
 
 
 class ImportanceEstimator(JudgesModels):
@@ -33,7 +34,8 @@ class ImportanceEstimator(JudgesModels):
 
     A column's importance is how much the score falls when that column is shuffled. `BootstrapSE`
     resamples the rows, so its SEs show how the importances would vary with other test rows and
-    other shuffles. The model is held fixed.
+    other shuffles. The model is held fixed. With `sample_weight`, a shuffled value counts with the
+    weight of the row that it came from, as well as that of the row that it went to.
 
     Parameters
     ----------
@@ -127,11 +129,10 @@ class ImportanceEstimator(JudgesModels):
         return made
 
     def _scores(self, table: Array, position: str, y: Any, weights: Any) -> dict[str, float]:
-        return {
-            name if isinstance(name, str) else ":".join([entry, *name]): score
-            for entry, scorer in self._scorers().items()
-            for name, score in scores_of(scorer, self.model, position, table, y, weights).items()
-        }
+        found: dict[str, float] = {}
+        for entry, scorer in self._scorers().items():
+            found |= scores_of(entry, scorer, self.model, position, table, y, weights)
+        return found
 
     def _formulas(
         self, y: Any, weights: Array, own: Responses, scores: list[float]
@@ -141,11 +142,11 @@ class ImportanceEstimator(JudgesModels):
         if y is None or y.size != len(y) or not all(isinstance(name, str) for name in names):
             return []
         classes = np.asarray(self.model.classes_) if hasattr(self.model, "classes_") else None
-        found = [_formula(name, classes, y.ravel(), weights, own) for name in names]
+        found = [_formula(name, classes, y.ravel(), own) for name in names]
         formulas = [formula for formula in found if formula]
         is_complete = len(formulas) == len(scores)
         return formulas * (
-            is_complete and np.allclose([f(own)[0] for f in formulas], scores, atol=1e-6)
+            is_complete and np.allclose([f(own, weights)[0] for f in formulas], scores, atol=1e-6)
         )
 
     def _mean_falls(self, table: Array, of: str, y: Any, weights: Any) -> Array:
@@ -154,7 +155,7 @@ class ImportanceEstimator(JudgesModels):
         for repeat in range(self.n_repeats):
             if of:
                 y = None if y is None else table[f"{repeat} y"]
-            own = weights if weights is None or not of else weights * table[f"{repeat} weight"]
+            own = None if weights is None else weights * table[f"{repeat} weight{of}"]
             names = [f"{repeat} own{of}" if of else "own"]
             names += [f"{repeat} {column}{of}" for column in range(self._n_columns)]
             before, *after = (list(self._scores(table, name, y, own).values()) for name in names)
@@ -179,7 +180,8 @@ class ImportanceEstimator(JudgesModels):
             yield Finding(
                 None,
                 f"Shuffling {list_names(self._keys or [], self._is_unused)} changed no row's "
-                "score, so these importances are 0 and have no SE.",
+                "score, so these importances are 0 and have no SE. To compare another column "
+                "with them, test it against zero.",
                 unknown=self._is_unused,
             )
 
@@ -190,14 +192,14 @@ _COUNTED_TWICE = (
 )
 
 
-def _formula(
-    name: str, classes: Array | None, y: Array, weights: Array, own: Responses
-) -> Formula | None:
+def _formula(name: str, classes: Array | None, y: Array, own: Responses) -> Formula | None:
     if name in RANKINGS and classes is not None and classes.size == 2:
-        return lambda responses: ranking_influence(name, y == classes[1], weights, responses)
+        return lambda responses, weights: ranking_influence(
+            name, y == classes[1], weights, responses
+        )
     if (metric := read_metric(name, classes, y, own)) is None:
         return None
-    return lambda responses: metric.influence(y, responses[metric.method], weights)
+    return lambda responses, weights: metric.influence(y, responses[metric.method], weights)
 
 
 def _row_values(
@@ -209,7 +211,10 @@ def _row_values(
     clusters: Array | None,
 ) -> Array:
     """(rows, importances): each importance, plus the row's influence on it."""
-    before = [formula(own) for formula in formulas]
+    paired = [weights]  # a pair's weight is the product of its rows'
+    if np.ptp(weights):
+        paired = [weights * weights[rows] for rows in donors]
+    before = [[formula(own, each) for each in paired] for formula in formulas]
     scale = np.divide(weights.sum(), weights, out=np.zeros(weights.size), where=weights > 0)
     values: list[list[Array]] = [[] for _ in formulas]
     for repeats in variants:
@@ -218,12 +223,11 @@ def _row_values(
             np.empty((len(formulas), *donors.shape)),
         )
         for repeat, responses in enumerate(repeats):
-            for number, (formula, (score, slopes)) in enumerate(zip(formulas, before, strict=True)):
-                after = formula(responses)
-                falls[number, repeat], pairs[number, repeat] = (
-                    score - after[0],
-                    weights * (slopes - after[1]),
-                )
+            each = repeat % len(paired)
+            for number, formula in enumerate(formulas):
+                (score, slopes), after = before[number][each], formula(responses, paired[each])
+                falls[number, repeat] = score - after[0]
+                pairs[number, repeat] = paired[each] * (slopes - after[1])
         for columns, fall, effects in zip(values, falls, pairs, strict=True):
             columns.append(fall.mean() + scale * row_effects(effects, donors, clusters))
     return np.array([column for columns in values for column in columns]).T
@@ -236,7 +240,9 @@ def _pairs(
     receivers, columns = np.argsort(donors, axis=1), {GROUP: np.zeros(weights.size, np.int8)}
     columns |= {field("own", name): values for name, values in own.items()}
     for repeat, rows in enumerate(receivers):
-        columns[f"{repeat} weight"] = weights[rows] / np.where(weights, weights, 1)
+        # A pair's weight is the product of its rows'. These are the other rows' parts of it.
+        columns[f"{repeat} weight"] = weights[donors[repeat]] / weights.mean()
+        columns[f"{repeat} weight given"] = weights[rows] / weights.mean()
         columns |= {} if y is None else {f"{repeat} y": y[rows]}
         columns |= {field(f"{repeat} own given", name): v[rows] for name, v in own.items()}
     for position, repeats in enumerate(variants):

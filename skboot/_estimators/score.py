@@ -1,6 +1,6 @@
 """Models' metrics on held-out rows, as an estimator."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,12 +9,21 @@ from sklearn.metrics import get_scorer
 from skboot._data import containers
 from skboot._estimators import predictions
 from skboot._estimators.held_out import JudgesModels
-from skboot._estimators.predictions import SHARE, are_predictions
-from skboot._estimators.scorers import metrics_of, range_of, scores_of, takes_weights
+from skboot._estimators.predictions import GROUP, SHARE, are_predictions
+from skboot._estimators.scorers import (
+    absent_classes,
+    metrics_of,
+    range_of,
+    scores_of,
+    takes_weights,
+)
+from skboot._own_estimator import Sampled
 from skboot._typing import Array
 from skboot._warnings import Finding, list_names
 
 Key = tuple[int, str, str]  # a model's position, an entry of `scoring`, and a score's name
+# These mean the same in a group that lacks a class.
+_NEED_NO_CLASS = ("accuracy", "neg_log_loss", "neg_brier_score")
 
 
 class ScoreEstimator(JudgesModels):
@@ -32,11 +41,11 @@ class ScoreEstimator(JudgesModels):
         array, such as a recall for each class.
     by : str, int or list of them, default=None
         Columns of X, by name or position. The rows with each combination of their values are
-        scored separately. A model that was fitted without such a column is not given it. With
-        `cv`, the models are fitted on these columns too, unless they are the clusters or strata.
+        scored separately. A fitted model gets such a column only if it was fitted on it. With `cv`,
+        the models are fitted on all columns of X, these included.
     cv : int, splitter, list of splits or None, default=None
         If given, a clone of each model is fitted once to each fold's training rows, and a score is
-        the mean over the folds, as in `cross_validate`. With `clusters`, a whole number of folds
+        the mean over the folds, as in `cross_validate`. With `clusters`, an integer `cv`
         keeps each cluster within one fold. No row may be tested twice.
 
     Attributes
@@ -53,6 +62,8 @@ class ScoreEstimator(JudgesModels):
     array([-0.5])
     """
 
+    _one_sided: Sequence[Any] = ()  # the groups that lack a class
+    _lone: Sequence[Any] = ()  # and those that lie within one cluster
     _why_no_test = "A score of zero is seldom of interest. To compare two scores, use t_test."
 
     def __init__(self, models: Any, scoring: Any = None, by: Any = None, cv: Any = None) -> None:
@@ -81,6 +92,23 @@ class ScoreEstimator(JudgesModels):
         scorers = list(self._scorers(model).values())
         return predictions.responses(model, scorers, X, y, containers.count_rows(X) or 0)
 
+    def _prepare(self, X: Any, y: Any, sampled: Sampled) -> Any:
+        """Also find the groups that lack a class, and those that lie within one cluster."""
+        table, self._one_sided, self._lone = super()._prepare(X, y, sampled), [], []
+        if not self._by:
+            return table
+        groups = table[GROUP] if are_predictions(table) else self._groups(X)
+        classes, target = (
+            getattr(self._named_models()[0][1], "classes_", ()),
+            containers.as_target(y),
+        )
+        for (group, _), rows in predictions.rows_by_part(predictions.labelled(groups)).items():
+            if absent_classes(classes, containers.take_rows(target, rows)).size:
+                self._one_sided.append(group)
+            if any(not np.ptp(codes[rows]) for codes in sampled.clusters):
+                self._lone.append(group)
+        return table
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Score the models on these rows."""
         X, y, weights = self._table(X, y, sample_weight)
@@ -95,7 +123,7 @@ class ScoreEstimator(JudgesModels):
             if self.cv is not None:
                 mass = np.sum(own[SHARE] * (1 if own_weights is None else own_weights))
             for key, score in self._scores(scorers, own, own_y, own_weights):
-                label = group if self._needed_columns() else None
+                label = group if self._by else None
                 found.setdefault(key, {}).setdefault(label, []).append((mass, score))
         names = [name for name, _ in self._named_models()]
         scored = [(key, label) for key in found for label in found[key]]
@@ -111,14 +139,12 @@ class ScoreEstimator(JudgesModels):
         self, scorers: list[dict[str, Any]], X: Any, y: Array | None, weights: Array | None
     ) -> Iterator[tuple[Key, float]]:
         """The scores of one group in one fold. `scorers` has a dict for each model."""
-        is_a_part = self.cv is not None or bool(self._needed_columns())
+        is_a_part = self.cv is not None or bool(self._by)
         for position, (_, model) in enumerate(self._named_models()):
             rows = X if are_predictions(X) else self._input_of(model, X)
             for entry, scorer in scorers[position].items():
-                made = scores_of(scorer, model, position, rows, y, weights, is_a_part)
-                for name, score in made.items():
-                    own = name if isinstance(name, str) else ":".join([entry, *name])
-                    yield (position, entry, own), score
+                made = scores_of(entry, scorer, model, position, rows, y, weights, is_a_part)
+                yield from (((position, entry, name), score) for name, score in made.items())
 
     def _findings(self) -> Iterator[Finding]:
         yield from super()._findings()
@@ -126,17 +152,42 @@ class ScoreEstimator(JudgesModels):
         if is_undefined.any() and not is_undefined.all():
             yield Finding(
                 "not_identified",
-                f"{list_names(names, is_undefined)} can't be computed, and are NaN. Their rows "
-                "lack a class or are too few, and an AUC, for one, needs both classes. Merge "
-                "small groups, or use a metric such as accuracy for them.",
+                f"There is no value for {list_names(names, is_undefined)}. Those groups lack a "
+                "class, have no weight or have too few rows for the metric. Merge small groups, or "
+                "use a metric such as accuracy.",
                 named=is_undefined,
                 unknown=is_undefined,
+            )
+        groups = [group for _, _, group in self._sources]
+        needs_all = [metric not in _NEED_NO_CLASS for metric in self._metrics()]
+        if (
+            is_doubtful := [group in self._one_sided for group in groups]
+            & ~is_undefined
+            & needs_all
+        ).any():
+            yield Finding(
+                "few_units",
+                f"The groups of {list_names(names, is_doubtful)} lack a class. Where a metric "
+                "needs that class, scikit-learn gives 0 or leaves the class out, so these scores "
+                "can't be compared with the other groups'. Merge such groups, or use accuracy or "
+                "log loss.",
+                named=is_doubtful,
+                unknown=is_doubtful & (self.coef_ == 0),
+            )
+        if (is_lone := np.array([group in self._lone for group in groups])).any():
+            yield Finding(
+                "single_unit",
+                f"The groups of {list_names(names, is_lone)} each lie within one cluster, so their "
+                "SEs are NaN. If a cluster's rows are independent of each other, pass that column "
+                "as strata in place of clusters.",
+                named=is_lone,
+                unknown=is_lone,
             )
         if (is_partial := self._lacks_a_fold & ~is_undefined).any():
             yield Finding(
                 None,
-                f"{list_names(names, is_partial)} can't be computed in some folds, and are the "
-                "means of the other folds.",
+                f"Some folds have no value for {list_names(names, is_partial)}, and are left out "
+                "of the mean. Use fewer folds, or stratified ones.",
             )
 
     def _metrics(self) -> list[Any]:

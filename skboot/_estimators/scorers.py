@@ -1,9 +1,11 @@
 """Parse `scoring` as `cross_validate` does, call a scorer, and find its range."""
 
+import ast
 import inspect
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 
+from skboot._data.containers import is_pandas
 from skboot._estimators.predictions import (
     PlaceholderX,
     ReplayedModel,
@@ -119,6 +122,7 @@ def range_of(metric: Any) -> tuple[float, float]:
 
 
 def scores_of(
+    entry: str,
     scorer: Any,
     model: Any,
     position: int | str,
@@ -126,11 +130,11 @@ def scores_of(
     y: Array | None,
     weights: Array | None,
     may_be_nan: bool = False,
-) -> dict[Any, float]:
+) -> dict[str, float]:
     """Call a scorer, on X or on the predictions at `position` in it.
 
-    A dict's values keep their names. Otherwise the key is (), or (label,) for an array's entries.
-    If the rows lack a class and the scorer fails, the score is NaN if it `may_be_nan`.
+    The scores are named after `entry`, unless they come as a dict. If the rows have no weight, or
+    lack a class and make the scorer fail, the score is NaN if it `may_be_nan`.
     """
 
     def call(X: Any, y: Array | None, weights: Array | None) -> Any:
@@ -139,13 +143,17 @@ def scores_of(
             return scorer(replaying(model, X, position), PlaceholderX(len(X)), y, **arguments)
         return scorer(model, X, y, **arguments)
 
+    if may_be_nan and weights is not None and not weights.any():
+        return {entry: np.nan}
     classes, failure = getattr(model, "classes_", ()), None
     try:
         result = call(X, y, weights)
     except ValueError as error:
         result, failure = np.nan, error
-    is_short = failure or (np.ndim(result) == 1 and len(result) < len(classes))
-    if is_short and (absent := _absent(classes, y)).size:
+    is_short = failure or (
+        isinstance(result, np.ndarray | list) and np.ndim(result) > 0 and len(result) < len(classes)
+    )
+    if is_short and (absent := absent_classes(classes, y)).size:
         # A row of weight zero for each absent class tells the metric of all classes.
         assert y is not None
         try:
@@ -160,17 +168,28 @@ def scores_of(
             result = np.nan
     elif failure:
         raise failure
+    return _named(entry, result, repr(scorer) if np.ndim(result) else "", classes)
+
+
+def _named(entry: str, result: Any, scorer: str, classes: Any) -> dict[str, float]:
+    """An array's entries are named by class if the text of a `make_scorer` shows that they are."""
     if isinstance(result, Mapping):
         return {str(name): float(score) for name, score in result.items()}
-    if np.size(result) == 1:
-        return {(): float(np.ravel(result)[0])}
-    text, scores = repr(scorer), np.ravel(result).tolist()
-    is_by_class = "average=None" in text and "labels=" not in text and len(classes) == len(scores)
-    labels = list(classes) if is_by_class else range(len(scores))
-    return {(str(label),): float(score) for label, score in zip(labels, scores, strict=True)}
+    if is_pandas(result):
+        return {f"{entry}:{label}": float(score) for label, score in result.items()}
+    if len(scores := np.ravel(result).tolist()) == 1:
+        return {entry: float(scores[0])}
+    labels = list(classes) if "average=None" in scorer else []
+    if "labels=" in scorer:
+        labels, listed = [], re.search(r"labels=([\[(].*?[\])])", scorer)
+        with suppress(ValueError, SyntaxError):
+            labels = list(ast.literal_eval(listed[1])) if listed else []
+    names = [f":{label}" for label in labels]
+    names = names if len(names) == len(scores) else [f"[{i}]" for i in range(len(scores))]
+    return {entry + name: float(score) for name, score in zip(names, scores, strict=True)}
 
 
-def _absent(classes: Any, y: Array | None) -> Array:
+def absent_classes(classes: Any, y: Array | None) -> Array:
     """The classes that y lacks; none unless it is one column of them."""
     if not isinstance(classes, np.ndarray) or y is None or y.size != len(y):
         return np.empty(0)

@@ -198,7 +198,8 @@ class Facts:
     @property
     def rough_statistic(self) -> bool:
         engine = self.batched_engine
-        return isinstance(engine, StatisticEngine) and engine.evaluator.surrogate is None
+        is_rough = isinstance(engine, StatisticEngine) and engine.evaluator.surrogate is None
+        return is_rough or self._problem.has_thresholds
 
     @property
     def few_params(self) -> bool:

@@ -3,12 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from skboot._data import containers
 from skboot._own_estimator import ReducesInput, Sampled
+from skboot._problem.dependence import Labels
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import Settings
 from skboot._problem.two_way import labels_of_terms
 from skboot._sampling.randomness import Stream, generator
+from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped.fitting import all_settings, fresh_copy
 
@@ -17,7 +21,7 @@ def predicted_once(
     estimator: ReducesInput, inputs: FitInputs, settings: Settings
 ) -> tuple[Any, FitInputs, tuple[Finding, ...]]:
     """Return a prepared copy of the estimator, and inputs whose X holds only what it reads."""
-    estimator, sampled = fresh_copy(estimator), Sampled()
+    estimator = fresh_copy(estimator)
     findings: tuple[Finding, ...] = ()
     if inputs.params:
         raise ValueError(
@@ -25,15 +29,23 @@ def predicted_once(
             "dependent rows as clusters."
         )
     if step := estimator._why_all_rows:
-        sampled = _sampled(step, inputs, settings)
+        _check_all_rows(step, inputs, settings)
     elif containers.is_on_disk(inputs.X):
         from skboot._problem.on_disk.gathering import gather_reduced  # which imports pandas
 
         inputs, findings = gather_reduced(estimator, inputs)
+    n_rows = containers.count_rows(inputs.X) or 0
+    ways = [] if inputs.clusters is None else labels_of_terms(inputs, n_rows, settings)[1][:2]
+    sampled = Sampled(
+        containers.as_weights(inputs.sample_weight, n_rows),
+        tuple(map(_in_order_of_labels, ways)),
+        inputs.shared,
+        generator(settings.seed, Stream.POINT_FIT, 1),
+    )
     return estimator, replace(inputs, X=estimator._prepare(inputs.X, inputs.y, sampled)), findings
 
 
-def _sampled(step: str, inputs: FitInputs, settings: Settings) -> Sampled:
+def _check_all_rows(step: str, inputs: FitInputs, settings: Settings) -> None:
     if containers.is_on_disk(inputs.X):
         raise ValueError(f"{step} needs all rows in memory. Pass X.collect() or X.compute().")
     if settings.weight_type == "frequency" and inputs.sample_weight is not None:
@@ -41,14 +53,16 @@ def _sampled(step: str, inputs: FitInputs, settings: Settings) -> Sampled:
             f"{step} would keep a row's copies together, so it can't take frequency weights. "
             "Repeat each row as often as its weight says."
         )
-    n_rows = containers.count_rows(inputs.X) or 0
-    ways = labels_of_terms(inputs, n_rows, settings)[1][:2]
-    return Sampled(
-        containers.as_weights(inputs.sample_weight, n_rows),
-        tuple(way.clusters for way in ways if way.clusters is not None),
-        inputs.shared,
-        generator(settings.seed, Stream.POINT_FIT, 1),
-    )
+
+
+def _in_order_of_labels(way: Labels) -> Array:
+    """Codes that sort as the labels do, so that a splitter makes the same folds of both."""
+    assert way.clusters is not None
+    assert way.names is not None
+    try:
+        return np.argsort(np.argsort(way.names))[way.clusters]
+    except TypeError:  # labels of mixed types have no order
+        return way.clusters
 
 
 def check_not_nested(estimator: Any) -> None:

@@ -146,6 +146,11 @@ class Problem:
         return described(self.parts.model)._trials(self.settings.weight_type == "frequency")
 
     @property
+    def has_thresholds(self) -> bool:
+        """Whether the model's own values move in steps, as a quantile does."""
+        return described(self.parts.model)._moves_in_steps
+
+    @property
     def tracks_coefficients(self) -> bool:
         """Whether the parameters are the model's coefficients, with known design columns."""
         return self.target.statistic is None and self.linearisation.index is not None

@@ -73,7 +73,7 @@ def test_a_batched_replicate_is_the_score_of_its_resample(seed, cv):
 
 
 def test_folds_keep_clusters_together_or_warn():
-    clusters = np.arange(600) % 100
+    clusters = np.random.default_rng(0).permutation(100)[np.arange(600) % 100]
     expected = ms.cross_val_score(LinearRegression(), X, y, cv=ms.GroupKFold(3), groups=clusters)
     for cv in (3, ms.GroupKFold(3)):
         model = fit(ScoreEstimator(LinearRegression(), cv=cv), X, y, clusters=clusters, rtol=0.1)

@@ -149,3 +149,12 @@ def test_extreme_points_are_left_out_or_named():
 def test_bad_input(curves, labels, cause):
     with pytest.raises(ValueError, match=cause):
         fit(curves, X, labels)
+
+
+def test_a_hundred_clusters_get_the_bootstrap_since_a_threshold_is_not_smooth():
+    curves, clusters = CurveEstimator(MODEL), np.arange(800) // 8
+    model, plain = (
+        fit(curves, X, y, clusters=clusters, rtol=0.1, correction=c) for c in ("auto", None)
+    )
+    assert_allclose(model.coef_se_, plain.coef_se_)
+    fit_warned("invalid_scheme", curves, X, y, clusters=clusters, rtol=0.1, correction="jackknife")

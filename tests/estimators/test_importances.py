@@ -48,7 +48,7 @@ def test_real_data_by_name_in_either_library():
     steps = (OneHotEncoder(), ["foreign"]), ("passthrough", ["age", "youngkids"])
     model = make_pipeline(make_column_transformer(*steps), LogisticRegression()).fit(X, y)
     before, importances = X.copy(), ImportanceEstimator(model, "roc_auc", 10, random_state=0)
-    found = fit(importances, X, y, rtol=0.1)
+    found = fit(importances, X, y, strata="foreign", rtol=0.1)
     theirs = permutation_importance(model, X, y, scoring="roc_auc", n_repeats=10, random_state=0)
     gaps = np.abs(found.coef_ - theirs.importances_mean)
     assert (gaps <= SIGMAS * theirs.importances_std * np.sqrt(2 / 9)).all()
@@ -79,6 +79,25 @@ def test_the_rows_values_move_as_the_scorer_does(name, seed):
     assert_allclose(*np.diff(found, axis=1), atol=1e-7)
 
 
+def test_weights_give_the_importance_in_their_population():
+    """A positive x is sampled 4 times as often. In the population the importance is 2."""
+    rng, line = np.random.default_rng(0), LinearRegression().fit([[0], [1]], [0, 1])
+    importances, found = ImportanceEstimator(line, MSE), []
+    for seed in range(60):
+        x = np.abs(rng.normal(size=1000)) * np.where(rng.random(1000) < 0.8, 1, -1)
+        model = fit(
+            importances,
+            x[:, None],
+            x + rng.normal(size=1000),
+            sample_weight=np.where(x > 0, 1, 4),
+            rtol=0.1,
+            random_state=seed,
+        )
+        found.append((model.coef_[0] - 2) / model.coef_se_[0])
+    assert abs(np.mean(found)) < SIGMAS / np.sqrt(60)
+    assert abs(np.std(found) - 1) < SIGMAS / np.sqrt(120)
+
+
 def test_any_scorer_gets_an_se_and_a_note():
     X, y = regression(300, 2)
     line = LinearRegression().fit(X, y)
@@ -105,6 +124,7 @@ def test_bad_input():
     X, y = regression(50)
     line = LinearRegression().fit(X, y)
     for importances, more, cause in [
+        (ImportanceEstimator({"line": line}), {}, "one fitted estimator"),
         (ImportanceEstimator(line, n_repeats=0), {}, "positive integer"),
         (ImportanceEstimator(line, n_repeats=30), {}, "more than 60 rows"),
         (ImportanceEstimator(line, lambda model, X, y: X.mean()), {}, "nothing but"),

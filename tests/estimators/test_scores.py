@@ -145,7 +145,7 @@ def test_a_group_of_one_class_is_named_and_spares_the_others(engine):
     settings = {"strata": "site", "engine": engine, "n_resamples": 40, "correction": None}
     model, message = fit_warned("not_identified", scores, table, labels, **settings)
     frame = model.summary_frame()
-    assert message.startswith("'roc_auc:y:2000' can't")
+    assert "no value for 'roc_auc:y:2000'." in message
     assert frame.isna().any(axis=1).tolist() == [False, True, False, False]
     losses = np.log(fitted.predict_proba(table[list("abc")][540:])[:, 0])
     assert_allclose(frame["coef"].iloc[-1], losses.mean())
@@ -163,6 +163,33 @@ def test_a_value_for_each_class_keeps_its_class():
     assert list(model.param_names_) == ["recall:a", "recall:b", "recall:c"]
     expected = pd.Series(fitted.predict(X[:300]) == labels).groupby(labels).sem()[1:]
     assert (abs(model.coef_se_[1:] / expected - 1) < SIGMAS * model.mc_error_[1:]).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_groups_without_a_class_a_weight_or_a_second_cluster_are_named():
+    table = pd.DataFrame(X[:400], columns=list("abc")).assign(site=np.arange(400) // 100)
+    labels = y[:400] * (table["site"] > 0)
+    scores = ScoreEstimator(LogisticRegression().fit(table, labels), "recall", by="site")
+    design = {"clusters": np.minimum(table.index, 300), "sample_weight": table["site"] != 1}
+    model = fit(scores, table, labels, rtol=0.1, **design)
+    assert model.diagnostics_.flagged == {
+        "recall:0": ("few_units",),
+        "recall:1": ("not_identified",),
+        "recall:3": ("single_unit",),
+    }
+    assert np.isnan(model.coef_se_).tolist() == [True, True, False, True]
+
+
+@pytest.mark.parametrize(
+    ("scorer", "names"),
+    [
+        (make_scorer(recall_score, average=None, labels=[1, 0]), ["score:1", "score:0"]),
+        (lambda model, X, y: np.bincount(y) / len(y), ["score[0]", "score[1]"]),
+        (lambda model, X, y: pd.Series(1 - y).value_counts(True), ["score:1", "score:0"]),
+    ],
+)
+def test_the_names_of_several_scores(scorer, names):
+    assert list(fit(ScoreEstimator(MODEL, scorer), X, y, n_resamples=20).param_names_) == names
 
 
 class Counting(LogisticRegression):
