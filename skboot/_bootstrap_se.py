@@ -74,6 +74,10 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         "jackknife" takes the covariance from leaving out one unit at a time. "auto" does so when
         clusters or blocks are effectively few and the budget allows, and otherwise only sets
         `params_df_`. None, and `sampling="uniform"`, give the plain bootstrap.
+    replicate_scale : str, float, array-like or None, default=None
+        Needed with `replicate_weights`: the factor by which each replicate's squared deviation is
+        multiplied. With R replicates, "brr" is 1/R, "fay" and "sdr" are 4/R, "jk1" is (R - 1)/R,
+        "jk2" is 1, and "bootstrap" is 1/(R - 1). It may also be a number, or one for each replicate.
 
     Attributes
     ----------
@@ -141,6 +145,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: int = 0,
         correction: str | None = "auto",
+        replicate_scale: Any = None,
     ) -> None:
         self.estimator = estimator
         self.time_budget = time_budget
@@ -159,6 +164,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         self.random_state = random_state
         self.verbose = verbose
         self.correction = correction
+        self.replicate_scale = replicate_scale
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
@@ -171,6 +177,9 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
         sample_weight: Any = None,
         clusters: Any = None,
         strata: Any = None,
+        *,
+        replicate_weights: Any = None,
+        population_size: Any = None,
         **params: Any,
     ) -> Self:
         """Fit the estimator on all rows, then bootstrap it.
@@ -193,6 +202,12 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             MultiIndex of two levels, mean two-way clustering.
         strata : array-like of shape (n_rows,), or str, default=None
             Labels; units are resampled within each stratum.
+        replicate_weights : array-like of shape (n_rows, n_replicates), or list of str, default=None
+            A survey's replicate weights, which take the place of random resamples. Each column is
+            a complete set of weights, and `sample_weight` is the full-sample weight.
+        population_size : float, array-like of shape (n_rows,), or str, default=None
+            For the finite-population correction: the number of units in the population, or with
+            strata, in each row's stratum. The units are the clusters, if there are any.
         **params : dict
             Passed to the estimator's `fit`. Those with a value for each row follow their rows.
             `groups` may name a column.
@@ -203,7 +218,9 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             Fitted. If `fit` raises, the attributes stay as they were.
         """
         settings = read_settings(self.get_params(deep=False))
-        inputs = FitInputs(X, y, sample_weight, clusters, strata, params)
+        inputs = FitInputs(
+            X, y, sample_weight, clusters, strata, params, replicate_weights, population_size
+        )
         if is_formula(y, X):
             estimator, inputs = with_formula(self.estimator, inputs)
         else:

@@ -1,9 +1,11 @@
 """A fit, as five stages that each take frozen records and return one."""
 
+import math
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from skboot._budget import Budget, Clock
@@ -13,11 +15,13 @@ from skboot._data.containers import is_on_disk
 from skboot._own_estimator import ReducesInput
 from skboot._pilot.pilot import Pilot, run_pilot
 from skboot._plan.choice import choose_plan
+from skboot._plan.survey import plan_of_replicate_weights
 from skboot._plan.terms import request_of_term
 from skboot._problem.in_memory import problem_in_memory
 from skboot._problem.predicted import check_not_nested, predicted_once
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
+from skboot._problem.survey import settings_for_survey
 from skboot._problem.two_way import count_terms
 from skboot._recording import warning_hook
 from skboot._resampling.loop import Observer
@@ -38,6 +42,7 @@ def run_stages(
 
     `announce` gets each finding on the inputs before the resampling starts.
     """
+    settings = settings_for_survey(settings, inputs)
     budget = Budget(settings.time_budget, clock, count_terms(inputs))
     budget.follow(settings.required_stages(settings.request), settings.request.skipped)
     whole = _state_problem(estimator, inputs, settings, budget)
@@ -52,10 +57,23 @@ def run_stages(
             budget.follow(settings.required_stages(request), request.skipped)
             problem = replace(whole.of_term(number), request=request)
             pilot = run_pilot(problem, blas_threads, first_pilot)
-            made = resample(pilot, choose_plan(pilot), _ignore_progress if runs else observer)
+            if problem.replicate_weights:
+                made = resample(
+                    pilot, plan_of_replicate_weights(pilot), partial(_never_stopping, observer)
+                )
+            else:
+                made = resample(pilot, choose_plan(pilot), _ignore_progress if runs else observer)
             budget.end_term(made.ended - made.began, settings.request.has_fixed_count)
             runs.append((pilot, made))
         return [check(pilot, made) for pilot, made in runs]
+
+
+def _never_stopping(
+    observer: Observer, share_done: float, seconds_left: float, error: float
+) -> bool:
+    """A survey's variance needs all of its replicates, and has no Monte Carlo error."""
+    observer(share_done, seconds_left, math.nan)
+    return False
 
 
 def _ignore_progress(share_done: float, seconds_left: float, error: float) -> bool:

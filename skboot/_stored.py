@@ -14,7 +14,8 @@ from skboot._inference.spread import Spread
 from skboot._own_estimator import described
 from skboot._problem.problem import Problem
 from skboot._records import Diagnostics
-from skboot._resampling.quantiles import at_full_size, distribution_of
+from skboot._resampling.quantiles import at_full_size, distribution_of, normal_distribution
+from skboot._sampling.randomness import Stream, generator
 from skboot._typing import Array
 from skboot.tuning._planner import FEWEST_REPLICATES
 
@@ -25,7 +26,7 @@ _TRACE_CHECKPOINTS = 16  # points on each line; a run that doubles between them 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """The state of a pickled `BootstrapSE` of any format, in the present one."""
-    state, stored = {"correction": "auto", **state}, state.get("_stored_")
+    state, stored = {"correction": "auto", "replicate_scale": None, **state}, state.get("_stored_")
     if stored is not None and stored.get("format") not in range(1, _FORMAT + 1):
         raise ValueError(
             f"This fit was stored in format {stored.get('format')} by a later version of skboot. "
@@ -63,11 +64,14 @@ def _way(run: Evidence) -> dict[str, Any]:
         # Hansen's adjustment counts the units itself, and so does a binomial interval.
         if not left_out.has_design and problem.trials is None:
             effective = made.effective_units
+    sums = left_out.sums
+    if sums is not None and problem.units.unsampled is not None:  # which the wild bootstrap ignores
+        sums = replace(sums, scores=None)
     return {
         "covariance": made.covariance,
         "most_freedom": most_freedom,
         "carriers": effective and _fields(effective),
-        "sums": left_out.sums and _fields(left_out.sums),
+        "sums": sums and _fields(sums),
         "is_jackknife": made.is_jackknifed,
         "replicates_freedom": made.freedom,
     }
@@ -92,6 +96,9 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
         widths = np.where(run.unknown, np.nan, np.sqrt(np.diag(covariance)))
     scale = replicates.plan.subsample_scale
     distribution = distribution_of(replicates.tally, widths[shown], scale)
+    if problem.replicate_weights:
+        rng = generator(problem.settings.seed, Stream.RUN)
+        distribution = normal_distribution(replicates.tally.kept()[:, shown] / widths[shown], rng)
     if run.route.rescales_quantiles:
         distribution = at_full_size(distribution, widths[shown], scale)
     if replicates.effective_units and replicates.effective_units.skewness is not None:
@@ -167,6 +174,8 @@ def _why_not_wild(run: Evidence) -> str:
     """The reason that is given if the fit has no clusters' scores, as a clause."""
     problem, units = run.problem, run.problem.units
     reasons = {
+        "its replicates come from a survey's weights": problem.replicate_weights is not None,
+        "it has a population_size": units.unsampled is not None,
         "it has no clusters or blocks": units.kind == "row",
         "its clusters are two-way": bool(run.others),
         "it has strata": units.strata is not None,

@@ -37,6 +37,8 @@ def design_freedom(problem: Problem) -> int:
 
 def degrees_of_freedom(problem: Problem) -> int | None:
     """Those of the plain bootstrap: the design's with few clusters, and else the normal's."""
+    if problem.replicate_weights:
+        return problem.replicate_weights.totals.freedom
     count = design_freedom(problem)
     return count if problem.units.kind != "row" and count < FEW_CLUSTERS - 1 else None
 

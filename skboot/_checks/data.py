@@ -27,11 +27,16 @@ _OUTLIERS_FALSE_ALARMS = 0.002  # the chance that Monte Carlo error alone passes
 
 
 def check_strata(run: Evidence) -> Iterator[Finding]:
-    """Warn of strata that hold a single unit."""
+    """Note a finite population, and warn of strata that hold a single unit, unless that is all."""
     units = run.problem.units
-    if units.strata is not None and (
-        n_lonely := (np.bincount(units.strata, units.multiplicity) == 1).sum()
-    ):
+    if units.unsampled is not None:
+        shares = " to ".join(dict.fromkeys(f"{1 - f(units.unsampled):.1%}" for f in (max, min)))
+        where = "the population" if units.strata is None else "a stratum's population"
+        yield Finding(None, f"The SEs allow for the sample being {shares} of {where}.")
+    if units.strata is None:
+        return
+    is_lonely = np.bincount(units.strata, units.multiplicity) == 1
+    if n_lonely := (is_lonely & (units.relative_factors > 0)).sum():
         yield Finding(
             "lonely_stratum",
             f"{n_lonely} of the strata hold a single {units.kind}, which can't be resampled "

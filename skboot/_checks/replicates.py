@@ -92,9 +92,9 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
         yield Finding(None, f"The estimator warned in {count} of {total} replicates: {message}")
 
 
-def check_movement(run: Evidence) -> Iterator[Finding]:
-    """Warn of parameters that no replicate moved, or that many replicates left unchanged."""
-    errors, tally = np.sqrt(np.diag(run.replicates.covariance)), run.replicates.tally
+def check_stillness(run: Evidence) -> Iterator[Finding]:
+    """Warn of parameters that no replicate moved."""
+    errors = np.sqrt(np.diag(run.replicates.covariance))
     is_still = ~(errors > 1e-14 * np.abs(run.problem.params)) & ~run.unknown
     if is_still.any():
         yield Finding(
@@ -105,9 +105,14 @@ def check_movement(run: Evidence) -> Iterator[Finding]:
             named=is_still,
             unknown=is_still,
         )
+
+
+def check_ties(run: Evidence) -> Iterator[Finding]:
+    """Warn of parameters that many replicates left unchanged."""
+    tally = run.replicates.tally
     is_about_own_fit = run.route.resamples_about_own_fit
     limit = _MOST_TIES_ABOUT_OWN_FIT if is_about_own_fit else _MOST_TIES_ABOUT_FULL_FIT
-    if (is_tied := ~run.unknown & ~run.explained & ~is_still & (tally.zero_share > limit)).any():
+    if (is_tied := ~run.unknown & ~run.explained & (tally.zero_share > limit)).any():
         yield Finding(
             "ties",
             f"Many replicates of {run.names(is_tied)} equal the estimate exactly. So it sits on a "

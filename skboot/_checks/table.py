@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from skboot._checks import clusters, data, estimator, precision, replicates, scheme
+from skboot._checks import clusters, data, estimator, precision, replicates, scheme, survey
 from skboot._checks.evidence import Evidence
 from skboot._pilot.pilot import Pilot
 from skboot._resampling.run import Replicates
@@ -22,7 +22,8 @@ CHECKS = (
     data.check_separation,
     scheme.check_validity,
     replicates.check_failures,
-    replicates.check_movement,
+    replicates.check_stillness,
+    replicates.check_ties,
     replicates.check_modes,
     replicates.check_tails,
     estimator.check_centre,
@@ -33,6 +34,17 @@ CHECKS = (
     scheme.check_rate,
     scheme.check_thinning,
     precision.check_precision,
+)
+# A survey's replicates are no random draws, so the checks of their distribution don't apply.
+CHECKS_OF_REPLICATE_WEIGHTS = (
+    estimator.check_wrappers,
+    estimator.check_solver,
+    estimator.check_penalty,
+    data.check_design,
+    data.check_separation,
+    survey.check_replicate_weights,
+    replicates.check_stillness,
+    estimator.check_centre,
 )
 # These judge SEs that come from the replicates, so they are skipped if the jackknife gave the SEs.
 _CHECKS_OF_BOOTSTRAP_SES = {
@@ -52,7 +64,7 @@ _FLAGS_THAT_BINOMIAL_INTERVALS_ALLOW_FOR = ("outliers", "ties", "two_modes", "he
 def check(pilot: Pilot, made: Replicates) -> Evidence:
     run = Evidence(pilot.problem, pilot, made, pilot.problem.findings)
     harmless = () if pilot.problem.trials is None else _FLAGS_THAT_BINOMIAL_INTERVALS_ALLOW_FOR
-    for find in CHECKS:
+    for find in CHECKS_OF_REPLICATE_WEIGHTS if pilot.problem.replicate_weights else CHECKS:
         is_skipped = made.is_jackknifed and find in _CHECKS_OF_BOOTSTRAP_SES
         found = () if is_skipped else tuple(f for f in find(run) if f.flag not in harmless)
         if found:

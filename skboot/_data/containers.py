@@ -204,9 +204,8 @@ def _as_floats(sample_weight: Any) -> Array:
 
 def several_weights(n_columns: int) -> InputError:
     return InputError(
-        f"sample_weight has {n_columns} columns, but takes one weight for each row. A survey's "
-        "replicate weights aren't supported: pass its full-sample weight, with its clusters and "
-        "strata."
+        f"sample_weight has {n_columns} columns, but takes one weight for each row. Pass a "
+        "survey's full-sample weight as sample_weight, and its other weights as replicate_weights."
     )
 
 

@@ -78,7 +78,7 @@ class Partitions:
 
     def on_rows(self, function: Callable[[Partition], Any]) -> Callable[[Raw], Any]:
         """Turn a function of a `Partition` into a function of a `Raw` partition."""
-        return _OnRows(function, self.encode)
+        return OnRows(function, self.encode)
 
     def reduce(
         self, function: Callable[[Partition], Result], merge: Callable[[Result, Result], Result]
@@ -87,7 +87,7 @@ class Partitions:
 
 
 @dataclass(frozen=True)
-class _OnRows:
+class OnRows:
     function: Callable[[Partition], Any]
     encode: AsNumbers
 

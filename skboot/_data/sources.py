@@ -18,7 +18,7 @@ from skboot._data.schema import Schema, Witness, unsettled_columns
 from skboot._typing import Array
 
 Result = TypeVar("Result")
-ROLES = ("y", "sample_weight", "clusters", "strata")
+ROLES = ("y", "sample_weight", "clusters", "strata", "replicate_weights")
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Raw:
     sample_weight: Any = None
     clusters: Any = None
     strata: Any = None
+    replicate_weights: Any = None
 
     def parts(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)[1:]}

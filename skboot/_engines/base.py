@@ -83,6 +83,10 @@ class Engine:
         """The engine that solves resamples about the full data's fit, if that fit is known."""
         return None
 
+    def precise(self) -> "Engine":
+        """The engine whose exact resamplers solve to about seven digits, for given weights."""
+        return self
+
     def fit(self, sample: Sample, log: FitLog) -> Array:
         """The parameters on a subsample, as SB compares them with the full fit."""
         raise NotImplementedError

@@ -10,7 +10,7 @@ import numpy as np
 from skboot._data.geometry import Geometry
 from skboot._data.matrices import as_float, dense
 from skboot._data.rows import Rows, Sample
-from skboot._engines.base import Behaviour, Engine
+from skboot._engines.base import Behaviour, Engine, FitLog
 from skboot._typing import Array, Matrix
 
 if TYPE_CHECKING:
@@ -175,6 +175,17 @@ class HasWorkingRows(Protocol):
 
     def with_penalty_weights(self, rows: Rows, sample_weights: Array) -> Rows:
         """Working rows with the users' weights that they stand for, if the penalty needs them."""
+
+
+@runtime_checkable
+class IsFunctionOfMeans(Protocol):
+    """The estimate depends on the rows only through some weighted means."""
+
+    def unit_sums(self, sample: Sample) -> Matrix:
+        """(units, 1 + means): each unit's weight, and its weighted sums."""
+
+    def combine(self, means: Array, log: FitLog) -> Array:
+        """The parameters (resamples, params), from the means (resamples, means)."""
 
 
 @runtime_checkable

@@ -89,6 +89,9 @@ class StatisticEngine(Engine):
         inner = self.inner.recentred()
         return None if inner is None else replace(self, inner=inner)
 
+    def precise(self) -> "StatisticEngine":
+        return StatisticEngine(self.inner.precise(), replace(self.evaluator, surrogate=None))
+
     @property
     def has_cheap_deletions(self) -> bool:
         return self.inner.has_cheap_deletions

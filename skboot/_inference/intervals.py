@@ -32,6 +32,11 @@ def intervals(
     correction b and the acceleration a. The simultaneous method widens the normal intervals by the
     1 - alpha quantile of the largest |t| over all parameters, divided by the normal critical value.
     """
+    if "quantiles" not in distribution and method not in ("normal", "simultaneous"):
+        raise ValueError(
+            f"method={method!r} needs random replicates, and a survey's replicate weights give "
+            "only a variance. Use method='normal' or 'simultaneous'."
+        )
     critical = estimates.critical(alpha)
     if method not in ("normal", "hall", "simultaneous"):
         # Quantiles of replicates are too narrow with few clusters. So they are read further out, at

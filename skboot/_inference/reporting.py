@@ -79,9 +79,9 @@ class Reporting(MaketablesPlugin):
         sums = ways[0]["sums"] if len(ways) == 1 and self.diagnostics_.unit != "row" else None
         if sums is None or sums["scores"] is None:
             cause = stored.get("why_not_wild", "it lacks the clusters' scores")
+            hint = "; with few clusters, fit with correction='jackknife'" * ("survey" not in cause)
             raise ValueError(
-                f"This fit has no wild bootstrap, because {cause}. Use method='normal'; with few "
-                "clusters, fit with correction='jackknife'."
+                f"This fit has no wild bootstrap, because {cause}. Use method='normal'{hint}."
             )
         return Wild(
             sums["hessians"],
@@ -164,6 +164,7 @@ class Reporting(MaketablesPlugin):
             self._stored_.get("marks", []),
             method,
             self._stored_.get("why_no_test"),
+            "quantiles" not in self._stored_["distribution"],
         )
 
     def _target(self) -> str | None:

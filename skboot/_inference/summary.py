@@ -25,6 +25,7 @@ def summarise(
     marked: list[Array],
     method: str,
     why_no_test: str | None,
+    is_survey: bool,
 ) -> Summary:
     """Build the summary from the coefficient table `frame` and the records of the run.
 
@@ -48,7 +49,10 @@ def summarise(
         *([("Formula", " ".join(formula.split()))] if formula else []),
         *([("Target", target)] if target else []),
         ("Data", data),
-        ("Plan", _describe_plan(plan, run)),
+        (
+            "Plan",
+            f"{plan.n_resamples:,} replicate weights" if is_survey else _describe_plan(plan, run),
+        ),
         (
             "Time",
             f"{calibration.spent_time:.2f} s, after {calibration.point_fit_time:.2f} s for the fit",

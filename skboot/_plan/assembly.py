@@ -7,6 +7,7 @@ from skboot._pilot.pilot import Pilot
 from skboot._plan.facts import Facts
 from skboot._plan.job import FullJob, Job, SubsampleFitJob
 from skboot._plan.route import Route
+from skboot._sampling.finite import FiniteSampler, FiniteSubsampler
 from skboot._sampling.pairs import PairedSampler
 from skboot._sampling.samplers import FullSampler, LeverageSampler, Sampler, UniformSampler
 from skboot._typing import Array
@@ -27,6 +28,22 @@ def make_workers(pilot: Pilot, route: Route) -> Workers:
 
 
 def make_sampler(pilot: Pilot, route: Route, size: int) -> Sampler:
+    units, whole_counts = pilot.problem.units, route.counts == "repeated rows"
+    if not units.has_unequal_factors:
+        return _sampler_of(pilot, route, size)
+    if route.scheme != "sb":
+        return FiniteSampler(_sampler_of(pilot, route, size), units, whole_counts)
+    if not whole_counts:
+        return FiniteSubsampler(units, size)
+    if pilot.problem.request.method == "sb":
+        raise ValueError(
+            "With population_size and strata, method='sb' needs an estimator whose sample_weight "
+            "acts as repeated rows. Use method='auto'."
+        )
+    return _sampler_of(pilot, route, size)  # which only times the refits of another scheme
+
+
+def _sampler_of(pilot: Pilot, route: Route, size: int) -> Sampler:
     units, overview = pilot.problem.units, pilot.overview
     match route.sampler:
         case "uniform":

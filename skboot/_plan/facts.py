@@ -223,7 +223,8 @@ class Facts:
 
     @property
     def has_proxy(self) -> bool:
-        return self.pilot.proxy_form is not None
+        # A proxy's covariance is that of plain counts, which differing corrections would change.
+        return self.pilot.proxy_form is not None and not self._problem.units.has_unequal_factors
 
     @property
     def proxy_too_large(self) -> bool:

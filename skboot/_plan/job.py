@@ -106,9 +106,11 @@ class Job:
             if prepared.controls is not None:
                 controls.append(self._controls(prepared.controls, noise))
         all_controls = np.concatenate(controls) if controls else None
-        return Batch(
-            np.concatenate(deviations), all_controls, influence, log.n_unconverged, log.messages
-        )
+        factor = self.units.shared_factor
+        influence = None if influence is None else factor * influence
+        made = np.concatenate(deviations)
+        made *= factor
+        return Batch(made, all_controls, influence, log.n_unconverged, log.messages)
 
     def _rng(self, index: int) -> np.random.Generator:
         return generator(self.seed, self.stream, index, 0)
@@ -144,8 +146,11 @@ class SubsampleFitJob(Job):
 
     def run(self, index: int) -> Batch:
         log, (draw, sample) = self._log(index), self._draw(self._rng(index))
-        scale = math.sqrt(draw.ids.size / self.units.total)
-        deviation = scale * (self.engine.fit(sample, log) - self.full_fit)
+        size = self.sampler.noise_rows if self.units.has_unequal_factors else draw.ids.size
+        scale = math.sqrt(size / self.units.total)
+        deviation = (
+            self.units.shared_factor * scale * (self.engine.fit(sample, log) - self.full_fit)
+        )
         controls = None
         if self.proxy is not None:
             controls = scale * Controls(self.proxy, sample).of(Noise(draw.base[:, None]))

@@ -32,7 +32,7 @@ class Route:
     scheme: str  # the one that the fields below describe
     valid_scheme: str  # `scheme`, unless the estimator's behaviour calls for another
     thinning: str  # of the rows within clusters: "asked", "if short of time" or "never"
-    sampler: str  # "all", "thinned", "uniform", "pairs" or "leverage"
+    sampler: str  # "all", "thinned", "uniform", "pairs", "leverage" or "given"
     counts: str  # how they reach the estimator: as "weights" or as "repeated rows"
     solved_about: str  # the fit from which a subsample's resamples start: "full fit" or "own fit"
     linearised_from: float  # resamples in a task, from which rows of low leverage are linearised
@@ -60,7 +60,7 @@ class Route:
     @property
     def sampling(self) -> str:
         """The sampler, as `Plan.sampling` names it."""
-        return "uniform" if self.sampler in ("all", "uniform") else "leverage"
+        return "uniform" if self.sampler in ("all", "uniform", "given") else "leverage"
 
     @property
     def note(self) -> str | None:
@@ -97,6 +97,16 @@ def choose_route(facts: Facts, scheme: str | None = None, thinned: bool = False)
         is_paper=facts.paper,
         reasons={name: reason for name, (_, reason) in decisions.items()},
         **{name: choice for name, (choice, _) in decisions.items()},
+    )
+
+
+def route_of_replicate_weights(engine: str) -> Route:
+    """A survey's replicate weights decide all but the engine. They weight all rows, as TB does."""
+    return Route(
+        *(engine, ("tb",), "tb", "tb", "never", "given", "weights", "own fit"),
+        *(NEVER, NEVER, NEVER, "none", "none"),
+        is_paper=False,
+        reasons={"schemes": _USERS_CHOICE},
     )
 
 

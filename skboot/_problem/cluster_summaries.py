@@ -47,7 +47,9 @@ def summarised_term(problem: Problem, units: Units) -> Term:
             total[:-1] += weighted_gram(augment(columns, centre, True), weights)[upper]
     sums[:, -1] = sums[:, 0]
     summaries, codes = summary_rows(model, sums, centre, rows.X.shape[1])
-    clusters = replace(grouped_units(codes, units.kind), names=units.names)
+    clusters = replace(
+        grouped_units(codes, units.kind), names=units.names, unsampled=units.unsampled
+    )
     return Term(summaries, clusters, model.of_working_rows(sums[:, 0].sum()) or model, units.total)
 
 

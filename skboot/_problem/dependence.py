@@ -35,16 +35,24 @@ class Labels:
     strata: Array | None
     names: Array | None = None  # of the clusters, by their codes
     findings: tuple[Finding, ...] = ()  # on the labels' spelling
+    unsampled: Array | None = None  # 1 - n / N of each row's stratum, in a finite population
 
     def of_rows(self, kept: Array) -> "Labels":
         """Return the kept rows' labels, numbered as if the others had never been there."""
         clusters, strata = (None if c is None else c[kept] for c in (self.clusters, self.strata))
         codes = as_codes(clusters, kept.size, "clusters")
-        names = None if self.names is None else _first_labels(self.names[clusters], codes)
-        return Labels(codes, as_codes(strata, kept.size, "strata"), names)
+        names = None if self.names is None else first_labels(self.names[clusters], codes)
+        unsampled = None if self.unsampled is None else self.unsampled[kept]
+        return Labels(codes, as_codes(strata, kept.size, "strata"), names, unsampled=unsampled)
+
+    @property
+    def unsampled_by_stratum(self) -> Array | None:
+        if self.unsampled is None or self.strata is None:
+            return None if self.unsampled is None else self.unsampled[:1]
+        return first_labels(self.unsampled, self.strata)
 
 
-def _first_labels(labels: Any, codes: Array | None) -> Array | None:
+def first_labels(labels: Any, codes: Array | None) -> Array | None:
     """Return the label of each code. The codes must be in the order of first appearance."""
     if codes is None:
         return None
@@ -67,9 +75,9 @@ def read_labels(clusters: Any, strata: Any, n_rows: int, settings: Settings) -> 
             "sampling='leverage' doesn't apply. Use method='blb' or sampling='auto'."
         )
     codes, of_strata = as_codes(clusters, n_rows, "clusters"), as_codes(strata, n_rows, "strata")
-    names = _first_labels(clusters, codes)
+    names = first_labels(clusters, codes)
     findings = check_labels(names, "clusters")
-    findings += check_labels(_first_labels(strata, of_strata), "strata")
+    findings += check_labels(first_labels(strata, of_strata), "strata")
     labels = Labels(codes, of_strata, names, findings)
     if labels.clusters is not None:  # before the fit, which may be long
         check_several(labels.clusters.max(initial=0) + 1, "cluster")
@@ -85,7 +93,7 @@ def choose_units(
     """
     if labels.clusters is not None:
         units = grouped_units(labels.clusters, "cluster", labels.strata)
-        return rows, replace(units, names=labels.names), None
+        return rows, replace(units, names=labels.names, unsampled=labels.unsampled_by_stratum), None
     if settings.block_size is not None:
         size = (
             _auto_block_size(rows, model)
@@ -98,7 +106,8 @@ def choose_units(
     if settings.weight_type == "frequency":
         rows, multiplicity = replace(rows, weight=None), rows.weight
     block_size = None if settings.block_size is None else 1
-    return rows, Units(len(rows), "row", multiplicity, labels.strata), block_size
+    units = Units(len(rows), "row", multiplicity, labels.strata)
+    return rows, replace(units, unsampled=labels.unsampled_by_stratum), block_size
 
 
 def _auto_block_size(rows: Rows, model: Any) -> int:

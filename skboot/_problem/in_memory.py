@@ -23,8 +23,10 @@ from skboot._problem.dependence import Labels, choose_units
 from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.fidelity import check_fidelity
 from skboot._problem.model_rows import model_rows, without_weightless
+from skboot._problem.population import with_population
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
+from skboot._problem.survey import read_replicate_weights, with_replicate_weights
 from skboot._problem.two_way import labels_of_terms
 from skboot._problem.unread_columns import check_unread_columns
 from skboot._problem.untidy import check_factors
@@ -58,6 +60,10 @@ def problem_in_memory(
     inputs = replace(inputs, clusters=first_clusters)
     findings = check_indexes(inputs) + tuple(found for each in labels for found in each.findings)
     inputs = replace(inputs, sample_weight=weights)
+    labels, replicates = (
+        with_population(labels, inputs, settings),
+        read_replicate_weights(inputs, settings),
+    )
 
     before = budget.clock()
     with naming_bad_columns(estimator, inputs), keeping_within_rows():
@@ -87,7 +93,10 @@ def problem_in_memory(
     if surveyed.is_solved_in_batches and surveyed.linearisation.is_linear:  # it reads only numbers
         surveyed = replace(surveyed, rows=replace(surveyed.rows, native=None, native_y=None))
     terms = tuple(summarised_term(surveyed, each) for each in units)
-    return replace(surveyed, findings=findings, terms=terms).of_term(0)
+    problem = replace(surveyed, findings=findings, terms=terms).of_term(0)
+    return (
+        with_replicate_weights(problem, replicates, weights is not None) if replicates else problem
+    )
 
 
 def _check_named_target(estimator: Any, inputs: FitInputs) -> None:

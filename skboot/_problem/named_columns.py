@@ -8,7 +8,7 @@ from skboot._own_estimator import described
 from skboot._problem.problem import FitInputs
 from skboot._wrapped.fit_params import is_groups
 
-_ROLES = ("y", "sample_weight", "clusters", "strata")
+_ROLES = ("y", "sample_weight", "clusters", "strata", "replicate_weights", "population_size")
 # A longer list of strings for `clusters` is read as the rows' labels. Clusters have at most two
 # ways, but three names are still read as names, so that the user gets the error that says so.
 _MOST_CLUSTER_COLUMN_NAMES = 3
@@ -35,15 +35,22 @@ def names_in(value: Any, X: Any, role: str) -> str | list[str] | None:
         and all(isinstance(name, str) for name in value)
         and (containers.is_on_disk(X) or len(value) != containers.count_rows(X))
     )
+    if (
+        role == "replicate_weights"
+        and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1)
+        and not containers.is_on_disk(value)
+        and len(value)
+    ):
+        is_list = all(isinstance(name, str) for name in value)
     if not (is_list or isinstance(value, str)):
         return None
     if not (columns := containers.table_columns(X)):
         raise ValueError(
             f"{role}={value!r} names a column, but X is not a data frame. Pass the column itself."
         )
-    for name in (names := list(value) if is_list else [value]):
+    for name in (names := [str(name) for name in value] if is_list else [value]):
         containers.check_column(name, columns, role)
-    return names if len(names) > 1 else names[0]
+    return names if len(names) > 1 or role == "replicate_weights" else names[0]
 
 
 def _are_names(value: Any, columns: list[Any]) -> bool:

@@ -15,6 +15,7 @@ from skboot._engines.refit.pace import Pace
 from skboot._own_estimator import HasRowScores, described
 from skboot._problem.request import Request
 from skboot._problem.settings import Settings
+from skboot._sampling.replicate_weights import ReplicateWeights
 from skboot._sampling.units import Units
 from skboot._typing import Array
 from skboot._warnings import Finding
@@ -38,6 +39,8 @@ class FitInputs:
     clusters: Any
     strata: Any
     params: dict[str, Any]
+    replicate_weights: Any = None
+    population_size: Any = None
     withheld: tuple[str, ...] = ()  # columns of the caller's X that other arguments named
     shared: tuple[str, ...] = ()  # those that they named, but that the estimator needs too
     formula: dict[str, Any] | None = None  # what the fit stores of one
@@ -116,6 +119,7 @@ class Problem:
     findings: tuple[Finding, ...] = ()  # from the checks that need the caller's own arguments
     on_disk: OnDisk | None = None
     absorbed: Absorbed | None = None
+    replicate_weights: ReplicateWeights | None = None
     raw_rows: RawRows | None = None
     terms: tuple[Term, ...] = ()  # one; or for two-way clusters A, B and their intersections
     n_units: int = 0

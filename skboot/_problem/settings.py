@@ -37,6 +37,7 @@ class Settings:
     n_jobs: int | None
     correction: str | None
     seed: int
+    replicate_scale: Any = None
 
     @property
     def request(self) -> Request:
@@ -89,6 +90,7 @@ def read_settings(params: dict[str, Any]) -> Settings:
         "preprocessing",
         "n_jobs",
         "correction",
+        "replicate_scale",
     )
     settings = Settings(
         engine=given.pop("engine"),

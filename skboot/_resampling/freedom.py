@@ -89,8 +89,11 @@ def _of_shifts(parts: Iterable[tuple[Array, Array]]) -> EffectiveUnits:
 
 
 def _linear_shifts(pilot: Pilot) -> Iterator[tuple[Array, Array]]:
-    strata = pilot.problem.units.strata
+    units, ids = pilot.problem.units, pilot.influence.ids
+    strata = units.strata
     for shifts, base in pilot.influence.shifts(pilot.problem.params.size):
+        if units.unsampled is not None:
+            shifts, ids = shifts * units.factors_of(ids[: base.size]), ids[base.size :]
         # The mean of a stratum is known only from all of its units.
         is_whole = strata is not None and base.size == strata.size
         yield about_stratum_means(shifts, base, strata if is_whole else None), base
@@ -107,9 +110,10 @@ def _of_deletions(pilot: Pilot, plan: RunPlan) -> EffectiveUnits | None:
     log = FitLog(generator(problem.settings.seed, Stream.JACKKNIFE))
     delete = plan.job.engine.deleter(sample, log)
     importance = pilot.overview.importance[ids] / problem.units.multiplicity_of(ids)
-    chosen = np.argsort(-importance)[:_MEASURED_DELETIONS]
+    factors = problem.units.factors_of(ids)
+    chosen = np.argsort(-importance * factors[:, 0] ** 2)[:_MEASURED_DELETIONS]
     shifts = np.concatenate([delete(slice(unit, unit + 1)) for unit in chosen])
-    largest = np.nan_to_num(shifts) * sample.base[chosen, None] ** 0.25
+    largest = np.nan_to_num(shifts) * factors[chosen] * sample.base[chosen, None] ** 0.25
     rest = np.full(problem.params.size, _NORMAL_KURTOSIS / problem.units.total)
     return EffectiveUnits(largest, None, rest)
 

@@ -61,7 +61,7 @@ def jackknife(pilot: Pilot, plan: RunPlan) -> Jackknife:
     if not np.isfinite(shifts[:, ~pilot.identification.unknown]).all():
         return Jackknife(sums, has_failed=True)
     budget.reserve(adjustment_seconds)
-    return _adjusted(pilot, sample, np.nan_to_num(shifts), sums)
+    return _adjusted(pilot, sample, np.nan_to_num(shifts) * units.factors_of(draw.ids), sums)
 
 
 def _prices(pilot: Pilot) -> tuple[float, float]:

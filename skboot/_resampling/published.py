@@ -25,7 +25,9 @@ def published_deviations(made: Replicates, covariance: Array) -> Array:
     deviations = made.tally.kept()[:count, :width].astype(np.float64)
     has_error = np.isfinite(np.diag(covariance))
     deviations[~np.isfinite(deviations) | ~has_error] = np.nan
-    is_plain = route.sampler == "all" and not (made.estimate.used_control or made.is_jackknifed)
+    is_plain = route.sampler in ("all", "given") and not (
+        made.estimate.used_control or made.is_jackknifed
+    )
     usable = np.flatnonzero(np.isfinite(deviations).sum(axis=0) > 1)
     if is_plain or not usable.size:
         return deviations

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from skboot._resampling.tally import Tally
+from skboot._resampling.tally import Tally, room_for_replicates
 from skboot._typing import Array
 
 # Quantiles are stored at normal z-values from -4 to 4, in steps of 0.05. The outermost level, 3e-5,
@@ -51,6 +51,18 @@ def distribution_of(tally: Tally, errors: Array, skew_scale: float) -> dict[str,
         "largest_t": _quantiles(np.sort(largest[largest > 0] if largest.any() else largest)),
         "n_kept": np.array(len(deviations)),
     }
+
+
+def normal_distribution(standardised: Array, rng: np.random.Generator) -> dict[str, Array]:
+    """For replicates that aren't random: only what simultaneous intervals need.
+
+    Its draws are normal, with the mean square of the deviations over their SEs (replicates, params).
+    """
+    count, width = standardised.shape
+    draws = rng.normal(size=(room_for_replicates(max(count, width)), count))
+    largest = np.abs(draws @ np.nan_to_num(standardised)).max(axis=1) / np.sqrt(count)
+    quantiles, n_kept = _quantiles(np.sort(largest)), np.array(largest.size)
+    return {"levels": _STORED_QUANTILE_LEVELS, "largest_t": quantiles, "n_kept": n_kept}
 
 
 def _quantiles(ordered: Array) -> Array:

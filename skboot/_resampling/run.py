@@ -61,6 +61,8 @@ class Replicates:
     def mc_error(self) -> Array:
         """(params,): each SE's relative error, from noise and from every known bias."""
         plan = self.plan
+        if plan.route.sampler == "given":
+            return np.zeros(plan.bias.size)
         if self.is_jackknifed:
             is_pool = plan.job.units.multiplicity is not None
             return np.full(plan.bias.size, plan.shared_error if is_pool else 0.0)

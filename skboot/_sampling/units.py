@@ -17,6 +17,29 @@ class Units:
     row_order: Array | None = None  # rows sorted by unit
     bounds: Array | None = None  # unit u holds row_order[bounds[u]:bounds[u + 1]]
     names: Array | None = None  # the user's labels, where they are known
+    unsampled: Array | None = None  # 1 - n / N of each stratum, or of all, in a finite population
+
+    @property
+    def shared_factor(self) -> float:
+        """The largest finite-population correction of an SE, which all deviations get."""
+        return 1.0 if self.unsampled is None else float(np.sqrt(self.unsampled.max()))
+
+    @property
+    def relative_factors(self) -> Array:
+        """(strata,): what is left of each stratum's correction."""
+        return (
+            np.sqrt(np.ones(1) if self.unsampled is None else self.unsampled) / self.shared_factor
+        )
+
+    @property
+    def has_unequal_factors(self) -> bool:
+        return self.unsampled is not None and bool(np.ptp(self.unsampled))
+
+    def factors_of(self, ids: Array) -> Array:
+        """(ids, 1): each unit's whole correction."""
+        if self.unsampled is None or self.strata is None:
+            return np.full((ids.size, 1), self.shared_factor)
+        return np.sqrt(self.unsampled)[self.strata[ids], None]
 
     @property
     def total(self) -> int:

@@ -20,7 +20,7 @@ class BalancedResampler:
     The change in the class weights is multiplied into the counts, which `GLMResampler` then fits.
     """
 
-    def __init__(self, fit: SampleFit, exact: bool) -> None:
+    def __init__(self, fit: SampleFit, exact: bool, tolerance: float | None = None) -> None:
         assert fit.model.classes is not None
         sample, n_classes = fit.sample, fit.model.classes.size
         units = sample.per_row(np.arange(sample.base.size))
@@ -33,7 +33,7 @@ class BalancedResampler:
         self._base_factors, self._sample = self._factors(self._base), sample
         if sample.unit_of_row is not None:
             fit = _regrouped(fit, cell_of_row, self._base[:, 0])
-        self._inner = GLMResampler(fit, exact, is_total_fixed=True)
+        self._inner = GLMResampler(fit, exact, is_total_fixed=True, tolerance=tolerance)
 
     def _factors(self, counts: Array) -> Array:
         """Return the class weights, (classes, resamples), for counts (cells, resamples)."""

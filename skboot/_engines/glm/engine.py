@@ -59,6 +59,7 @@ class GLMEngine(Engine):
     typical_basis: Array  # whitens a typical Hessian; spans the directions that can be estimated
     optimum: Array | None = None  # the full data's, in centred coefficients, if it is known
     centre: Array | None = None  # the full data's optimum, if subsamples are resampled about it
+    is_precise: bool = False  # whether counts are taken as they are, and solved to more digits
 
     @classmethod
     def build(cls, model: GLM, geometry: Geometry, pilot: Sample) -> "GLMEngine":
@@ -77,6 +78,9 @@ class GLMEngine(Engine):
 
     def recentred(self) -> "GLMEngine | None":
         return None if self.optimum is None else replace(self, centre=self.optimum)
+
+    def precise(self) -> "GLMEngine":
+        return replace(self, is_precise=True)
 
     def loss(self, sample: Sample) -> tuple[Loss, Array]:
         return loss_of(self.model, self.geometry, sample)
@@ -130,9 +134,13 @@ class GLMEngine(Engine):
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
+        fit, tolerance = (
+            self.sample_fit(sample, exact),
+            _EXACT_FIT_TOLERANCE if self.is_precise else None,
+        )
         if self.model.balanced:
-            return BalancedResampler(self.sample_fit(sample, exact), exact)
-        return GLMResampler(self.sample_fit(sample, exact), exact)
+            return BalancedResampler(fit, exact, tolerance)
+        return GLMResampler(fit, exact, self.is_precise, tolerance)
 
     @property
     def has_cheap_deletions(self) -> bool:

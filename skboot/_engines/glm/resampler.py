@@ -90,9 +90,16 @@ class GLMResampler:
     clustered rows. With `is_total_fixed`, the counts already add up to the data's number of units.
     """
 
-    def __init__(self, fit: SampleFit, exact: bool, is_total_fixed: bool = False) -> None:
+    def __init__(
+        self,
+        fit: SampleFit,
+        exact: bool,
+        is_total_fixed: bool = False,
+        tolerance: float | None = None,
+    ) -> None:
         self.fit = fit
-        self._tolerance = _EXACT_REPLICATE_TOLERANCE if exact else _LINEARISED_REPLICATE_TOLERANCE
+        usual = _EXACT_REPLICATE_TOLERANCE if exact else _LINEARISED_REPLICATE_TOLERANCE
+        self._tolerance = tolerance or usual
         sample, loss, point, basis = fit.sample, fit.loss, fit.minimum.point, fit.minimum.basis
         self._min_curvature = 0.0
         is_iterated, by_unit = self._choose_iterated_rows(exact)

@@ -31,10 +31,12 @@ def complete_on_disk(
     roles = {name: getattr(inputs, name) for name in ("sample_weight", "clusters", "strata")}
     named = [name for v in roles.values() if isinstance(v, Named) for name in v.names]
     used = list(dict.fromkeys(outcome.columns + columns + named))
+    roles["replicate_weights"] = replicates = inputs.replicate_weights  # whose gaps are an error
+    read = list(dict.fromkeys(used + (replicates.names if isinstance(replicates, Named) else [])))
     X = (
-        nw.from_native(inputs.X).select(used).to_native()
+        nw.from_native(inputs.X).select(read).to_native()
         if containers.is_lazy_frame(inputs.X)
-        else inputs.X[used]
+        else inputs.X[read]
     )
     try:
         n_rows, n_dropped, *counts = count_gaps_on_disk(X, used)

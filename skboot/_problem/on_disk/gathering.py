@@ -100,7 +100,7 @@ def _reduce(estimator: Any, schema: Schema, raw: Raw) -> Reduced:
     part = {"X": first_rows(reduced, raw.X.shape[0]), "clusters": None, "strata": None}
     part["ends"] = ends_of(raw.X)
     samples: dict[str, LabelSample] = {}
-    for role in ("y", "sample_weight"):
+    for role in ("y", "sample_weight", "replicate_weights"):
         part[role] = None if getattr(raw, role) is None else np.asarray(getattr(raw, role))
     for role in ("clusters", "strata"):
         if ways := hash_labels(raw.columns.get(role), role):

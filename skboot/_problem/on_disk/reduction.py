@@ -46,6 +46,8 @@ from skboot._problem.on_disk.point_fit import (
     unsupported,
 )
 from skboot._problem.on_disk.scan import ScanOptions, scan
+from skboot._problem.on_disk.survey import with_replicates_on_disk
+from skboot._problem.population import with_population_on_disk
 from skboot._problem.problem import FitInputs, OnDisk, Problem, RawRows, Term
 from skboot._problem.settings import Settings
 from skboot._problem.two_way import clusters_on_disk, count_terms
@@ -97,6 +99,10 @@ def problem_on_disk(
         problem = _describe(
             fit, names if steps else encoded.names, terms, on_disk, settings, budget
         )
+        if inputs.replicate_weights is not None:
+            problem = with_replicates_on_disk(problem, inputs, partitions)
+    if inputs.population_size is not None:
+        problem = with_population_on_disk(problem, inputs.population_size)
     notes = [Finding(None, note) for note in encoded.notes]
     is_plain = steps is None or source.splitter.form.is_plain
     problem = replace(problem, raw_rows=RawRows(encoded.sample, is_plain))
@@ -171,6 +177,10 @@ def _refuse_unsupported(whole: Any, estimator: Any, inputs: FitInputs, settings:
         "FixedEffects": (
             isinstance(estimator, AbsorbsFactors),
             "Removing the effects takes many passes over all rows. Give small factors dummies.",
+        ),
+        "replicate weights with a classifier": (
+            inputs.replicate_weights is not None and hasattr(estimator, "predict_proba"),
+            "On disk they serve least squares and MomentEstimator.",
         ),
         "a search": (tunes_itself(estimator), "Search on a sample, and wrap the chosen model."),
         "block_size": (settings.block_size is not None, "Pass each row's period as clusters."),

@@ -1,0 +1,55 @@
+"""Take the sums of a survey's replicates in one more pass over data on disk."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skboot._data import containers
+from skboot._data.partitions import OnRows, Partition, Partitions
+from skboot._data.sources import Raw
+from skboot._engines.linearisation import Linearisation
+from skboot._problem.on_disk.point_fit import unsupported
+from skboot._problem.problem import FitInputs, Problem
+from skboot._problem.replicate_sums import centre_of, sums_of
+from skboot._problem.survey import replicate_names, uses_sums, with_replicate_weights
+from skboot._sampling.replicate_weights import ReplicateWeights, WeightTotals, as_matrix, scales_of
+from skboot._typing import Array
+
+
+def with_replicates_on_disk(problem: Problem, inputs: FitInputs, partitions: Partitions) -> Problem:
+    if not uses_sums(problem):
+        raise unsupported(
+            "replicate weights with this model",
+            "They need least squares or a MomentEstimator, on the batched engine.",
+        )
+    names, model = replicate_names(inputs.replicate_weights), problem.linearisation
+    centre = centre_of(model, problem.rows)
+    totals, sums = partitions.source.reduce(_Sums(partitions.encode, model, centre), _added)
+    totals.check(names)
+    scales = scales_of(problem.settings.replicate_scale, len(names))
+    given = ReplicateWeights(names, scales, totals, sums=sums, centre=centre)
+    return with_replicate_weights(problem, given, inputs.sample_weight is not None)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    encode: Any
+    model: Linearisation
+    centre: Array | None
+
+    def __call__(self, raw: Raw) -> tuple[WeightTotals, Any]:
+        weights = as_matrix(raw.replicate_weights)
+        full = np.ones(len(weights))
+        if raw.sample_weight is not None:
+            full = containers.weights_of_part(raw.sample_weight)
+        sums = OnRows(self._of_partition, self.encode)(raw)
+        return WeightTotals.of(weights, full), 0 if sums is None else sums
+
+    def _of_partition(self, partition: Partition) -> Array:
+        rows, weights = self.encode.with_container(partition.rows), partition.raw.replicate_weights
+        return sums_of(self.model, self.centre, rows, as_matrix(weights), rows.weight_or_ones)
+
+
+def _added(first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:
+    return first[0] + second[0], first[1] + second[1]
