@@ -14,6 +14,7 @@ nav:
       - reporting.md
       - effects.md
       - judging.md
+      - surveys.md
       - estimators.md
       - large-data.md
       - warnings.md

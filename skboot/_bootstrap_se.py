@@ -77,7 +77,7 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
     replicate_scale : str, float, array-like or None, default=None
         Needed with `replicate_weights`: the factor by which each replicate's squared deviation is
         multiplied. With R replicates, "brr" is 1/R, "fay" and "sdr" are 4/R, "jk1" is (R - 1)/R,
-        "jk2" is 1, and "bootstrap" is 1/(R - 1). It may also be a number, or one for each replicate.
+        "jk2" is 1, and "bootstrap" is 1/(R - 1). It may also be a number, or an array of them.
 
     Attributes
     ----------

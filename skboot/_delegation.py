@@ -127,7 +127,7 @@ class Delegating(MetaEstimatorMixin, BaseEstimator):
         return fitted.score(as_fitted(given.X, self._stored_), given.y, **params)
 
     def get_metadata_routing(self) -> Any:
-        """Request the arguments that describe the design, and whatever the wrapped estimator requests."""
+        """Request the design's arguments, and whatever the wrapped estimator requests."""
         own = copy.deepcopy(super().get_metadata_routing())
         for name in ("clusters", "strata", "replicate_weights", "population_size"):
             if own.fit.requests.get(name) is None:

@@ -22,14 +22,15 @@ def check_replicate_weights(run: Evidence) -> Iterator[Finding]:
     )
     is_missing = ~np.isfinite(tally.kept()) & ~run.unknown
     causes = "; ".join(text for text, _ in tally.messages.most_common(3))
-    if is_missing.any():
+    failed, lost = (np.asarray(is_missing.any(axis=axis)) for axis in (1, 0))
+    if lost.any():
         yield Finding(
             "replicate_trouble",
-            f"The replicates {list_names(given.names, is_missing.any(axis=1))} gave no value for "
-            f"{run.names(is_missing.any(axis=0))}, so these SEs are NaN. The cause: "
+            f"The replicates {list_names(given.names, failed)} gave no value for "
+            f"{run.names(lost)}, so these SEs are NaN. The cause: "
             f"{causes or 'their rows lack a level or a group'}. Merge rare levels or classes.",
-            named=is_missing.any(axis=0),
-            unknown=is_missing.any(axis=0),
+            named=lost,
+            unknown=lost,
         )
     if tally.n_unconverged:
         yield Finding(

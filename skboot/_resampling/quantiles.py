@@ -56,7 +56,7 @@ def distribution_of(tally: Tally, errors: Array, skew_scale: float) -> dict[str,
 def normal_distribution(standardised: Array, rng: np.random.Generator) -> dict[str, Array]:
     """For replicates that aren't random: only what simultaneous intervals need.
 
-    Its draws are normal, with the mean square of the deviations over their SEs (replicates, params).
+    `standardised` holds the deviations over their SEs. Normal draws get their correlations.
     """
     count, width = standardised.shape
     draws = rng.normal(size=(room_for_replicates(max(count, width)), count))
