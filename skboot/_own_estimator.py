@@ -58,6 +58,10 @@ class OwnEstimator:
         """
         return None
 
+    def _has_binomial_interval(self) -> Array | bool:
+        """The mask of the coefficients that get a share's interval, although `_trials` is None."""
+        return False
+
     def _weight_arguments(self) -> tuple[str, ...]:
         """Further arguments of `fit` that act on the estimate as `sample_weight` does."""
         return ()

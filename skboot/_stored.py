@@ -124,6 +124,13 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
         stored["ranges"] = ranges
     if problem.trials is not None:
         stored["trials"] = _effective_trials(run, np.diag(covariance))
+    elif (
+        np.any(is_share := described(problem.parts.model)._has_binomial_interval())
+        and "ranges" in stored
+    ):
+        stored["trials"] = np.where(
+            is_share, _trials_of(problem.params, np.diag(covariance)), np.nan
+        )
     if reason := _why_no_test(problem):
         stored["why_no_test"] = reason
     # Predictions need any nuisance parameters, and can use what only a penalty settles.
@@ -139,17 +146,20 @@ def stored_of(run: Evidence) -> tuple[dict[str, Any], Array, Array]:
     return stored, mc_error, spread.freedom()
 
 
+def _trials_of(shares: Array, variances: Array) -> Array:
+    """The n at which a binomial share has this variance; NaN if there is none."""
+    return shares * (1 - shares) / np.where(variances > 0, variances, np.nan)
+
+
 def _effective_trials(run: Evidence, variances: Array) -> Array:
-    """For each share p: the n at which a binomial share has its variance, at most its rows.
+    """For each share: the trials that give its variance, but no more than its rows.
 
     A share without an SE gets its rows, over the typical design effect if they are dependent.
     """
-    shares, rows = run.problem.params, run.problem.trials
+    rows, trials = run.problem.trials, _trials_of(run.problem.params, variances)
     assert rows is not None
     with np.errstate(all="ignore"):
-        kept = np.where(
-            run.unknown, np.nan, np.minimum(shares * (1 - shares) / variances / rows, 1)
-        )
+        kept = np.where(run.unknown, np.nan, np.minimum(trials / rows, 1))
     is_measured = kept > 0
     is_dependent = run.problem.units.kind != "row" and is_measured.any()
     return np.where(is_measured, kept, np.median(kept[is_measured]) if is_dependent else 1) * rows

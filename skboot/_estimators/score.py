@@ -195,6 +195,10 @@ class ScoreEstimator(JudgesModels):
         models = self._named_models()
         return [metrics_of(self.scoring, models[i][1])[entry] for i, entry, _ in self._sources]
 
+    def _has_binomial_interval(self) -> Array | bool:
+        """A symmetric interval covers too seldom near 0 or 1, and small folds make that worse."""
+        return self.cv is not None and np.asarray((self._ranges() == [0, 1]).all(axis=1))
+
     def _ranges(self) -> Array:
         """Return the lowest and highest possible value of each score, with shape (scores, 2)."""
         return np.array([range_of(metric) for metric in self._metrics()], dtype=np.float64)

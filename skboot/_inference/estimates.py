@@ -29,7 +29,7 @@ class Estimates:
     spread: Spread
     ranges: Array | None = None  # (values, 2): the lowest and the highest that each can be
     has_no_value: Array | bool = False  # a mask of those whose 0 only stands for NaN
-    trials: Array | None = None  # if the values are shares: the effective number of rows in each
+    trials: Array | None = None  # the effective number of rows in a share; else NaN
 
     @property
     def errors(self) -> Array:
@@ -45,12 +45,13 @@ class Estimates:
         A share gets the Clopper-Pearson interval with the same tail probability, for its effective
         number of rows (Korn and Graubard, 1998). That has a width even at 0 or 1.
         """
+        plain = self.values[:, None] + np.outer(critical * self.errors, [-1, 1])
         if self.trials is None:
-            return self.values[:, None] + np.outer(critical * self.errors, [-1, 1])
+            return plain
         hits, misses = self.trials * self.values, self.trials * (1 - self.values)
         low = np.where(hits > 0, betaincinv(hits, misses + 1, ndtr(-critical)), 0)
         high = 1 - np.where(misses > 0, betaincinv(misses, hits + 1, ndtr(-critical)), 0)
-        return np.where(self.has_no_value, np.nan, [low, high]).T
+        return np.where(self.trials > 0, [low, high], plain.T).T
 
     def within_range(self, ends: Array) -> Array:
         return ends if self.ranges is None else np.clip(ends, *np.hsplit(self.ranges, 2))

@@ -445,12 +445,12 @@ class Reporting(MaketablesPlugin):
             The axes drawn on.
         """
         check_is_fitted(self)
-        if "trials" not in self._stored_:
+        curves = unwrap(self.estimator_, False).model
+        if "trials" not in self._stored_ or not hasattr(curves, "grid_"):
             raise ValueError("plot_curves needs a fit of BootstrapSE(CurveEstimator(models)).")
         label = (
             f"{100 * (1 - alpha):g}% {'simultaneous' if method == 'simultaneous' else 'pointwise'}"
         )
-        curves = unwrap(self.estimator_).model
         return plots.curves(curves, self.conf_int(alpha, method), label, ax)
 
     def plot_diagnostics(self, ax: Any = None) -> Array:

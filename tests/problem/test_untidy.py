@@ -213,8 +213,8 @@ def test_only_the_cause_of_the_failure_is_blamed():
             {},
             "ScoreEstimator",
         ),
-        ({}, {"sample_weight": ["v", "w"]}, "replicate weights"),
-        ({}, {"sample_weight": np.ones((50, 2))}, "replicate weights"),
+        ({}, {"sample_weight": ["v", "w"]}, "replicate_weights"),
+        ({}, {"sample_weight": np.ones((50, 2))}, "replicate_weights"),
     ],
 )
 def test_first_attempts_are_told_the_way(settings, arguments, pattern):
