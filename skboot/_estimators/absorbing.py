@@ -55,8 +55,8 @@ class Factors:
             import within
         except ImportError:
             raise ImportError(
-                "FixedEffects needs the package within-py. Install it with: "
-                "pip install 'skboot[panel]'"
+                "FixedEffects needs the package within-py. Install skboot with the extra 'panel', "
+                "or run: pip install within-py"
             ) from None
         # The tolerance is relative, so a large mean would swamp the rest of a column.
         centre = np.average(columns, axis=0, weights=weights)

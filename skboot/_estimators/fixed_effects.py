@@ -32,7 +32,7 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
 
     The effects are removed from y and from the other columns, and `estimator` is fitted to what is
     left. That gives the slopes of the model with a dummy for every level. A penalty doesn't apply
-    to the effects. It needs the extra `skboot[panel]`.
+    to the effects. It needs the extra `panel`.
 
     A row that is alone in a level says nothing about the slopes, and is left out. A Poisson model
     also leaves out rows whose fitted mean would be exactly zero, as in a level with only zeros.

@@ -24,7 +24,7 @@ from skboot._typing import Array
 from skboot._wrapped import fitting
 
 _ROWS_TO_MEASURE_STABILITY = 1000  # which give the self-influence to about a tenth of itself
-# Up to this self-influence, 95% intervals covered 93% or more (docs/validation.md).
+# With a self-influence h, least squares' intervals are too short by a share of about h.
 _MOST_SELF_INFLUENCE = 0.1
 
 Split = tuple[Array, Array]  # the positions of the training rows, and of the test rows
@@ -116,9 +116,8 @@ def _out_of_fold(
 ) -> tuple[dict[str, Array], Any, float]:
     """Return the predictions for all rows, the last fold's fit, and the self-influence."""
     n_rows, target = len(folds), containers.as_target(y)
-    probed = np.unique(np.linspace(0, n_rows - 1, _ROWS_TO_MEASURE_STABILITY).astype(np.intp))
+    stability, classes = _Stability(X, target, folds), []
     made: list[dict[str, Array]] = []
-    residuals, classes = np.full((2, probed.size), None), []
     for number, (train, test) in enumerate(splits):
         own_X, own_y, weights = (take_by_row(v, train, n_rows) for v in (X, y, sampled.weights))
         fitted = fitting.fit_copy(model, own_X, own_y, weights, {}, sampled.rng)
@@ -134,21 +133,46 @@ def _out_of_fold(
                 "The folds' models differ in their classes or methods. A class may be too rare to "
                 "occur in each fold's training rows. Merge rare classes, or use StratifiedKFold."
             )
-        # Each model predicts some of its own test rows, and some of the fold before, which it saw.
-        was_tested = folds[probed] == (number - 1) % len(splits)
-        is_seen = was_tested & np.isin(probed, train)
-        if (is_used := is_seen | (folds[probed] == number)).any() and target is not None:
-            rows = probed[is_used]
-            own = _residuals(fitted, take_by_row(X, rows, n_rows), target[rows])
-            for side, place, residual in zip(
-                is_seen[is_used], is_used.nonzero()[0], own, strict=False
-            ):
-                residuals[int(side), place] = residual
+        stability.add(fitted, number, train)
     order = np.zeros(n_rows, np.intp)  # a row that is never tested gets any valid prediction
     tested = np.concatenate([test for _, test in splits])
     order[tested] = np.arange(tested.size)
     joined = {name: np.concatenate([each[name] for each in made])[order] for name in made[0]}
-    return joined, fitted, _self_influence(residuals)
+    return joined, fitted, stability.self_influence
+
+
+class _Stability:
+    """Compares some rows' errors under a model that saw them, and under one that didn't."""
+
+    def __init__(self, X: Any, y: Array | None, folds: Array) -> None:
+        self._X, self._y, self._folds = X, y, folds
+        self._rows = np.unique(
+            np.linspace(0, len(folds) - 1, _ROWS_TO_MEASURE_STABILITY).astype(np.intp)
+        )
+        self._seen: dict[int, Array] = {}
+        self._unseen: dict[int, Array] = {}
+
+    def add(self, fitted: Any, fold: int, train: Array) -> None:
+        """A fold's model predicts its own test rows, and those of the fold before, which it saw."""
+        folds = self._folds[self._rows]
+        is_seen = (folds == (fold - 1) % (self._folds.max() + 1)) & np.isin(self._rows, train)
+        if self._y is None or not (rows := self._rows[is_seen | (folds == fold)]).size:
+            return
+        found = _residuals(fitted, take_by_row(self._X, rows, len(self._folds)), self._y[rows])
+        for row, residual in zip(rows.tolist(), found, strict=False):
+            (self._unseen if self._folds[row] == fold else self._seen)[row] = residual
+
+    @property
+    def self_influence(self) -> float:
+        """The share of a row's error that goes when a model is fitted to it. For OLS, its leverage.
+
+        Rows that move their own predictions move their neighbours' too, which correlates the folds.
+        """
+        rows = [row for row in self._seen if row in self._unseen]
+        unseen, seen = (
+            np.array([side[row] for row in rows]) for side in (self._unseen, self._seen)
+        )
+        return float(np.sum(unseen * (unseen - seen)) / (np.sum(unseen**2) or 1))
 
 
 def _residuals(fitted: Any, X: Any, y: Array) -> Array:
@@ -163,18 +187,6 @@ def _residuals(fitted: Any, X: Any, y: Array) -> Array:
     if y.dtype.kind not in "fiub" or not hasattr(fitted, "predict"):
         return np.empty((0, 1))
     return np.asarray(y.reshape(len(y), -1) - np.reshape(fitted.predict(X), (len(y), -1)) * 1.0)
-
-
-def _self_influence(residuals: Array) -> float:
-    """The share of a row's error that goes when a model is fitted to it. For OLS, its leverage.
-
-    Rows that move their own predictions move their neighbours' too, which correlates the folds.
-    """
-    pairs = [pair for pair in residuals.T if pair[0] is not None and pair[1] is not None]
-    if not pairs:
-        return 0.0
-    unseen, seen = (np.array(side) for side in zip(*pairs, strict=True))
-    return float(np.sum(unseen * (unseen - seen)) / (np.sum(unseen**2) or 1))
 
 
 def _too_short(name: str, influence: float) -> str:

@@ -1,7 +1,7 @@
 """A fitted model's permutation importances, as an estimator."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, Self
 
@@ -14,19 +14,21 @@ from skboot._estimators import predictions
 from skboot._estimators.held_out import JudgesModels
 from skboot._estimators.predictions import GROUP, field, packed
 from skboot._estimators.scorers import metrics_of, scores_of, takes_weights
-from skboot._estimators.shuffling import choose_donors, row_effects, shuffled
-from skboot._metrics.ranking import RANKINGS, ranking_influence
-from skboot._metrics.sums import read_metric
+from skboot._estimators.shuffling import (
+    Formula,
+    Responses,
+    choose_donors,
+    formula_of,
+    row_values,
+    shuffled,
+    table_of_pairs,
+)
 from skboot._own_estimator import Sampled
 from skboot._typing import Array
 from skboot._warnings import Finding, list_names
 from skboot._wrapped.fitting import copy_if_overwritten
 
 VALUES = "values"  # the field (importances,) whose weighted means are the importances
-
-Responses = dict[str, Array]
-# From predictions and weights to a score, and its slope by each row's weight.
-Formula = Callable[[Responses, Array], tuple[float, Array]]
 
 
 class ImportanceEstimator(JudgesModels):
@@ -111,11 +113,11 @@ class ImportanceEstimator(JudgesModels):
 
         if formulas := self._formulas(y, weights, own, list(scores.values())):
             clusters = sampled.clusters[0] if sampled.clusters else None
-            values = _row_values(
+            values = row_values(
                 formulas, own, map(variants, range(X.shape[1])), donors, weights, clusters
             )
             return packed({GROUP: table[GROUP], VALUES: values})
-        table = _pairs(own, map(variants, range(X.shape[1])), donors, y, weights)
+        table = table_of_pairs(own, map(variants, range(X.shape[1])), donors, y, weights)
         self._full_scores = self._mean_falls(table, "", y, sampled.weights)
         self._cautions = ((None, _COUNTED_TWICE),)
         return table
@@ -142,7 +144,7 @@ class ImportanceEstimator(JudgesModels):
         if y is None or y.size != len(y) or not all(isinstance(name, str) for name in names):
             return []
         classes = np.asarray(self.model.classes_) if hasattr(self.model, "classes_") else None
-        found = [_formula(name, classes, y.ravel(), own) for name in names]
+        found = [formula_of(name, classes, y.ravel(), own) for name in names]
         formulas = [formula for formula in found if formula]
         is_complete = len(formulas) == len(scores)
         return formulas * (
@@ -190,64 +192,3 @@ _COUNTED_TWICE = (
     "With this scorer, the SEs count the noise of the shuffles twice, which makes some of them "
     "too large: by up to a quarter with n_repeats=5. More repeats lessen that."
 )
-
-
-def _formula(name: str, classes: Array | None, y: Array, own: Responses) -> Formula | None:
-    if name in RANKINGS and classes is not None and classes.size == 2:
-        return lambda responses, weights: ranking_influence(
-            name, y == classes[1], weights, responses
-        )
-    if (metric := read_metric(name, classes, y, own)) is None:
-        return None
-    return lambda responses, weights: metric.influence(y, responses[metric.method], weights)
-
-
-def _row_values(
-    formulas: list[Formula],
-    own: Responses,
-    variants: Iterator[Iterator[Responses]],
-    donors: Array,
-    weights: Array,
-    clusters: Array | None,
-) -> Array:
-    """(rows, importances): each importance, plus the row's influence on it."""
-    paired = [weights]  # a pair's weight is the product of its rows'
-    if np.ptp(weights):
-        paired = [weights * weights[rows] for rows in donors]
-    before = [[formula(own, each) for each in paired] for formula in formulas]
-    scale = np.divide(weights.sum(), weights, out=np.zeros(weights.size), where=weights > 0)
-    values: list[list[Array]] = [[] for _ in formulas]
-    for repeats in variants:
-        falls, pairs = (
-            np.empty((len(formulas), len(donors))),
-            np.empty((len(formulas), *donors.shape)),
-        )
-        for repeat, responses in enumerate(repeats):
-            each = repeat % len(paired)
-            for number, formula in enumerate(formulas):
-                (score, slopes), after = before[number][each], formula(responses, paired[each])
-                falls[number, repeat] = score - after[0]
-                pairs[number, repeat] = paired[each] * (slopes - after[1])
-        for columns, fall, effects in zip(values, falls, pairs, strict=True):
-            columns.append(fall.mean() + scale * row_effects(effects, donors, clusters))
-    return np.array([column for columns in values for column in columns]).T
-
-
-def _pairs(
-    own: Responses, variants: Iterator[Iterator[Responses]], donors: Array, y: Any, weights: Array
-) -> Array:
-    """For any scorer: each row's predictions, and those of the rows that it gave to."""
-    receivers, columns = np.argsort(donors, axis=1), {GROUP: np.zeros(weights.size, np.int8)}
-    columns |= {field("own", name): values for name, values in own.items()}
-    for repeat, rows in enumerate(receivers):
-        # A pair's weight is the product of its rows'. These are the other rows' parts of it.
-        columns[f"{repeat} weight"] = weights[donors[repeat]] / weights.mean()
-        columns[f"{repeat} weight given"] = weights[rows] / weights.mean()
-        columns |= {} if y is None else {f"{repeat} y": y[rows]}
-        columns |= {field(f"{repeat} own given", name): v[rows] for name, v in own.items()}
-    for position, repeats in enumerate(variants):
-        for repeat, responses in enumerate(repeats):
-            for name, values in responses.items():
-                columns[field(f"{repeat} {position}", name)] = values
-                columns[field(f"{repeat} {position} given", name)] = values[receivers[repeat]]
-    return packed(columns)

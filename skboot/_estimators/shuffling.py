@@ -4,14 +4,21 @@ In a shuffle, row i receives a value from row j. The loss of score is a mean of 
 pairs, so a row moves it twice: as the one that is predicted, and as the donor of a value.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from skboot._data import containers
+from skboot._estimators.predictions import GROUP, field, packed
+from skboot._metrics.ranking import RANKINGS, ranking_influence
+from skboot._metrics.sums import read_metric
 from skboot._typing import Array
+
+Responses = dict[str, Array]
+# From predictions and weights to a score, and its slope by each row's weight.
+Formula = Callable[[Responses, Array], tuple[float, Array]]
 
 
 def choose_donors(weights: Array, n_repeats: int, rng: np.random.Generator) -> Array:
@@ -48,7 +55,7 @@ def shuffled(X: Any, position: int, donors: Array) -> Iterator[Any]:
             yield frame.with_columns(frame.get_column(frame.columns[position])[own]).to_native()
 
 
-def row_effects(pairs: Array, donors: Array, clusters: Array | None) -> Array:
+def _row_effects(pairs: Array, donors: Array, clusters: Array | None) -> Array:
     """Each row's effect on the mean over the repeats, from the pairs' effects (repeats, rows).
 
     A pair's own noise enters the effects of both its rows, so their squares count it twice. The
@@ -65,3 +72,65 @@ def _share_of_donors(ab: float, bb: float, twice: float) -> float:
     """The s between 0 and 1 for which |a + s b|^2 = |a + b|^2 - twice, or comes closest."""
     root = np.sqrt(max(ab**2 + bb * (bb + 2 * ab - twice), 0))
     return float(np.clip((root - ab) / bb, 0, 1)) if bb else 0.0
+
+
+def formula_of(name: str, classes: Array | None, y: Array, own: Responses) -> Formula | None:
+    """None unless the metric is one of those that are known by name."""
+    if name in RANKINGS and classes is not None and classes.size == 2:
+        return lambda responses, weights: ranking_influence(
+            name, y == classes[1], weights, responses
+        )
+    if (metric := read_metric(name, classes, y, own)) is None:
+        return None
+    return lambda responses, weights: metric.influence(y, responses[metric.method], weights)
+
+
+def row_values(
+    formulas: list[Formula],
+    own: Responses,
+    variants: Iterator[Iterator[Responses]],
+    donors: Array,
+    weights: Array,
+    clusters: Array | None,
+) -> Array:
+    """(rows, importances): each importance, plus the row's influence on it."""
+    paired = [weights]  # a pair's weight is the product of its rows'
+    if np.ptp(weights):
+        paired = [weights * weights[rows] for rows in donors]
+    before = [[formula(own, each) for each in paired] for formula in formulas]
+    scale = np.divide(weights.sum(), weights, out=np.zeros(weights.size), where=weights > 0)
+    values: list[list[Array]] = [[] for _ in formulas]
+    for repeats in variants:
+        falls, pairs = (
+            np.empty((len(formulas), len(donors))),
+            np.empty((len(formulas), *donors.shape)),
+        )
+        for repeat, responses in enumerate(repeats):
+            each = repeat % len(paired)
+            for number, formula in enumerate(formulas):
+                (score, slopes), after = before[number][each], formula(responses, paired[each])
+                falls[number, repeat] = score - after[0]
+                pairs[number, repeat] = paired[each] * (slopes - after[1])
+        for columns, fall, effects in zip(values, falls, pairs, strict=True):
+            columns.append(fall.mean() + scale * _row_effects(effects, donors, clusters))
+    return np.array([column for columns in values for column in columns]).T
+
+
+def table_of_pairs(
+    own: Responses, variants: Iterator[Iterator[Responses]], donors: Array, y: Any, weights: Array
+) -> Array:
+    """For any scorer: each row's predictions, and those of the rows that it gave to."""
+    receivers, columns = np.argsort(donors, axis=1), {GROUP: np.zeros(weights.size, np.int8)}
+    columns |= {field("own", name): values for name, values in own.items()}
+    for repeat, rows in enumerate(receivers):
+        # A pair's weight is the product of its rows'. These are the other rows' parts of it.
+        columns[f"{repeat} weight"] = weights[donors[repeat]] / weights.mean()
+        columns[f"{repeat} weight given"] = weights[rows] / weights.mean()
+        columns |= {} if y is None else {f"{repeat} y": y[rows]}
+        columns |= {field(f"{repeat} own given", name): v[rows] for name, v in own.items()}
+    for position, repeats in enumerate(variants):
+        for repeat, responses in enumerate(repeats):
+            for name, values in responses.items():
+                columns[field(f"{repeat} {position}", name)] = values
+                columns[field(f"{repeat} {position} given", name)] = values[receivers[repeat]]
+    return packed(columns)
