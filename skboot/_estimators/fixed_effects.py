@@ -77,7 +77,7 @@ class FixedEffects(AbsorbsFactors, MetaEstimatorMixin, RegressorMixin, BaseEstim
         model, alpha = _least_squares_form(self.estimator)
         if y is None:
             raise ValueError("FixedEffects requires y to be passed, but the target y is None.")
-        if np.ndim(y) == 2 and np.shape(y)[1] > 1:
+        if np.asarray(y).shape[1:] > (1,):
             raise ValueError("FixedEffects takes one outcome. Fit each of them separately.")
         features, labels = self._split(X, reset=True)
         features, target = check_X_y(features, y, dtype=np.float64, y_numeric=True, estimator=self)

@@ -57,6 +57,7 @@ class ImportanceEstimator(JudgesModels):
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sklearn.linear_model import LinearRegression
     >>> X = np.random.default_rng(0).normal(size=(5000, 2))
     >>> line = LinearRegression().fit(X, X @ [3.0, 1.0])

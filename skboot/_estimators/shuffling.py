@@ -24,7 +24,7 @@ Formula = Callable[[Responses, Array], tuple[float, Array]]
 def choose_donors(weights: Array, n_repeats: int, rng: np.random.Generator) -> Array:
     """(repeats, rows): the row whose value each receives. Rows of weight zero keep their own.
 
-    The rows stand in a random circle, and repeat r takes from r places on. So no row keeps its own
+    The rows form a random circle, and repeat r takes from r places on. So no row keeps its own
     value, and no pair occurs twice.
     """
     circle = rng.permutation(np.flatnonzero(weights))

@@ -190,7 +190,7 @@ def test_refusals(monkeypatch):
     with pytest.raises(ValueError, match="didn't converge"):
         BootstrapSE().fit(table, formula)
     monkeypatch.setitem(sys.modules, "within", None)
-    with pytest.raises(ImportError, match=r"skboot\[panel\]"):
+    with pytest.raises(ImportError, match=r"extra 'panel'"):
         BootstrapSE().fit(table, formula)
 
 
