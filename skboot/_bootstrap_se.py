@@ -10,7 +10,8 @@ import numpy as np
 from skboot._attributes import fitted_attributes
 from skboot._delegation import Delegating
 from skboot._formula.syntax import is_formula
-from skboot._inference.reporting import Reporting
+from skboot._inference.plot_methods import PlotMethods
+from skboot._inference.prediction_methods import PredictionMethods
 from skboot._problem.formula import with_formula
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
@@ -26,92 +27,141 @@ from skboot._stored import migrated
 from skboot._warnings import BootstrapWarning, Finding
 
 
-class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
+class BootstrapSE(PredictionMethods, PlotMethods, CallbackSupportMixin, Delegating):
     """Standard errors for any estimator, from a subsampling bootstrap tuned to a time budget.
+
+    `fit` fits the estimator once on all rows, and that fit gives the estimates and the predictions.
+    It then fits the estimator to many resamples. The spread of those replicates gives the standard
+    errors (SEs).
 
     Parameters
     ----------
     estimator : estimator, default=None
         Any estimator, pipeline or search. None means `LinearRegression()`.
     time_budget : float or None, default=10.0
-        The most seconds to spend beyond the point fit, set-up and calibration included.
-        None means no limit.
+        The most seconds to spend on the SEs. The fit on all rows doesn't count against it. None
+        means no limit.
     rtol : float or None, default=0.01
-        Stop once the relative resampling error of every SE in `coef_se_` is this small.
-        None spends the whole budget.
+        The run stops once every SE in `coef_se_` has a relative Monte Carlo error of at most
+        `rtol`. None spends the whole budget.
     method : {"auto", "blb", "sdb", "sb", "tb"}, default="auto"
-        The bag of little bootstraps, the subsampled double bootstrap, the subsampled
-        (n-out-of-N) bootstrap or the traditional bootstrap. "auto" takes the valid scheme of
-        least predicted error, which is TB on small data.
-    subsample_size, n_subsamples, n_resamples : int or "auto", default="auto"
-        n, R and B. Those given are kept and the rest are tuned. With all that the method uses
-        given, exactly that runs, whatever `time_budget` and `rtol` are.
+        The resampling scheme.
+
+        - "auto": skboot chooses among the schemes that are valid for the estimator.
+        - "tb": the traditional bootstrap, which resamples all rows.
+        - "blb": the bag of little bootstraps, which reweights each of a few subsamples many times.
+        - "sdb": the subsampled double bootstrap, which reweights each of many subsamples once.
+        - "sb": the subsampled (n-out-of-N) bootstrap, which fits each subsample as it is.
+
+        If you set the method and every size that it needs, skboot runs exactly those sizes and
+        ignores `time_budget` and `rtol`.
+    subsample_size : int or "auto", default="auto"
+        The number of rows or clusters in a subsample, n. It doesn't apply to "tb".
+    n_subsamples : int or "auto", default="auto"
+        The number of subsamples, R. It doesn't apply to "tb".
+    n_resamples : int or "auto", default="auto"
+        The number of resamples, B: of all rows for "tb", and of each subsample for "blb". It
+        doesn't apply to "sdb" or "sb".
     sampling : {"auto", "leverage", "uniform"}, default="auto"
-        "leverage" favours informative rows and weights them back; "auto" uses it for BLB and
-        SDB, and under TB for the rows within very large clusters when time is short. "uniform"
-        gives the paper's estimators exactly, without a control variate.
+        How the rows of a subsample are drawn.
+
+        - "leverage": influential rows get a larger chance, and a smaller weight to make up for it.
+        - "uniform": all rows get the same chance. This gives the estimators of Ma, Leng and Wang's
+          paper, without a control variate or a jackknife.
+        - "auto": "leverage" for "blb" and "sdb". When time is short, it also lets "tb" use a
+          leverage sample of the rows of very large clusters.
     engine : {"auto", "batched", "refit"}, default="auto"
-        "batched" fits the replicates with skboot's own solvers, usually many at once. "refit"
-        fits a clone of the estimator for each. "auto" is "batched" for the models that allow it.
+        What fits the replicates.
+
+        - "batched": skboot's own solvers, which usually fit many replicates at once.
+        - "refit": a clone of the estimator for each replicate.
+        - "auto": "batched" if skboot has a solver for the model, and otherwise "refit".
     statistic : str or callable, default=None
-        An attribute name, or a function of the fitted estimator, to track in place of `coef_`
-        and `intercept_`.
+        What to give SEs for, in place of `coef_` and `intercept_`. A string names an attribute of
+        the fitted model, such as `"feature_importances_"`.
+
+        A function receives one argument: a fitted copy of `estimator`. For a pipeline or a formula
+        that is the whole pipeline. It doesn't receive the rows; for a function of those, use
+        `StatisticEstimator`. It may return a number, an array, a dict, a Series or a data frame.
+        Keys and index labels become the parameters' names. An array must have the same shape in
+        every replicate.
     weight_type : {"sampling", "frequency"}, default="sampling"
-        Whether a row is one unit whatever its weight, or stands for that many rows.
+        What `sample_weight` means.
+
+        - "sampling": each row is one observation, and keeps its weight when it is resampled.
+        - "frequency": a row of weight 3 stands for three identical observations.
     block_size : int, "auto" or None, default=None
-        For rows in time order: how many consecutive rows are resampled together.
+        For rows in time order, the number of consecutive rows that are resampled together. "auto"
+        estimates it from the data. None treats the rows as independent.
     preprocessing : {"frozen", "refit"}, default="frozen"
-        Whether a wrapped pipeline's transformers keep their full fit or are refitted in each
-        replicate.
+        What happens to a pipeline's transformers.
+
+        - "frozen": they are fitted once, on all rows.
+        - "refit": they are fitted again in each replicate, so the SEs include their uncertainty.
     n_jobs : int or None, default=None
-        Workers for the replicates. None means one for refits (unless joblib is configured
-        otherwise), and as many threads as BLAS uses for the batched engine.
+        The number of workers that fit the replicates; -1 uses all cores. With None, the batched
+        engine uses as many threads as BLAS does. The refit engine then uses one worker, unless
+        joblib is configured otherwise.
     random_state : int, RandomState, Generator or None, default=None
-        The seed. The digits don't depend on `n_jobs`.
+        The seed. The same seed gives the same digits for any `n_jobs`, unless the time budget ends
+        the run.
     verbose : int, default=0
         1 shows a progress bar.
     correction : {"auto", "jackknife"} or None, default="auto"
-        "jackknife" takes the covariance from leaving out one unit at a time. "auto" does so when
-        clusters or blocks are effectively few and the budget allows, and otherwise only sets
-        `params_df_`. None, and `sampling="uniform"`, give the plain bootstrap.
+        How to allow for coefficients that rest on few rows or clusters.
+
+        - "auto": each coefficient gets its own degrees of freedom. If there are few clusters or
+          blocks, the SEs come from the jackknife, provided that the budget allows it.
+        - "jackknife": the SEs always come from leaving out one row or cluster at a time.
+        - None: the plain bootstrap.
     replicate_scale : str, float, array-like or None, default=None
-        Needed with `replicate_weights`: the factor by which each replicate's squared deviation is
-        multiplied. With R replicates, "brr" is 1/R, "fay" and "sdr" are 4/R, "jk1" is (R - 1)/R,
-        "jk2" is 1, and "bootstrap" is 1/(R - 1). It may also be a number, or an array of them.
+        The kind of a survey's `replicate_weights`. It gives the factor by which each of the R
+        replicates' squared deviations is multiplied.
+
+        - "brr": 1/R.
+        - "fay" or "sdr": 4/R.
+        - "jk1": (R - 1)/R.
+        - "jk2": 1.
+        - "bootstrap": 1/(R - 1).
+        - A number, or an array with a number for each replicate: that factor.
 
     Attributes
     ----------
     estimator_ : estimator
-        The full-data fit.
-    coef_, intercept_ : ndarray
-        Those of the full-data fit. With `statistic`, `coef_` is its value and there is no
-        `intercept_`.
-    coef_se_, intercept_se_ : ndarray
-        Shaped like `coef_` and `intercept_`. What can't be estimated is NaN.
+        The estimator, fitted on all rows.
+    coef_ : ndarray
+        Its coefficients or, if `statistic` is set, the statistic's value.
+    intercept_ : float or ndarray
+        Its intercept. It is absent if `statistic` is set.
+    coef_se_ : ndarray
+        The SEs, shaped like `coef_`. An SE that can't be estimated is NaN.
+    intercept_se_ : float or ndarray
+        The SEs of `intercept_`.
     coef_cov_ : ndarray of shape (coef_.size, coef_.size)
-        In the order of `coef_.ravel()`.
+        The covariance of `coef_.ravel()`.
     params_ : ndarray of shape (n_params,)
-        The fitted intercepts, then the coefficients.
+        The intercepts, followed by the coefficients.
     params_cov_ : ndarray of shape (n_params, n_params)
-        Their covariance.
+        The covariance of `params_`.
     params_df_ : ndarray of shape (n_params,)
-        The degrees of freedom of their tests and intervals; `inf` means the normal. Few
-        replicates lower them, as few units do.
+        The degrees of freedom of each parameter's test and interval; `inf` means the normal
+        distribution. They are low if the replicates are few, or if few rows or clusters decide the
+        parameter.
     param_names_ : ndarray of shape (n_params,)
-        Their names.
+        The names of `params_`.
     mc_error_ : ndarray
-        Shaped like `coef_`: each SE's estimated relative error from resampling, with any bias
-        from the size of the subsamples.
+        Each SE's relative Monte Carlo error, shaped like `coef_`. At 0.01, another seed would move
+        the SE by about 1%. It includes any bias from the size of the subsamples.
     replicates_ : ndarray of shape (n_replicates, n_params) or None
         The first 2,000 replicates of `params_`, or fewer so as to stay under 8 MB. They are scaled
         to the spread of the SEs. A failed replicate or a parameter without an SE has NaN. It is
         None for two-way clusters.
     plan_ : Plan
-        What ran; `plan_.params` replays it.
+        The scheme and the sizes that ran.
     calibration_ : Calibration
-        Pilot timings, the constants of the cost and error models, and the time spent.
+        The time spent, and the measurements from which the plan was chosen.
     diagnostics_ : Diagnostics
-        Failed and unconverged replicates, warnings and notes.
+        The warnings and notes, and the counts of failed replicates.
 
     Examples
     --------
@@ -196,12 +246,13 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             With a formula, rows with missing values are dropped, and `estimator_` is a pipeline
             of the formula and the estimator. A formula is run as Python code.
         sample_weight : array-like of shape (n_rows,), or str, default=None
-            Non-negative weights, read as `weight_type` says.
+            Non-negative weights, or the name of their column. `weight_type` says what they mean.
         clusters : array-like of shape (n_rows,) or (n_rows, 2), str or list of str, default=None
-            Labels; rows with the same label are resampled together. Two columns or names, or a
-            MultiIndex of two levels, mean two-way clustering.
+            Each row's cluster, or the name of that column. The rows of a cluster are resampled
+            together. Two columns, two names or a MultiIndex of two levels give two-way clusters.
         strata : array-like of shape (n_rows,), or str, default=None
-            Labels; units are resampled within each stratum.
+            Each row's stratum, or the name of that column. Rows or clusters are resampled within
+            their stratum.
         replicate_weights : array-like of shape (n_rows, n_replicates), or list of str, default=None
             A survey's replicate weights, which take the place of random resamples. Each column is
             a complete set of weights, and `sample_weight` is the full-sample weight.
@@ -209,13 +260,21 @@ class BootstrapSE(Reporting, CallbackSupportMixin, Delegating):
             For the finite-population correction: the number of units in the population, or with
             strata, in each row's stratum. The units are the clusters, if there are any.
         **params : dict
-            Passed to the estimator's `fit`. Those with a value for each row follow their rows.
-            `groups` may name a column.
+            Passed to the estimator's `fit`. One that has a value for each row is resampled with the
+            rows. `groups` may name a column.
 
         Returns
         -------
         self : BootstrapSE
             Fitted. If `fit` raises, the attributes stay as they were.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_diabetes
+        >>> patients = load_diabetes(as_frame=True, scaled=False).frame
+        >>> model = BootstrapSE(random_state=0).fit(patients, "target ~ bmi + bp")
+        >>> model.coef_se_.round(1)
+        array([0.7, 0.2])
         """
         settings = read_settings(self.get_params(deep=False))
         inputs = FitInputs(

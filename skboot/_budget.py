@@ -39,7 +39,7 @@ class Stage(Enum):
     TANGENT = 0.25, "replace calls of the statistic by a polynomial in the coefficients"
     CONTROL = 0.3, "set up a control variate"
     TIMINGS = 0.15, "time the engine"
-    TRIALS = 0.25, "test that subsamples can stand for the data"
+    TRIALS = 0.25, "test that the subsamples are large enough"
     RATE = 0.125, "check that the error shrinks at the rate that SB assumes"
     REFINEMENT = 0.03, "extend a timing, a trial or a check beyond its minimum"
     SUMS = 0.4, "keep each cluster's score and Hessian for the wild bootstrap"

@@ -6,19 +6,19 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Plan:
-    """What ran.
+    """The scheme and the sizes that a fit ran, as stored in `BootstrapSE.plan_`.
 
     Attributes
     ----------
     method : {"blb", "sdb", "sb", "tb"}
         The scheme.
     subsample_size : int
-        n, in units (rows, clusters or blocks). It is the mean size under leverage sampling,
-        and the size of the data under TB.
+        The number of rows, clusters or blocks in a subsample, n. Under leverage sampling it is the
+        mean size, and under TB it is the size of the data.
     n_subsamples : int
-        R; 1 under TB.
+        The number of subsamples, R. It is 1 under TB.
     n_resamples : int
-        B; 1 under SB and SDB.
+        The number of resamples of each subsample, B. It is 1 under SB and SDB.
     sampling : {"leverage", "uniform"}
         How units were chosen. SB and TB choose uniformly; TB with "leverage" resampled all
         clusters, but fitted on a sample of their rows.
@@ -29,6 +29,18 @@ class Plan:
         paper's estimators.
     seed : int or None
         The seed that was drawn, when `random_state` was not an integer.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from skboot import BootstrapSE
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = BootstrapSE(random_state=0).fit(X, y)
+    >>> model.plan_.method, model.plan_.engine
+    ('tb', 'batched')
+    >>> replay = BootstrapSE(random_state=0).set_params(**model.plan_.params).fit(X, y)
+    >>> replay.plan_ == model.plan_
+    True
     """
 
     method: str
@@ -64,23 +76,40 @@ class Plan:
 
 @dataclass(frozen=True)
 class Calibration:
-    """What the pilots measured, and how the prediction turned out. Times are in seconds.
+    """The time that a fit spent, and the models of cost and error from which it chose its plan.
+
+    It is stored in `BootstrapSE.calibration_`. Times are in seconds. At the subsample size n, one
+    resample costs `fit_overhead + alpha1 * n**gamma`, and one subsample with its own fit costs
+    `subsample_overhead + alpha2 * n**gamma`. With R subsamples and B resamples of each, a
+    variance has the squared relative error `c1/(R*B) + c2/(n*R) + c3/n**2`.
 
     Attributes
     ----------
     pilots : tuple of (int, float, float)
         For each pilot: its size n, the time of the subsample, and the time of one resample.
-    fit_overhead, alpha1, gamma : float
-        One resample costs `fit_overhead + alpha1 * n**gamma`.
-    subsample_overhead, alpha2 : float
-        One subsample, with its own fit, costs `subsample_overhead + alpha2 * n**gamma`.
-    c1, c2, c3 : float
-        A variance's squared relative error is `c1/(RB) + c2/(nR) + c3/n**2`.
+    fit_overhead : float
+        The fixed cost of a resample.
+    alpha1 : float
+        The factor of the cost of a resample that grows with n.
+    gamma : float
+        The power of n with which the cost of a fit grows.
+    subsample_overhead : float
+        The fixed cost of a subsample.
+    alpha2 : float
+        The factor of the cost of a subsample that grows with n.
+    c1 : float
+        The weight of the error that comes from making few resamples.
+    c2 : float
+        The weight of the error that comes from seeing only some of the rows.
+    c3 : float
+        The weight of the squared bias that comes from small subsamples.
     predicted_error : float
-        The SEs' relative error under that model, for the plan that ran.
-    predicted_time, spent_time : float
-        The time beyond the point fit, as predicted for the plan that ran and as measured. With
-        two-way clusters both cover all three runs, and the other fields describe the first.
+        The relative error of the SEs that the error model gives for the plan.
+    predicted_time : float
+        What the cost model predicted for `spent_time`.
+    spent_time : float
+        The time spent beyond the fit on all rows. Two-way clusters take three runs. This time and
+        `predicted_time` then cover all three, and the other fields describe the first.
     pilot_time : float
         The part of `spent_time` that went on probing the estimator and timing the pilots.
     point_fit_time : float
@@ -89,6 +118,15 @@ class Calibration:
         One pass over data that stay on disk; 0 for data in memory.
     n_workers : int
         The threads, processes or Dask threads that shared the work.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from skboot import BootstrapSE
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = BootstrapSE(random_state=0).fit(X, y)
+    >>> model.calibration_.pilot_time <= model.calibration_.spent_time
+    True
     """
 
     pilots: tuple[tuple[int, float, float], ...]
@@ -111,7 +149,7 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How the run went.
+    """The warnings, notes and counts of a fit, as stored in `BootstrapSE.diagnostics_`.
 
     Attributes
     ----------
@@ -131,18 +169,30 @@ class Diagnostics:
         What ended the run; "limit" means that the error had stopped falling as it should.
     control_variate : bool
         Whether a control variate sharpened the covariance.
-    n_rows, n_units : int
-        The size of the data, and the number of units resampled.
+    n_rows : int
+        The number of rows that were fitted.
+    n_units : int
+        The number of rows, clusters or blocks that were resampled.
     unit : {"row", "cluster", "block"}
         The kind of unit.
     block_size : int or None
         The rows in a block.
     degrees_of_freedom : int or None
-        With few clusters or blocks, their number less that of the strata; else None. It widens
+        If the clusters or blocks are few, it is their number minus the number of strata. With
+        replicate weights it is the design's degrees of freedom, and otherwise it is None. It widens
         percentile intervals. Tests and the table use `params_df_`.
     flagged : dict
         From a parameter's name to the tuple of the flags that concern it. A warning that names no
         parameter concerns them all. Parameters without a flag are left out.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from skboot import BootstrapSE
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = BootstrapSE(random_state=0).fit(X, y)
+    >>> model.diagnostics_.stopped_by, model.diagnostics_.flags
+    ('rtol', ())
     """
 
     n_replicates: int

@@ -13,7 +13,17 @@ _MOST_NAMES_IN_A_MESSAGE = 20
 
 
 class BootstrapWarning(UserWarning):
-    """Base of every warning from skboot: a result is less sure than it looks."""
+    """The class of every warning from skboot. It means that a result is less sure than it looks.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from skboot import BootstrapSE
+    >>> with warnings.catch_warnings(action="ignore", category=BootstrapWarning):
+    ...     model = BootstrapSE().fit([[i] for i in range(100)], range(100))
+    >>> model.diagnostics_.flags
+    ('perfect_fit',)
+    """
 
 
 @dataclass(frozen=True)

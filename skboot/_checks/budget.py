@@ -53,7 +53,7 @@ def check_time(run: Evidence, mc_error: Array, spent: float) -> Iterator[Finding
     loose = target = ""
     if error > goal:
         names = run.names(errors > goal)
-        loose = f", and the SEs of {names} have a resampling error of up to {error:.1%}"
+        loose = f", and the SEs of {names} have a Monte Carlo error of up to {error:.1%}"
         target = f" for an error below {100 * goal:.2g}%"
     is_subsampled = any(term.plan.route.sampler != "all" for term in terms)
     proviso = ", if subsamples then pass the tests" * (bool(unsafe) and is_subsampled)

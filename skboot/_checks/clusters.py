@@ -61,8 +61,8 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
     elif left_out.shifts is not None and is_one_treated and lone.any():
         yield Finding(
             "few_clusters",
-            f"A single {kind} is treated, or alone has some level, so no method that compares "
-            f"{kind}s can give an SE for {run.column_names(lone)}. Use "
+            f"A single {kind} is treated, or is the only one with some level. So no method that "
+            f"compares {kind}s can give an SE for {run.column_names(lone)}. Use "
             "randomisation inference, or collect more treated units.",
             about=problem.params_of(lone),
         )

@@ -49,7 +49,7 @@ def check_design(run: Evidence) -> Iterator[Finding]:
     """Warn of collinear columns, columns that rest on one or few units, and perfect fits."""
     found, kind = run.pilot.identification, run.problem.units.kind
     params_of = run.problem.params_of
-    outcome = "are NaN" if found.drops_directions else "don't measure the data's evidence"
+    outcome = "are NaN" if found.drops_directions else "reflect the penalty and not the data"
     if found.collinear.any() and run.problem.absorbed:
         yield Finding(
             "not_identified",
@@ -64,7 +64,7 @@ def check_design(run: Evidence) -> Iterator[Finding]:
         cause += "as a full set of dummies is beside an intercept"
         if found.collinear.size > run.problem.units.ungrouped().total:
             cause = "there are more parameters than rows"
-        penalty = "Only the penalty settles them. " * run.pilot.optimum.is_settled_by_penalty
+        penalty = "Only the penalty sets their values. " * run.pilot.optimum.is_settled_by_penalty
         yield Finding(
             "not_identified",
             f"The data don't identify {run.column_names(found.collinear)}: {cause}. {penalty}"

@@ -39,22 +39,22 @@ def check_wrappers(run: Evidence) -> Iterator[Finding]:
         yield Finding(None, "The transformers were refitted in each replicate.")
     elif is_fitted or any(_has_learnt(step) for _, step in parts.transformers):
         yield Finding(
-            None, "The transformers keep their full-data fit; the SEs ignore its uncertainty."
+            None, "The transformers were fitted once, so the SEs leave out their uncertainty."
         )
     if run.behaviour.merges_copies:
         yield Finding(
             "counts_not_rows",
-            f"{run.estimator_name} takes the copies of a cluster that is drawn twice for one, so "
-            "its SEs are about a quarter too small. That happens if it groups rows by an id of "
-            "several columns, or also looks the id up. Give it one id column that serves only for "
-            "grouping, and put what it looks up into columns of X.",
+            f"{run.estimator_name} treats a cluster that is drawn twice as one group, so its SEs "
+            "are about a quarter too small. That happens if it groups rows by several columns, or "
+            "uses the id to look up other values. Give it one id column that serves only for "
+            "grouping, and put the values that it looks up into columns of X.",
         )
     if parts.encodes_target:
         yield Finding(
             "target_encoding",
-            "TargetEncoder builds its columns from y, and differently in fit and in transform, so "
-            "no SE here is that of the fitted model. Encode with other rows, or use one-hot "
-            "columns.",
+            "TargetEncoder builds its columns from y, and gives other values in fit than in "
+            "transform. So these SEs don't describe the fitted model. Fit the encoder on other "
+            "rows, or use one-hot columns.",
         )
 
 
@@ -67,7 +67,7 @@ def check_penalty(run: Evidence) -> Iterator[Finding]:
     """Say how to read penalised or multinomial coefficients, and warn of an L1 penalty."""
     model = run.problem.parts.model
     if has_penalty(model):
-        yield Finding(None, "The SEs describe the penalised estimate; they ignore its bias.")
+        yield Finding(None, "The SEs are those of the penalised estimate, and ignore its bias.")
     if isinstance(model, LogisticRegression) and len(model.classes_) > 2:
         yield Finding(
             None,

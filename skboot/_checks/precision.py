@@ -57,7 +57,7 @@ def check_precision(run: Evidence) -> Iterator[Finding]:
     yield Finding(
         "imprecise",
         f"After {count:,} replicates, the SEs of {run.names(is_loose)} still "
-        f"have a resampling error of up to {error:.1%}. {cause}. {_remedy(run, error, goal)}.",
+        f"have a Monte Carlo error of up to {error:.1%}. {cause}. {_remedy(run, error, goal)}.",
         named=is_loose,
     )
 

@@ -99,9 +99,10 @@ def check_stillness(run: Evidence) -> Iterator[Finding]:
     if is_still.any():
         yield Finding(
             "no_movement",
-            f"No replicate moved {run.names(is_still)}, so these SEs are NaN. That is not "
-            "certainty. If a penalty or a bound holds the estimate in place, lift it. If this is "
-            "a quantile within a heap of equal values, estimate the share of rows up to it.",
+            f"No replicate moved {run.names(is_still)}, so these SEs are NaN. That doesn't mean "
+            "that the estimate is certain. If a penalty or a bound holds it in place, remove that. "
+            "If it is a quantile within a heap of equal values, estimate the share of rows up to "
+            "that value instead.",
             named=is_still,
             unknown=is_still,
         )

@@ -97,9 +97,9 @@ def check_subsample(run: Evidence) -> Iterator[Finding]:
     remedies.append(problem.settings_for())
     yield Finding(
         "small_subsample",
-        f"Subsamples of {plan.sizes.n} {problem.units.kind}s don't stand for the data as to "
-        f"{run.names(is_biased)}, so these SEs are biased. That comes of rare levels "
-        "or outcomes, many parameters, a small denominator, or a fit that jumps as a tree does. "
+        f"Subsamples of {plan.sizes.n} {problem.units.kind}s are too small for "
+        f"{run.names(is_biased)}, so these SEs are biased. The usual causes are rare levels or "
+        "outcomes, many parameters, a small denominator, and a fit that jumps as a tree does. "
         f"Use {', or '.join(remedies)}.",
         named=is_biased,
     )
@@ -165,8 +165,8 @@ def check_rate(run: Evidence) -> Iterator[Finding]:
             "wrong_rate",
             f"SB assumes that the error shrinks at the rate n^-0.5, but for "
             f"{run.names(is_off)} the pilots show about n^{-rate:.2f}. These SEs are "
-            f"wrong. Use {run.problem.settings_for()} or, since that can fail too, inference made "
-            "for the estimator.",
+            f"wrong. Use {run.problem.settings_for()} or, since that can fail too, a method "
+            "that was designed for this estimator.",
             named=is_off,
         )
 
@@ -222,6 +222,6 @@ def check_thinning(run: Evidence) -> Iterator[Finding]:
             "thinned_rows",
             f"Replicates used a sample of each {kind}'s rows, and its noise could not "
             f"be removed from {run.names(is_overstated)}, so these SEs may be far too "
-            "large. Raise n_resamples, or use method='blb', which keeps all rows of those drawn.",
+            "large. Raise n_resamples, or use method='blb', which keeps clusters whole.",
             named=is_overstated,
         )

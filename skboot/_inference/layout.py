@@ -102,11 +102,16 @@ class Summary:
         return "\n".join([*facts, "=" * rule, header, "-" * rule, *rows, "-" * rule, *remarks])
 
     def as_html(self) -> str:
+        """Return HTML whose styles are inline, so that it needs no style sheet."""
+
         def row(tag: str, name: str, cells: list[str], mark: str) -> str:
-            style = "text-align:right;white-space:pre" + ";font-family:monospace" * (tag == "td")
-            numbers = "".join(f'<{tag} style="{style}">{html.escape(c)}</{tag}>' for c in cells)
-            last = f"<th>{mark}</th>" * any(self.marks)
-            return f'<tr><th style="text-align:left">{html.escape(name)}</th>{numbers}{last}</tr>'
+            rule = "#888" if tag == "th" else "#8883"
+            box = f"padding:0.2em 0.7em;border-bottom:1px solid {rule}"
+            left, right = f"{box};text-align:left", f"{box};text-align:right;white-space:pre"
+            right += ";font-family:monospace" * (tag == "td")
+            numbers = "".join(f'<{tag} style="{right}">{html.escape(c)}</{tag}>' for c in cells)
+            last = f'<th style="{left}">{mark}</th>' * any(self.marks)
+            return f'<tr><th style="{left}">{html.escape(name)}</th>{numbers}{last}</tr>'
 
         lines = zip(self.names, *self._columns(), self.marks, strict=True)
         body = "".join(row("td", name, cells, mark) for name, *cells, mark in lines)
@@ -120,7 +125,8 @@ class Summary:
         # The classes tell MathJax that a dollar sign here starts no formula.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{facts}</p>'
-            f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{remarks}</div>"
+            '<table style="border-collapse:collapse">'
+            f"<thead>{head}</thead><tbody>{body}</tbody></table>{remarks}</div>"
         )
 
     def as_latex(self) -> str:

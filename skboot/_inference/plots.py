@@ -1,15 +1,14 @@
-"""A forest plot of the coefficients, curves with bands, and two diagnostic plots of the run."""
+"""A forest plot of the coefficients, and curves with their bands."""
 
 from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 
-from skboot._records import Calibration
 from skboot._typing import Array
 
 
-def _pyplot() -> Any:
+def import_pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -33,7 +32,7 @@ def forest(
     is_long = len(names) > 30
     if ax is None:
         height = 1.1 + len(names) * (0.16 if is_long else 0.3)
-        ax = _pyplot().subplots(figsize=(6.5, min(height, 300)), layout="constrained")[1]
+        ax = import_pyplot().subplots(figsize=(6.5, min(height, 300)), layout="constrained")[1]
     places, has_error = np.arange(len(names)), np.isfinite(ends).all(axis=1)
     if exponentiate:
         values, ends = np.exp(values), np.exp(ends)
@@ -75,7 +74,7 @@ _AXES_OF_CURVES = {
 def curves(fitted: Any, ends: Array, level: str, ax: Any) -> Any:
     """Draw a `CurveEstimator`'s curves, and their bands from `ends` (params, 2)."""
     if ax is None:
-        ax = _pyplot().subplots(figsize=(5.2, 5), layout="constrained")[1]
+        ax = import_pyplot().subplots(figsize=(5.2, 5), layout="constrained")[1]
     values, is_binned = np.atleast_2d(fitted.coef_), fitted.kind == "calibration"
     grids, bands = np.broadcast_to(fitted.grid_, values.shape), ends.reshape(*values.shape, 2)
     names = [name or type(model).__name__ for name, model in fitted._named_models()]
@@ -101,36 +100,3 @@ def curves(fitted: Any, ends: Array, level: str, ax: Any) -> Any:
         text.set(text=name, **plain)
     legend.get_title().set(**plain)
     return ax
-
-
-def run_pictures(trace: dict[str, Array], calibration: Calibration, axes: Any) -> Array:
-    """Plot the SEs against the time spent, and the measured costs against the predicted ones."""
-    if axes is None:
-        axes = _pyplot().subplots(1, 2, figsize=(10, 3.8), layout="constrained")[1]
-    if np.size(axes) != 2:
-        raise ValueError("plot_diagnostics draws two pictures, so it needs two axes.")
-    settling, cost = np.ravel(axes)
-    settling.axhline(1, color="0.6", linewidth=0.8)
-    settling.plot(trace["seconds"], trace["ratios"], ".-", color="C0", alpha=0.5, linewidth=1)
-    settling.set(xlabel="Seconds spent", ylabel="SE / its final value", title="The SEs settling")
-
-    sizes, subsamples, resamples = np.array(calibration.pilots).T
-    growth = sizes**calibration.gamma
-    series = {
-        "pilot: a subsample": (
-            calibration.subsample_overhead + calibration.alpha2 * growth,
-            subsamples,
-        ),
-        "pilot: a resample": (calibration.fit_overhead + calibration.alpha1 * growth, resamples),
-        "the whole run": ([calibration.predicted_time], [calibration.spent_time]),
-    }
-    for (label, (predicted, measured)), marker in zip(series.items(), "so*", strict=True):
-        cost.loglog(predicted, measured, marker, label=label, markersize=11 if marker == "*" else 6)
-    span = [
-        min(cost.get_xlim()[0], cost.get_ylim()[0]),
-        max(cost.get_xlim()[1], cost.get_ylim()[1]),
-    ]
-    cost.plot(span, span, color="0.6", linewidth=0.8, zorder=0)
-    cost.set(xlabel="Predicted seconds", ylabel="Measured seconds", title="The cost model")
-    cost.legend()
-    return np.array([settling, cost], dtype=object)

@@ -1,28 +1,22 @@
-"""The reporting methods of a fitted `BootstrapSE`."""
+"""The methods of a fitted `BootstrapSE` that give tables, intervals and tests."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skboot._inference import contrasts, derived, plots
-from skboot._inference.effects.absorbed import as_glm
-from skboot._inference.estimates import Estimates, check_alpha
+from skboot._inference import contrasts, derived
+from skboot._inference.estimates import Estimates
 from skboot._inference.intervals import METHODS, intervals
 from skboot._inference.layout import Summary
 from skboot._inference.maketables import MaketablesPlugin
-from skboot._inference.new_rows import for_each_row
-from skboot._inference.prediction import prediction_errors
 from skboot._inference.spread import Spread
 from skboot._inference.summary import summarise
 from skboot._inference.wild import Wild
 from skboot._records import Calibration, Diagnostics, Plan
 from skboot._typing import Array
 from skboot._wrapped.names import spell_labels
-from skboot._wrapped.unwrap import unwrap
 
 
 class Reporting(MaketablesPlugin):
@@ -105,12 +99,13 @@ class Reporting(MaketablesPlugin):
         alpha : float, default=0.05
             One minus the level of the intervals.
         feature_names : list of str, default=None
-            Names for the model's columns, for when it was handed a bare array.
+            Names for the model's columns, if X was an array without names.
         exponentiate : bool, default=False
             Whether to give odds or rate ratios. `coef` and the interval's ends are exponentiated,
             and `std_err` follows by the delta method. `z` and `p_value` don't change.
-        method : str, default="normal"
-            The kind of interval, as for `conf_int`. It doesn't change `z` and `p_value`.
+        method : {"normal", "hall", "percentile", "basic", "bca", "simultaneous", "wild"}
+            The kind of interval, as in `conf_int`. The default is "normal". The choice doesn't
+            change `z` or `p_value`.
 
         Returns
         -------
@@ -118,6 +113,18 @@ class Reporting(MaketablesPlugin):
             Indexed by name, with the columns `coef`, `std_err`, `z`, `p_value`, `ci_lower`,
             `ci_upper` and `mc_error`. `z` is referred to a t distribution with `params_df_`
             degrees of freedom.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_diabetes
+        >>> from skboot import BootstrapSE
+        >>> patients = load_diabetes(as_frame=True, scaled=False).frame
+        >>> model = BootstrapSE(random_state=0).fit(patients, "target ~ bmi + bp")
+        >>> model.summary_frame()[["coef", "std_err"]].round(1)
+                    coef  std_err
+        intercept -203.6     18.2
+        bmi          8.5      0.7
+        bp           1.4      0.2
         """
         ends = None if method == "normal" else self.conf_int(alpha, method)
         return self._estimates(feature_names).frame(alpha, exponentiate, ends)
@@ -136,18 +143,28 @@ class Reporting(MaketablesPlugin):
         alpha : float, default=0.05
             One minus the level of the intervals.
         feature_names : list of str, default=None
-            Names for the model's columns, for when it was handed a bare array.
+            Names for the model's columns, if X was an array without names.
         exponentiate : bool, default=False
-            As for `summary_frame`.
-        method : str, default="normal"
-            As for `summary_frame`.
+            Whether to show odds or rate ratios in place of the coefficients.
+        method : {"normal", "hall", "percentile", "basic", "bca", "simultaneous", "wild"}
+            The kind of interval, as in `conf_int`. The default is "normal".
 
         Returns
         -------
         summary : object
-            Prints as text and shows as HTML in a notebook. It has the methods `as_text`,
-            `as_html` and `as_latex`; the LaTeX needs the packages booktabs and, beyond 40
-            lines, longtable.
+            It prints as text, and shows as HTML in a notebook. Its methods `as_text`, `as_html`
+            and `as_latex` return those forms as strings.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_diabetes
+        >>> from skboot import BootstrapSE
+        >>> patients = load_diabetes(as_frame=True, scaled=False).frame
+        >>> model = BootstrapSE(random_state=0).fit(patients, "target ~ bmi + bp")
+        >>> print(model.summary())  # doctest: +ELLIPSIS
+        Estimator: LinearRegression()
+        Formula:   target ~ bmi + bp
+        ...
         """
         frame = self.summary_frame(alpha, feature_names, exponentiate, method)
         name = _short_repr(self.estimator_[-1] if "formula" in self._stored_ else self.estimator_)
@@ -181,17 +198,32 @@ class Reporting(MaketablesPlugin):
         ----------
         alpha : float, default=0.05
             One minus the level.
-        method : str, default="normal"
-            One of "normal", "hall", "percentile", "basic", "bca", "simultaneous" and "wild".
-            "normal" gives the intervals of `summary`: the estimate plus or minus the SE times a
-            quantile of t with `params_df_` degrees of freedom. "hall" corrects those for skewness,
-            as in a mean of very skewed values. "simultaneous" (sup-t) covers all parameters at
-            once. "wild" inverts the wild cluster bootstrap's test.
+        method : {"normal", "hall", "percentile", "basic", "bca", "simultaneous", "wild"}
+            The kind of interval. The default is "normal".
+
+            - "normal": the estimate plus or minus the SE times a quantile of Student's t with
+              `params_df_` degrees of freedom. These are the intervals of `summary`.
+            - "hall": the normal interval, corrected for skewness.
+            - "percentile": the quantiles of the replicates.
+            - "basic": those quantiles, reflected about the estimate.
+            - "bca": those quantiles, corrected for bias and skewness.
+            - "simultaneous": intervals that cover all parameters at once (sup-t).
+            - "wild": the values that the wild cluster bootstrap's test doesn't reject.
 
         Returns
         -------
         ends : ndarray of shape (n_params, 2)
             The lower and the upper end for each of `params_`.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_diabetes
+        >>> from skboot import BootstrapSE
+        >>> patients = load_diabetes(as_frame=True, scaled=False).frame
+        >>> model = BootstrapSE(random_state=0).fit(patients, "target ~ bmi + bp")
+        >>> model.conf_int(method="percentile")[1:].round()
+        array([[ 7., 10.],
+               [ 1.,  2.]])
         """
         estimates = self._estimates()
         if wild := self._wild(method, METHODS):
@@ -218,6 +250,15 @@ class Reporting(MaketablesPlugin):
         -------
         results : statsmodels.stats.contrast.ContrastResults
             With `effect`, `sd`, `tvalue`, `pvalue` and `conf_int()`.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_diabetes
+        >>> from skboot import BootstrapSE
+        >>> patients = load_diabetes(as_frame=True, scaled=False).frame
+        >>> model = BootstrapSE(random_state=0).fit(patients, "target ~ bmi + bp")
+        >>> model.t_test("bmi = 5 * bp").pvalue.round(1).item()
+        0.4
         """
         return contrasts.t_test(self._estimates(), r_matrix, self._wild(method))
 
@@ -230,14 +271,23 @@ class Reporting(MaketablesPlugin):
         Parameters
         ----------
         r_matrix : str, list of str, array-like or tuple
-            As for `t_test`.
+            The constraints, written as in `t_test`.
         method : {"normal", "wild"}, default="normal"
-            As for `t_test`.
+            "wild" takes the p-value from the wild cluster bootstrap, with the null imposed.
 
         Returns
         -------
         results : statsmodels.stats.contrast.ContrastResults
             With `statistic` and `pvalue`.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_diabetes
+        >>> from skboot import BootstrapSE
+        >>> patients = load_diabetes(as_frame=True, scaled=False).frame
+        >>> model = BootstrapSE(random_state=0).fit(patients, "target ~ bmi + bp")
+        >>> bool(model.wald_test(["bmi", "bp"]).pvalue < 0.001)
+        True
         """
         return contrasts.wald_test(self._estimates(), r_matrix, self._wild(method))
 
@@ -258,216 +308,19 @@ class Reporting(MaketablesPlugin):
         -------
         frame : pandas.DataFrame
             Like that of `summary_frame`.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_diabetes
+        >>> from skboot import BootstrapSE
+        >>> patients = load_diabetes(as_frame=True, scaled=False).frame
+        >>> model = BootstrapSE(random_state=0).fit(patients, "target ~ bmi + bp")
+        >>> ratio = model.derive(lambda p: {"ratio": p["bmi"] / p["bp"]}, null=1)
+        >>> ratio[["coef", "std_err"]].round(1)
+               coef  std_err
+        ratio   6.2      1.4
         """
         return derived.derive(self._estimates(), func, null).frame(alpha, np.asarray(null))
-
-    def marginal_effects(
-        self,
-        X: Any,
-        sample_weight: Any = None,
-        alpha: float = 0.05,
-        *,
-        at: Mapping[Any, Any] | None = None,
-        by: Any = None,
-        discrete: Any = None,
-        elasticity: bool = False,
-    ) -> Any:
-        """Each column's average effect on the predicted mean or probability.
-
-        This serves linear models and GLMs, through any transformers of a wrapped pipeline. The SEs
-        take the rows of X and the fitted transformers as given.
-
-        Parameters
-        ----------
-        X : data frame or array-like of shape (n_rows, n_features)
-            The raw columns, as for `predict`. It may be a table on disk.
-        sample_weight : array-like of shape (n_rows,), or str, default=None
-            The rows' weights in the average, or the name of their column.
-        alpha : float, default=0.05
-            One minus the level of the intervals.
-        at : dict, default=None
-            Values that columns are set to in all rows, such as `{"age": [30, 60], "sex": "f"}`.
-            The effects are given for every combination of these values.
-        by : str or list of str, default=None
-            A column of X. The effects are averaged within each of its groups.
-        discrete : str or list of str, default=None
-            Numeric columns whose values are contrasted as levels, in place of a slope.
-        elasticity : bool, default=False
-            Whether to give the relative change in the prediction for a relative change in the
-            column. A level's contrast is then the change in the log of the prediction, and a
-            date's slope is that change per day.
-
-        Returns
-        -------
-        frame : pandas.DataFrame
-            It has the columns of `summary_frame`. A numeric column has one row, for its average
-            slope, and a date has one for its slope per day. Any other column has a row
-            `column[level]` for each contrast with its base level, which
-            `frame.attrs["base_levels"]` names. With several outputs, or more than two classes,
-            each has its own rows. Each column of `at` and `by` adds a level to the index.
-        """
-        from skboot._inference.effects.averages import Averager  # which imports pandas
-
-        check_alpha(alpha)
-        check_is_fitted(self)
-        if "absorbed" in self._stored_:
-            model = as_glm(self._estimates(), self.estimator_, self._stored_)
-        else:
-            model = self._of_predictions(), self.estimator_, self._stored_
-        averager = Averager(*model, X, sample_weight, at, by, discrete, elasticity, varies_all=True)
-        return averager.marginal_effects(alpha)
-
-    def mean_predictions(
-        self,
-        X: Any,
-        sample_weight: Any = None,
-        alpha: float = 0.05,
-        *,
-        at: Mapping[Any, Any] | None = None,
-        by: Any = None,
-    ) -> Any:
-        """The predicted mean or probability, averaged over the rows of X.
-
-        With `at`, these averages are known as predictive margins, or as partial dependence. This
-        serves the same models as `marginal_effects`.
-
-        Parameters
-        ----------
-        X : data frame or array-like of shape (n_rows, n_features)
-            The raw columns, as for `predict`. It may be a table on disk.
-        sample_weight : array-like of shape (n_rows,), or str, default=None
-            The rows' weights in the average, or the name of their column.
-        alpha : float, default=0.05
-            One minus the level of the intervals.
-        at : dict, default=None
-            Values that columns are set to in all rows, such as `{"age": [30, 60], "sex": "f"}`.
-            An average is given for every combination of these values.
-        by : str or list of str, default=None
-            A column of X. The predictions are averaged within each of its groups.
-
-        Returns
-        -------
-        frame : pandas.DataFrame
-            It has the columns of `summary_frame`, with the average in `coef`. It is indexed by the
-            values of `at` and the groups of `by`. With several outputs, or more than two classes,
-            a last level of the index names them.
-        """
-        from skboot._inference.effects.averages import Averager  # which imports pandas
-
-        check_alpha(alpha)
-        model = self._of_predictions(), self.estimator_, self._stored_
-        return Averager(*model, X, sample_weight, at, by).mean_predictions(alpha)
-
-    def predict_se(self, X: Any) -> Array:
-        """The SE of the predicted mean or probability, for linear models and GLMs.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            As for `predict`.
-
-        Returns
-        -------
-        errors : ndarray of shape (n_rows,) or (n_rows, n_outputs)
-            One column for each output, or for each of more than two classes.
-        """
-        errors = partial(prediction_errors, self._of_predictions(), self.estimator_)
-        return for_each_row(errors, X, self._stored_, self.estimator_)
-
-    def _of_predictions(self) -> Estimates:
-        """Return the estimates of all parameters that predictions use, nuisance ones included."""
-        estimates = self._estimates()
-        if "absorbed" in self._stored_:
-            raise ValueError(
-                "A prediction depends on its fixed effects, whose errors aren't estimated. Use "
-                "marginal_effects, or fit the factors as dummies."
-            )
-        if not self._stored_["predicts"]:
-            raise ValueError(
-                "This needs the covariance of fixed columns' coefficients, which a fit with "
-                "statistic= or preprocessing='refit' doesn't give. Track the predictions "
-                "themselves: statistic=lambda model: model.predict(X)."
-            )
-        return replace(estimates, **self._stored_.get("with_nuisance", {}))
-
-    def plot_coefficients(
-        self,
-        ax: Any = None,
-        *,
-        alpha: float = 0.05,
-        method: str = "normal",
-        feature_names: Sequence[str] | None = None,
-        intercept: bool = False,
-        exponentiate: bool = False,
-    ) -> Any:
-        """Draw a forest plot. A parameter that a warning concerns gets a hollow, orange marker.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, default=None
-            Where to draw; by default in a new figure.
-        alpha, method : float, str
-            As for `conf_int`.
-        feature_names : list of str, default=None
-            As for `summary`.
-        intercept : bool, default=False
-            Whether to draw the intercepts, whose size often dwarfs the rest.
-        exponentiate : bool, default=False
-            Whether to draw odds or rate ratios, on a logarithmic axis.
-
-        Returns
-        -------
-        ax : matplotlib.axes.Axes
-            The axes drawn on.
-        """
-        estimates, ends = self._estimates(feature_names), self.conf_int(alpha, method)
-        shown = slice(0 if intercept else self.params_.size - self.coef_se_.size, None)
-        flags = [self.diagnostics_.flagged.get(name, ()) for name in self.param_names_[shown]]
-        names, values = estimates.names[shown], estimates.values[shown]
-        return plots.forest(names, values, ends[shown], flags, alpha, ax, exponentiate)
-
-    def plot_curves(self, ax: Any = None, alpha: float = 0.05, method: str = "simultaneous") -> Any:
-        """Draw the curves of a `CurveEstimator` with their bands.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, default=None
-            Where to draw; by default in a new figure.
-        alpha : float, default=0.05
-            One minus the level of the bands.
-        method : str, default="simultaneous"
-            As for `conf_int`. "simultaneous" bands hold all points of all curves at once, and
-            "normal" bands hold each point alone.
-
-        Returns
-        -------
-        ax : matplotlib.axes.Axes
-            The axes drawn on.
-        """
-        check_is_fitted(self)
-        curves = unwrap(self.estimator_, False).model
-        if "trials" not in self._stored_ or not hasattr(curves, "grid_"):
-            raise ValueError("plot_curves needs a fit of BootstrapSE(CurveEstimator(models)).")
-        label = (
-            f"{100 * (1 - alpha):g}% {'simultaneous' if method == 'simultaneous' else 'pointwise'}"
-        )
-        return plots.curves(curves, self.conf_int(alpha, method), label, ax)
-
-    def plot_diagnostics(self, ax: Any = None) -> Array:
-        """Draw the SEs settling as time is spent, and predicted against measured cost.
-
-        Parameters
-        ----------
-        ax : pair of matplotlib.axes.Axes, default=None
-            Where to draw; by default in a new figure.
-
-        Returns
-        -------
-        axes : ndarray of shape (2,)
-            The axes drawn on.
-        """
-        check_is_fitted(self)
-        return plots.run_pictures(self._stored_["trace"], self.calibration_, ax)
 
 
 def _short_repr(estimator: Any) -> str:

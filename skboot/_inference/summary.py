@@ -55,7 +55,8 @@ def summarise(
         ),
         (
             "Time",
-            f"{calibration.spent_time:.2f} s, after {calibration.point_fit_time:.2f} s for the fit",
+            f"{calibration.point_fit_time:.2f} s for the fit, {calibration.spent_time:.2f} s for "
+            "the SEs",
         ),
         ("MC error", "none" if (errors == 0).all() else error),
     ]

@@ -56,12 +56,20 @@ def mean_squared_error(
     ----------
     method : {"analytic", "tb", "blb", "sb", "sdb"}
         The estimator; "analytic" is the sample covariance divided by N.
-    c1, c2, c3 : float
-        From `error_constants`.
+    c1 : float
+        The first constant from `error_constants`.
+    c2 : float
+        The second constant from `error_constants`.
+    c3 : float
+        The third constant from `error_constants`.
     n_rows : int
         N, the size of the data.
-    subsample_size, n_subsamples, n_resamples : int, optional
-        n, R and B, as far as the method uses them.
+    subsample_size : int, optional
+        n, the rows in a subsample. "blb" and "sdb" need it.
+    n_subsamples : int, optional
+        R, the number of subsamples. "blb", "sdb" and "sb" need it.
+    n_resamples : int, optional
+        B, the number of resamples. "tb" and "blb" need it.
 
     Returns
     -------
@@ -110,12 +118,18 @@ def optimal_blb(
     ----------
     budget : float
         The time to spend, in the unit of `alpha1` and `alpha2`.
-    c1, c2 : float
-        From `error_constants`.
+    c1 : float
+        The first constant from `error_constants`.
+    c2 : float
+        The second constant from `error_constants`.
     n_rows : int
         N; the subsample size is the floor of `N**0.7`.
-    alpha1, alpha2, gamma : float
-        The cost of a resample, the cost of a subsample, and the growth of a fit's cost.
+    alpha1 : float
+        The factor of the cost of a resample.
+    alpha2 : float
+        The factor of the cost of a subsample.
+    gamma : float, default=1.0
+        The power of n with which the cost of a fit grows.
 
     Returns
     -------
@@ -143,10 +157,14 @@ def optimal_sb_sdb(
     ----------
     budget : float
         The time to spend, in the unit of `alpha`.
-    c1, c3 : float
-        From `error_constants`.
-    alpha, gamma : float
-        The cost of a replicate, and its growth with n.
+    c1 : float
+        The first constant from `error_constants`.
+    c3 : float
+        The third constant from `error_constants`.
+    alpha : float
+        The factor of the cost of a replicate.
+    gamma : float, default=1.0
+        The power of n with which the cost of a fit grows.
 
     Returns
     -------

@@ -1,0 +1,72 @@
+"""Two plots of a run: whether its SEs have settled, and whether its replicates are normal."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from skboot._inference.plots import import_pyplot
+from skboot._typing import Array
+
+_MOST_QUANTILE_LINES = 30  # a judgement: more grey lines only hide each other
+_FEWEST_REPLICATES_BEYOND_A_QUANTILE = 5  # a judgement: with fewer, the line's ends are only noise
+_FARTHEST_QUANTILE_DRAWN = 2.6  # in SDs; a 99% interval ends here
+
+
+def draw_run(stored: dict[str, Any], names: list[str], axes: Any) -> Array:
+    if axes is None:
+        axes = import_pyplot().subplots(1, 2, figsize=(10, 4), layout="constrained")[1]
+    if np.size(axes) != 2:
+        raise ValueError("plot_diagnostics draws two pictures, so it needs two axes.")
+    left, right = np.ravel(axes)
+    _settling(left, stored["trace"], stored["mc_error"])
+    _normality(right, stored["distribution"], names)
+    return np.array([left, right], dtype=object)
+
+
+def _settling(ax: Any, trace: dict[str, Array], mc_error: Array) -> None:
+    ax.set_title("Would a longer run change the SEs?")
+    error = np.fmax.reduce(mc_error, initial=0)
+    if not error > 0:
+        _answer_in_words(ax, "No: they have no Monte Carlo error.")
+        return
+    ax.axhline(1, color="0.6", linewidth=0.8)
+    lines = ax.plot(trace["seconds"], trace["ratios"], ".-", color="C0", alpha=0.6, linewidth=1)
+    band = ax.axhspan(max(1 - 2 * error, 0), 1 + 2 * error, color="0.9", zorder=0)
+    labels = ["one parameter", f"where a far longer run would end: ±{2 * error:.1%}"]
+    ax.legend([lines[0], band], labels, loc="upper right")
+    ax.set(xlabel="Seconds spent", ylabel="SE so far, divided by the final SE", xlim=(0, None))
+    ax.margins(y=0.4)
+
+
+def _normality(ax: Any, distribution: dict[str, Array], names: list[str]) -> None:
+    """Draw a normal Q-Q plot of each parameter's replicates, and name the least normal one."""
+    ax.set_title("Are the replicates close to normal?")
+    if "quantiles" not in distribution:
+        _answer_in_words(ax, "A survey's replicates aren't random draws.")
+        return
+    levels, quantiles = distribution["levels"], distribution["quantiles"]
+    z, beyond = ndtri(levels), np.minimum(levels, 1 - levels) * distribution["n_kept"]
+    is_drawn = (np.abs(z) < _FARTHEST_QUANTILE_DRAWN) & (
+        beyond >= _FEWEST_REPLICATES_BEYOND_A_QUANTILE
+    )
+    columns = np.flatnonzero(np.ptp(quantiles, axis=0) > 0)
+    if not (columns.size and (z[is_drawn] > 1).any()):
+        _answer_in_words(ax, "There are too few replicates to tell.")
+        return
+    # After a jackknife the SEs aren't the replicates' own SDs, so those come from the quantiles.
+    shares, quantiles = np.gradient(levels), quantiles[:, columns]
+    spreads = np.sqrt(shares @ (quantiles - shares @ quantiles) ** 2)
+    z, scaled = z[is_drawn], quantiles[is_drawn] / spreads
+    worst, *others = np.argsort(-np.abs(scaled.T - z).max(axis=1))[:_MOST_QUANTILE_LINES]
+    lines = [*ax.plot(z, scaled[:, worst], color="C1", zorder=3), *ax.plot(z, z, "k--", lw=0.8)]
+    lines += ax.plot(z, scaled[:, others], color="0.7", linewidth=1, zorder=1)[:1]
+    labels = [f"least normal: {names[columns[worst]]}", "normal", "other parameters"]
+    for text in ax.legend(lines, labels[: len(lines)], loc="upper left").get_texts():
+        text.set(parse_math=False, usetex=False)
+    ax.set(xlabel="Normal quantile", ylabel="Replicate minus estimate, in SDs")
+
+
+def _answer_in_words(ax: Any, answer: str) -> None:
+    ax.text(0.5, 0.5, answer, ha="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
