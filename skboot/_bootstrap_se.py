@@ -14,6 +14,7 @@ from skboot._inference.plot_methods import PlotMethods
 from skboot._inference.prediction_methods import PredictionMethods
 from skboot._problem.formula import with_formula
 from skboot._problem.named_columns import with_named_columns
+from skboot._problem.population import with_unsampled_shares
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import is_integer, read_settings
 from skboot._resampling.progress import (
@@ -257,8 +258,8 @@ class BootstrapSE(PredictionMethods, PlotMethods, CallbackSupportMixin, Delegati
             A survey's replicate weights, which take the place of random resamples. Each column is
             a complete set of weights, and `sample_weight` is the full-sample weight.
         population_size : float, array-like of shape (n_rows,), or str, default=None
-            For the finite-population correction: the number of units in the population, or with
-            strata, in each row's stratum. The units are the clusters, if there are any.
+            The number of units in the population, for the finite-population correction. With
+            `strata`, give each row the number for its own stratum. With `clusters`, count clusters.
         **params : dict
             Passed to the estimator's `fit`. One that has a value for each row is resampled with the
             rows. `groups` may name a column.
@@ -280,6 +281,7 @@ class BootstrapSE(PredictionMethods, PlotMethods, CallbackSupportMixin, Delegati
         inputs = FitInputs(
             X, y, sample_weight, clusters, strata, params, replicate_weights, population_size
         )
+        inputs = with_unsampled_shares(inputs, settings)
         if is_formula(y, X):
             estimator, inputs = with_formula(self.estimator, inputs)
         else:

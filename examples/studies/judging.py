@@ -51,7 +51,8 @@ def fitted(estimator, X, y, seed, rtol=0.05):
 
 
 def over_seeds(function, n_sets, *arguments):
-    runs = Parallel(-1 if n_sets > 10 else 1)(
+    """The default backend can't send a script's cached functions to its workers."""
+    runs = Parallel(-1 if n_sets > 10 else 1, backend="multiprocessing")(
         delayed(function)(*arguments, i) for i in range(n_sets)
     )
     return np.array(runs, dtype=float)

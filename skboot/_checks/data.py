@@ -30,7 +30,8 @@ def check_strata(run: Evidence) -> Iterator[Finding]:
     """Note a finite population, and warn of strata that hold a single unit, unless that is all."""
     units = run.problem.units
     if units.unsampled is not None:
-        shares = " to ".join(dict.fromkeys(f"{1 - f(units.unsampled):.1%}" for f in (max, min)))
+        ends = (f"{100 * (1 - end(units.unsampled)):.3g}%" for end in (max, min))
+        shares = " to ".join(dict.fromkeys(ends))
         where = "the population" if units.strata is None else "a stratum's population"
         yield Finding(None, f"The SEs allow for the sample being {shares} of {where}.")
     if units.strata is None:

@@ -43,7 +43,9 @@ CHECKS_OF_REPLICATE_WEIGHTS = (
     data.check_design,
     data.check_separation,
     survey.check_replicate_weights,
+    survey.check_scheme,
     replicates.check_stillness,
+    survey.check_decisive_replicates,
     estimator.check_centre,
 )
 # These judge SEs that come from the replicates, so they are skipped if the jackknife gave the SEs.

@@ -40,8 +40,9 @@ class PolarsSource(Source):
             )
         for role, value in given.items():
             if value is not None and not isinstance(value, Named):
+                names = "a list of the names" if role == "replicate_weights" else "the name of one"
                 raise ValueError(
-                    f"With a LazyFrame, {role} must be the name of one of its columns, since its "
+                    f"With a LazyFrame, {role} must be {names} of its columns, since its "
                     "rows may come in another order each time."
                 )
         named = {role: value for role, value in given.items() if value is not None}

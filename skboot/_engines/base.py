@@ -25,6 +25,8 @@ _MOST_IN_TB_BLOCK = 250  # a twentieth of the 5,000 that rtol=0.01 needs, so a r
 # A replicate that doesn't converge loses each parameter whose direction has a larger cosine with
 # its next step. A judgement: near 0 it would lose finite ones too, and near 1 keep infinite ones.
 _MIN_COSINE_WITH_DRIFT = 1e-2
+# A judgement: far above rounding error, and far below the share of one row in a million.
+_INFORMATION_OF_AN_ABSENT_DIRECTION = 1e-10
 
 Deleter = Callable[[slice], Array]  # from some units to their shifts, of shape (units, params)
 
@@ -84,7 +86,11 @@ class Engine:
         return None
 
     def precise(self) -> "Engine":
-        """The engine whose exact resamplers solve to about seven digits, for given weights."""
+        """The engine for given weights, whose exact resamplers solve to about seven digits.
+
+        A parameter that a replicate's rows don't determine is NaN. A random resample leaves it at
+        the full fit's value.
+        """
         return self
 
     def fit(self, sample: Sample, log: FitLog) -> Array:
@@ -141,6 +147,16 @@ def lost_along(drift: Array, to_params: Array) -> Array:
     """
     scale = np.outer(np.linalg.norm(drift, axis=0), np.linalg.norm(to_params, axis=0))
     return ~(np.abs(drift.T @ to_params) <= _MIN_COSINE_WITH_DRIFT * scale)
+
+
+def undetermined_by(information: Array, to_params: Array) -> Array:
+    """(params,): those that change along a direction in which some rows hold no information.
+
+    `information` is (k, k), in coordinates in which that of all rows is about the identity.
+    """
+    values, vectors = np.linalg.eigh(information)
+    absent = vectors[:, np.abs(values) < _INFORMATION_OF_AN_ABSENT_DIRECTION]
+    return np.asarray(lost_along(absent, to_params).any(axis=0))
 
 
 def coefficient_index(n_outputs: int, n_columns: int, intercept: bool) -> Array:

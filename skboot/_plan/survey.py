@@ -115,10 +115,14 @@ def _engine(pilot: Pilot, given: ReplicateWeights) -> Engine:
             "statistic. Use engine='auto', on data in memory."
         )
     if given.totals.has_negatives:
+        is_asked = problem.settings.engine == "refit"
+        remedy = (
+            "Leave out engine='refit'" if is_asked else "Use a linear model, GLM or MomentEstimator"
+        )
         raise InputError(
             f"Some replicate weights are negative. Only the batched engine takes those, and {name} "
-            "has to be refitted here. Use a linear model, a GLM or a MomentEstimator. Or set the "
-            "negative weights to 0, which changes the SEs a little."
+            f"has to be refitted here. {remedy}. Or set the negative weights to 0, which changes "
+            "the SEs a little."
         )
     return replace(pilot.trials.refits, repeats_rows=False)
 

@@ -157,7 +157,7 @@ def _complete(inputs: FitInputs, outcome: Outcome, columns: list[str]) -> tuple[
     if not kept.size:
         raise no_complete_rows(gaps)
     if kept.size < n_rows:  # taking rows loses their index, so that is checked first
-        roles |= {name: getattr(inputs, name) for name in ("replicate_weights", "population_size")}
+        roles |= {name: getattr(inputs, name) for name in ("replicate_weights", "unsampled")}
         labels = {name: containers.take_by_row(v, kept, n_rows) for name, v in roles.items()}
         inputs = replace(inputs.take(kept), findings=check_indexes(inputs), **labels)
     y = outcome(inputs.X)

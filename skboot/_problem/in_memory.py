@@ -23,7 +23,6 @@ from skboot._problem.dependence import Labels, choose_units
 from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.fidelity import check_fidelity
 from skboot._problem.model_rows import model_rows, without_weightless
-from skboot._problem.population import with_population
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
 from skboot._problem.survey import read_replicate_weights, with_replicate_weights
@@ -60,10 +59,9 @@ def problem_in_memory(
     inputs = replace(inputs, clusters=first_clusters)
     findings = check_indexes(inputs) + tuple(found for each in labels for found in each.findings)
     inputs = replace(inputs, sample_weight=weights)
-    labels, replicates = (
-        with_population(labels, inputs, settings),
-        read_replicate_weights(inputs, settings),
-    )
+    if inputs.unsampled is not None:
+        labels = [replace(labels[0], unsampled=np.broadcast_to(inputs.unsampled, n_rows))]
+    replicates = read_replicate_weights(inputs, settings)
 
     before = budget.clock()
     with naming_bad_columns(estimator, inputs), keeping_within_rows():

@@ -1,5 +1,6 @@
 """Arguments of `fit` that name columns of X, which are then withheld from the estimator."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -76,6 +77,13 @@ def with_named_columns(inputs: FitInputs, estimator: Any = None) -> FitInputs:
     keys = {role: key for role, v in (roles | groups).items() if (key := names_in(v, X, role))}
     if not keys:
         return inputs
+    replicates = keys.get("replicate_weights")
+    counts = Counter([keys.get("sample_weight"), *replicates] if replicates else [])
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise ValueError(
+            f"The column {repeated[0]!r} is named twice in sample_weight and replicate_weights. "
+            "List each replicate once, and leave the full-sample weight out of that list."
+        )
     listed = [[key] if isinstance(key, str) else key for key in keys.values()]
     withheld = tuple(dict.fromkeys(name for names in listed for name in names))
     needed = _needed_by(estimator)

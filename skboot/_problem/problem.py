@@ -41,6 +41,7 @@ class FitInputs:
     params: dict[str, Any]
     replicate_weights: Any = None
     population_size: Any = None
+    unsampled: Any = None  # 1 - n / N in a finite population: one number, or one for each row
     withheld: tuple[str, ...] = ()  # columns of the caller's X that other arguments named
     shared: tuple[str, ...] = ()  # those that they named, but that the estimator needs too
     formula: dict[str, Any] | None = None  # what the fit stores of one

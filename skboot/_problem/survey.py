@@ -1,7 +1,6 @@
 """Check a survey's replicate weights against the other arguments, and add them to the problem."""
 
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.replicate_sums import centre_of, is_fitted_from_sums, sums_of
 from skboot._problem.request import Request
 from skboot._problem.settings import Settings
-from skboot._problem.two_way import count_terms
 from skboot._sampling.replicate_weights import ReplicateWeights, WeightTotals, as_matrix, scales_of
 from skboot._typing import Array
 from skboot._wrapped.fitting import weight_keyword
@@ -33,13 +31,6 @@ def replicate_names(weights: Any) -> list[str]:
 
 def settings_for_survey(settings: Settings, inputs: FitInputs) -> Settings:
     """Refuse what replicate weights rule out, and ask for exactly their replicates."""
-    if inputs.population_size is not None and containers.is_on_disk(inputs.X):
-        is_simple = inputs.strata is None and count_terms(inputs) == 1
-        if not (is_simple and isinstance(inputs.population_size, Real)):
-            raise InputError(
-                "On disk, population_size must be one number, without strata or two-way clusters. "
-                "Pass X.collect() or X.compute()."
-            )
     if inputs.replicate_weights is None:
         if settings.replicate_scale is not None:
             raise InputError("replicate_scale is set, but fit was given no replicate_weights.")
@@ -95,7 +86,7 @@ def with_replicate_weights(
         given = replace(
             given, sums=sums_of(model, centre, rows, given.weights, given.full), centre=centre
         )
-    findings = (*problem.findings, *given.totals.findings(has_full_weight))
+    findings = (*problem.findings, *given.totals.findings(has_full_weight, given.scales))
     return replace(problem, replicate_weights=given, findings=findings)
 
 

@@ -29,6 +29,9 @@ _EIGENVALUE_OF_NO_RANK = 1e-10
 # The replicates' mean weight of a row is its full weight, but for a bootstrap's noise of up to
 # 1 / sqrt(R). A judgement: a gap of this much more has another cause.
 _GAP_OF_MISMATCHED_WEIGHTS = 0.3
+# In every kind of design, the factors that multiply a row's weight have a variance of about 1 on
+# the right scale. A judgement: Fay's weights on the scale of BRR are off by a factor of 4.
+_FACTOR_OF_A_WRONG_SCALE = 3.5
 
 
 def scales_of(scale: Any, count: int) -> Array:
@@ -47,7 +50,9 @@ def scales_of(scale: Any, count: int) -> Array:
     ):
         raise InputError(f"replicate_scale must be {wanted}, not {scale!r:.80}.")
     if scales.shape not in ((), (count,)):
-        raise InputError(f"replicate_scale has {scales.size} numbers for {count} replicates.")
+        raise InputError(
+            f"replicate_scale has the shape {scales.shape}, but there are {count} replicates."
+        )
     return np.broadcast_to(scales, count).astype(np.float64)
 
 
@@ -68,6 +73,7 @@ class WeightTotals:
     gram: Array  # W'W
     by_replicate: Array  # (3, replicates): the total weight, and the counts of gaps and negatives
     gaps_of_means: Array  # (3,): the sums of |mean of W - w|, of |mean of W - 1|, and of w
+    squares: Array  # (1 + replicates,): the sum of w^2, and each replicate's sum of (W - w)^2
     n_orphans: int  # rows that only the replicates give any weight
 
     @classmethod
@@ -83,7 +89,9 @@ class WeightTotals:
             gaps = [np.abs(means - full).sum(), np.abs(means - 1)[full > 0].sum(), full.sum()]
             by_replicate = np.array([weights.sum(axis=0), *counts])
             orphans = int(weights[full == 0].any(axis=1).sum())
-            return cls(weights.T @ weights, by_replicate, np.array(gaps), orphans)
+            gram, own = weights.T @ weights, full @ full
+            squares = np.r_[own, np.diag(gram) - 2 * full @ weights + own]
+            return cls(gram, by_replicate, np.array(gaps), squares, orphans)
 
     def __add__(self, other: "WeightTotals") -> "WeightTotals":
         return WeightTotals(*(own + getattr(other, name) for name, own in vars(self).items()))
@@ -116,7 +124,8 @@ class WeightTotals:
                 "aren't 0. To study a subpopulation, drop the other rows."
             )
 
-    def findings(self, has_full_weight: bool) -> Iterator[Finding]:
+    def findings(self, has_full_weight: bool, scales: Array) -> Iterator[Finding]:
+        variance = scales @ self.squares[1:] / self.squares[0]
         to_full, to_one, total = self.gaps_of_means
         if not has_full_weight:
             message = (
@@ -133,6 +142,12 @@ class WeightTotals:
                 "A row's mean replicate weight differs from its sample_weight by "
                 f"{to_full / total:.0%} on average, so all SEs may be wrong. Check that both are "
                 "for the same kind of unit, on the same scale, and in the same order of rows."
+            )
+        elif not 1 / _FACTOR_OF_A_WRONG_SCALE < variance < _FACTOR_OF_A_WRONG_SCALE:
+            message = (
+                "The replicate weights vary far more or less than replicate_scale implies, so all "
+                f"SEs may be about {np.sqrt(max(variance, 0)):.2g} times what they should be. "
+                "Check the scale in the survey's documentation, and that all replicates are listed."
             )
         else:
             return

@@ -133,9 +133,10 @@ def fit(estimator: Any, X: Any, y: Any, weights: Any, fit_params: dict[str, Any]
     if weights is not None:
         keyword = "sample_weight" if routing else weight_keyword(estimator)
         if keyword is None:
+            last = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else estimator
             raise ValueError(
-                f"sample_weight was given, but {type(estimator).__name__}.fit doesn't take it. "
-                f"{described(estimator)._why_no_weights}".strip()
+                f"sample_weight was given, but {type(last).__name__}.fit doesn't take it. "
+                f"{described(last)._why_no_weights}".strip()
             )
         arguments[keyword] = weights
     with sklearn.config_context(enable_metadata_routing=routing):

@@ -191,6 +191,7 @@ def test_each_kind_of_weights_agrees_with_r(kind):
             (Lasso(0.02, tol=1e-12), "y"),
             (PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12), "y"),
             (exact_logistic(C=1e-3), "event"),
+            (exact_logistic(C=1e-3, class_weight="balanced"), "event"),
             (exact_logistic(), "site"),
             (TwoStageLeastSquares([0], [1]), "y"),
             (StatsmodelsEstimator(sm.WLS), "y"),
@@ -282,13 +283,54 @@ def warned(flag, *arguments, **design):
 
 
 @pytest.mark.parametrize("engine", ["auto", "refit"])
-def test_a_replicate_that_fails_is_named(engine):
+@pytest.mark.parametrize(
+    ("estimator", "y"),
+    [
+        (None, "y"),
+        (PoissonRegressor(alpha=0, solver="newton-cholesky"), "y"),
+        (exact_logistic(), "event"),
+        (exact_logistic(class_weight="balanced"), "event"),
+    ],
+)
+def test_a_replicate_that_fails_is_named(estimator, y, engine):
     table, names = with_weights("jk1")
     design = {"sample_weight": "w", "replicate_weights": names}
-    arguments = (None, table, "y ~ x + I(cluster == 7)", "jk1", {"engine": engine})
+    arguments = (estimator, table, f"{y} ~ x + I(cluster == 7)", "jk1", {"engine": engine})
     model, message = warned("replicate_trouble", *arguments, **design)
     assert "replicates 'w7' gave" in message
     assert np.isnan(errors(model)).tolist() == [False, False, True]
+
+
+def test_a_likelihood_whose_replicate_lacks_a_level():
+    table, names = with_weights("jk1")
+    table["count"] = np.random.default_rng(0).negative_binomial(2, 0.3, 600)
+    model = StatsmodelsEstimator(sm.GLM, {"family": sm.families.NegativeBinomial(alpha=0.5)})
+    arguments = (model, table, "count ~ x + I(cluster == 7)")
+    model, _ = warned(
+        "replicate_trouble", *arguments, "jk1", sample_weight="w", replicate_weights=names
+    )
+    assert np.isnan(errors(model)).tolist() == [False, False, True]
+
+
+def test_a_replicate_that_decides_an_se_is_named():
+    table, names = with_weights("jk1")
+    table.loc[145, "y"] = 1000
+    arguments = (None, table, "y ~ x", "jk1")
+    assert "'w7'" in warned("outliers", *arguments, sample_weight="w", replicate_weights=names)[1]
+
+
+@pytest.mark.parametrize(("kind", "scale"), [("jk1", "sdr"), ("fay", "brr"), ("brr", "jk1")])
+def test_the_wrong_scale_is_noticed(kind, scale):
+    weights = replicate_weights(TABLE, kind)
+    message = warned("suspect_column", None, X, TABLE["y"], scale, replicate_weights=weights)[1]
+    assert "replicate_scale" in message
+
+
+@pytest.mark.parametrize("extra", ["w", "w3"])
+def test_a_column_of_weights_that_is_named_twice(extra):
+    table, names = with_weights("brr")
+    with pytest.raises(ValueError, match=f"'{extra}' is named twice"):
+        fit(None, table, "y ~ x", "brr", sample_weight="w", replicate_weights=[*names, extra])
 
 
 def test_weights_that_look_wrong_and_a_jackknife_of_a_tree():
@@ -312,7 +354,7 @@ BRR = replicate_weights(TABLE, "brr")
     [
         (None, {"replicate_weights": BRR}, "need BootstrapSE"),
         ("brr", {}, "no replicate_weights"),
-        ([1, 2], {"replicate_weights": BRR}, "2 numbers for 16"),
+        ([1, 2], {"replicate_weights": BRR}, "there are 16"),
         ("brr", {"replicate_weights": BRR.T}, "16 rows"),
         ("brr", {"replicate_weights": BRR[:, 0]}, "shape"),
         (
@@ -403,6 +445,25 @@ def test_a_stratum_of_one_unit_that_was_sampled_whole_gives_no_warning():
     strata = np.minimum(np.arange(600), 1)
     design = {"strata": strata, "population_size": np.where(strata, 2000, 1)}
     model = fit(None, X, TABLE["y"], None, {"rtol": 0.05}, **design)
-    assert "% to 100.0% of a stratum's" in " ".join(model.diagnostics_.notes)
+    assert "% to 100% of a stratum's" in " ".join(model.diagnostics_.notes)
     design["population_size"] = 2000
     assert warned("lonely_stratum", None, X, TABLE["y"], None, {"rtol": 0.05}, **design)
+
+
+@pytest.mark.parametrize("clusters", [None, "pair"])
+@pytest.mark.parametrize(
+    "reader",
+    [
+        lambda table: table,
+        lambda table: pl.from_pandas(table).lazy(),
+        lambda table: dd.from_pandas(table, 3),
+    ],
+)
+def test_rows_with_gaps_or_no_weight_count_as_sampled(reader, clusters, monkeypatch):
+    monkeypatch.setattr(gathering, "MOST_ROWS_READ_WHOLE", 0)
+    table = TABLE.assign(pair=TABLE.index // 2)
+    table.loc[:99, "y"], table.loc[100:199, "w"] = np.nan, 0
+    design = {"sample_weight": "w", "clusters": clusters}
+    arguments = (None, reader(table), "y ~ x", None, {"rtol": 0.05})
+    finite = fit(*arguments, population_size=400 if clusters else 800, **design)
+    assert_allclose(errors(finite), errors(fit(*arguments, **design)) / 2, rtol=1e-6)

@@ -20,7 +20,14 @@ class BalancedResampler:
     The change in the class weights is multiplied into the counts, which `GLMResampler` then fits.
     """
 
-    def __init__(self, fit: SampleFit, exact: bool, tolerance: float | None = None) -> None:
+    def __init__(
+        self,
+        fit: SampleFit,
+        exact: bool,
+        is_total_fixed: bool = False,
+        tolerance: float | None = None,
+    ) -> None:
+        self._is_total_fixed = is_total_fixed
         assert fit.model.classes is not None
         sample, n_classes = fit.sample, fit.model.classes.size
         units = sample.per_row(np.arange(sample.base.size))
@@ -41,8 +48,10 @@ class BalancedResampler:
         return balanced_factors(group_sums(weighted, self._class, self._n_classes))
 
     def deviations(self, noise: Noise, log: FitLog) -> Array:
-        sample = self._sample
-        counts = sample.with_fixed_total(sample.base[:, None] + noise.of())[self._unit]
+        counts = self._sample.base[:, None] + noise.of()
+        if not self._is_total_fixed:
+            counts = self._sample.with_fixed_total(counts)
+        counts = counts[self._unit]
         with np.errstate(invalid="ignore"):
             counts *= (self._factors(counts) / self._base_factors)[self._class]
         return self._inner.deviations(Noise(counts - self._base), log)

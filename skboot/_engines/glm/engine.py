@@ -7,8 +7,9 @@ from scipy import linalg
 
 from skboot._data.geometry import Geometry, whiten
 from skboot._data.matrices import as_float
+from skboot._data.noise import Noise
 from skboot._data.rows import Sample
-from skboot._engines.base import Deleter, Engine, FitLog, Resampler
+from skboot._engines.base import Deleter, Engine, FitLog, Resampler, undetermined_by
 from skboot._engines.cluster_sums import ClusterSums, can_store_sums
 from skboot._engines.glm.balanced import BalancedResampler
 from skboot._engines.glm.deletions import UnitSums, newton_deleter
@@ -134,13 +135,11 @@ class GLMEngine(Engine):
     def resampler(
         self, sample: Sample, log: FitLog, exact: bool, own_fit: Array | None = None
     ) -> Resampler:
-        fit, tolerance = (
-            self.sample_fit(sample, exact),
-            _EXACT_FIT_TOLERANCE if self.is_precise else None,
-        )
-        if self.model.balanced:
-            return BalancedResampler(fit, exact, tolerance)
-        return GLMResampler(fit, exact, self.is_precise, tolerance)
+        fit = self.sample_fit(sample, exact)
+        kind = BalancedResampler if self.model.balanced else GLMResampler
+        if not self.is_precise:
+            return kind(fit, exact)
+        return _WithoutLostLevels(kind(fit, exact, True, _EXACT_FIT_TOLERANCE), fit)
 
     @property
     def has_cheap_deletions(self) -> bool:
@@ -157,3 +156,21 @@ class GLMEngine(Engine):
         fit = self.sample_fit(sample, exact=True)
         hessians, scores = map(np.concatenate, zip(*UnitSums(fit).of(slice(None)), strict=True))
         return ClusterSums(hessians, fit.basis_in_params[None], scores)
+
+
+@dataclass(frozen=True)
+class _WithoutLostLevels:
+    """Gives NaN for the coefficients that only a replicate's rows of weight zero determine."""
+
+    inner: Resampler
+    fit: SampleFit
+
+    def deviations(self, noise: Noise, log: FitLog) -> Array:
+        fit, deviations = self.fit, self.inner.deviations(noise, log)
+        basis = fit.minimum.basis
+        for deviation, own in zip(deviations, noise.of().T, strict=True):
+            if (rows := np.flatnonzero(fit.sample.per_row(fit.sample.base + own) == 0)).size:
+                part = fit.loss[rows]
+                lost = basis.T @ part.hessian(part.at(fit.minimum.point.theta)) @ basis
+                deviation[undetermined_by(np.eye(len(lost)) - lost, fit.basis_in_params)] = np.nan
+        return deviations

@@ -101,8 +101,8 @@ def problem_on_disk(
         )
         if inputs.replicate_weights is not None:
             problem = with_replicates_on_disk(problem, inputs, partitions)
-    if inputs.population_size is not None:
-        problem = with_population_on_disk(problem, inputs.population_size)
+    if inputs.unsampled is not None:
+        problem = with_population_on_disk(problem, inputs.unsampled)
     notes = [Finding(None, note) for note in encoded.notes]
     is_plain = steps is None or source.splitter.form.is_plain
     problem = replace(problem, raw_rows=RawRows(encoded.sample, is_plain))

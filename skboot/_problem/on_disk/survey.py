@@ -1,14 +1,17 @@
-"""Take the sums of a survey's replicates in one more pass over data on disk."""
+"""A survey's own passes over data on disk: the replicates' sums, and the count of units."""
 
 from dataclasses import dataclass
+from operator import add
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skboot._data import containers
 from skboot._data.partitions import OnRows, Partition, Partitions
 from skboot._data.sources import Raw
 from skboot._engines.linearisation import Linearisation
+from skboot._problem.on_disk.gathering import source_of
 from skboot._problem.on_disk.point_fit import unsupported
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.replicate_sums import centre_of, sums_of
@@ -53,3 +56,27 @@ class _Sums:
 
 def _added(first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:
     return first[0] + second[0], first[1] + second[1]
+
+
+def count_units(inputs: FitInputs, by_weight: bool) -> float:
+    """The number of clusters or rows, including those with gaps or a weight of zero."""
+    source = source_of(inputs, containers.table_columns(inputs.X)[:1])
+    if inputs.clusters is not None:
+        return len(source.reduce_once(_clusters_of, _all_clusters))
+    return float(source.reduce_once(_total_weight if by_weight else _n_rows, add))
+
+
+def _clusters_of(raw: Raw) -> Any:
+    return pd.Index(np.ravel(np.asarray(raw.clusters))).dropna().unique()
+
+
+def _all_clusters(first: Any, second: Any) -> Any:
+    return first.append(second).unique()
+
+
+def _total_weight(raw: Raw) -> float:
+    return float(np.nansum(np.asarray(raw.sample_weight, dtype=np.float64)))
+
+
+def _n_rows(raw: Raw) -> float:
+    return float(raw.X.shape[0])
