@@ -10,22 +10,34 @@ nav:
   - Using it:
       - guide.md
       - formulas.md
-      - examples.md
       - reporting.md
       - effects.md
       - judging.md
       - surveys.md
-      - estimators.md
       - large-data.md
+  - Gallery:
+      - All examples: examples.md
+      - gallery/odds.md
+      - gallery/panel.md
+      - gallery/ab-test.md
+      - gallery/propensity.md
+      - gallery/comparing.md
+      - gallery/importances.md
+      - gallery/survey.md
+      - gallery/big-file.md
+  - Reference:
+      - api.md
       - warnings.md
+      - estimators.md
+      - pipelines.md
+      - budget.md
       - upgrading.md
   - Evidence:
       - method.md
       - validation.md
       - benchmarks.md
       - paper.md
-  - Reference:
-      - api.md
+  - For developers:
       - architecture.md
 validation:
   anchors: warn
@@ -36,6 +48,8 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
             show_root_heading: true
             show_source: false
             show_bases: false
