@@ -283,7 +283,7 @@ class BootstrapSE(PredictionMethods, PlotMethods, CallbackSupportMixin, Delegati
         )
         inputs = with_unsampled_shares(inputs, settings)
         if is_formula(y, X):
-            estimator, inputs = with_formula(self.estimator, inputs)
+            estimator, inputs = with_formula(self.estimator, inputs, settings)
         else:
             estimator, inputs = self._unfitted(), with_named_columns(inputs, self.estimator)
         context = self._init_callback_context(max_subtasks=CALLBACK_TASKS_PER_RUN)

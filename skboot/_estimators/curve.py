@@ -42,8 +42,8 @@ class CurveEstimator(JudgesModels):
     grid : array-like, int or None, default=None
         The false positive rates, the recalls, or the edges of the bins. An integer is a number of
         evenly spaced points or bins. None means 10 bins, or the points 0.02, 0.04, ..., 0.98. On
-        small data the first and last of those are left out, until each threshold has 5 rows of
-        the class on either side.
+        small data, points at the ends are left out. The threshold of each point that remains has
+        5 negatives on either side, or for a precision-recall curve 5 positives.
     cv : int, splitter, list of splits or None, default=None
         As for `ScoreEstimator`. The curve is that of all folds' predictions together.
 

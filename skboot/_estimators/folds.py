@@ -19,13 +19,10 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from skboot._data import containers
 from skboot._data.containers import take_by_row
 from skboot._estimators.predictions import ONLY_PREDICTIONS, field
+from skboot._estimators.stability import Stability
 from skboot._own_estimator import Sampled
 from skboot._typing import Array
 from skboot._wrapped import fitting
-
-_ROWS_TO_MEASURE_STABILITY = 1000  # which give the self-influence to about a tenth of itself
-# With a self-influence h, least squares' intervals are too short by a share of about h.
-_MOST_SELF_INFLUENCE = 0.1
 
 Split = tuple[Array, Array]  # the positions of the training rows, and of the test rows
 Responses = Callable[[Any, Any, Array | None], dict[str, Array] | None]
@@ -37,6 +34,7 @@ class CrossValidated:
     columns: dict[str, Array]  # the out-of-fold predictions, by field
     models: list[Any]  # each model's fit to one of the folds
     cautions: tuple[tuple[str | None, str], ...]  # a flag and a message for each
+    stabilities: dict[str, Stability]  # by the models' names
 
 
 def cross_validated(
@@ -49,14 +47,13 @@ def cross_validated(
     splits = _splits(cv, X, y, any(map(is_classifier, tagged)), sampled)
     fold_of_row = _fold_of_row(splits, X.shape[0])
     columns: dict[str, Array] = {}
-    examples, cautions = [], list(_check_clusters(splits, sampled.clusters))
+    examples, stabilities, cautions = [], {}, tuple(_check_clusters(splits, sampled.clusters))
     for position, (name, model) in enumerate(models):
-        made, example, influence = _out_of_fold(model, X, y, splits, fold_of_row, sampled, read)
+        made, example, stability = _out_of_fold(model, X, y, splits, fold_of_row, sampled, read)
         columns |= {field(position, method): values for method, values in made.items()}
         examples.append(example)
-        if influence > _MOST_SELF_INFLUENCE:
-            cautions.append(("invalid_scheme", _too_short(name or type(model).__name__, influence)))
-    return CrossValidated(fold_of_row, columns, examples, tuple(cautions))
+        stabilities[name or type(model).__name__] = stability
+    return CrossValidated(fold_of_row, columns, examples, cautions, stabilities)
 
 
 def _splits(cv: Any, X: Any, y: Any, has_classes: bool, sampled: Sampled) -> list[Split]:
@@ -113,10 +110,10 @@ def _check_clusters(splits: list[Split], ways: tuple[Array, ...]) -> Iterator[tu
 
 def _out_of_fold(
     model: Any, X: Any, y: Any, splits: list[Split], folds: Array, sampled: Sampled, read: Responses
-) -> tuple[dict[str, Array], Any, float]:
-    """Return the predictions for all rows, the last fold's fit, and the self-influence."""
+) -> tuple[dict[str, Array], Any, Stability]:
+    """Return the predictions for all rows, the last fold's fit, and the model's stability."""
     n_rows, target = len(folds), containers.as_target(y)
-    stability, classes = _Stability(X, target, folds), []
+    stability, classes = Stability(X, target, folds), []
     made: list[dict[str, Array]] = []
     for number, (train, test) in enumerate(splits):
         own_X, own_y, weights = (take_by_row(v, train, n_rows) for v in (X, y, sampled.weights))
@@ -138,62 +135,4 @@ def _out_of_fold(
     tested = np.concatenate([test for _, test in splits])
     order[tested] = np.arange(tested.size)
     joined = {name: np.concatenate([each[name] for each in made])[order] for name in made[0]}
-    return joined, fitted, stability.self_influence
-
-
-class _Stability:
-    """Compares some rows' errors under a model that saw them, and under one that didn't."""
-
-    def __init__(self, X: Any, y: Array | None, folds: Array) -> None:
-        self._X, self._y, self._folds = X, y, folds
-        self._rows = np.unique(
-            np.linspace(0, len(folds) - 1, _ROWS_TO_MEASURE_STABILITY).astype(np.intp)
-        )
-        self._seen: dict[int, Array] = {}
-        self._unseen: dict[int, Array] = {}
-
-    def add(self, fitted: Any, fold: int, train: Array) -> None:
-        """A fold's model predicts its own test rows, and those of the fold before, which it saw."""
-        folds = self._folds[self._rows]
-        is_seen = (folds == (fold - 1) % (self._folds.max() + 1)) & np.isin(self._rows, train)
-        if self._y is None or not (rows := self._rows[is_seen | (folds == fold)]).size:
-            return
-        found = _residuals(fitted, take_by_row(self._X, rows, len(self._folds)), self._y[rows])
-        for row, residual in zip(rows.tolist(), found, strict=False):
-            (self._unseen if self._folds[row] == fold else self._seen)[row] = residual
-
-    @property
-    def self_influence(self) -> float:
-        """The share of a row's error that goes when a model is fitted to it. For OLS, its leverage.
-
-        Rows that move their own predictions move their neighbours' too, which correlates the folds.
-        """
-        rows = [row for row in self._seen if row in self._unseen]
-        unseen, seen = (
-            np.array([side[row] for row in rows]) for side in (self._unseen, self._seen)
-        )
-        return float(np.sum(unseen * (unseen - seen)) / (np.sum(unseen**2) or 1))
-
-
-def _residuals(fitted: Any, X: Any, y: Array) -> Array:
-    """(rows, outputs): y less its prediction, with an output for each class; or else no rows."""
-    classes = np.ravel(getattr(fitted, "classes_", []))
-    if classes.size and y.size == len(y):
-        if hasattr(fitted, "predict_proba"):
-            return np.asarray((y.reshape(-1, 1) == classes) - fitted.predict_proba(X))
-        return np.asarray(
-            1.0 * (y.reshape(-1, 1) == classes) - (fitted.predict(X)[:, None] == classes)
-        )
-    if y.dtype.kind not in "fiub" or not hasattr(fitted, "predict"):
-        return np.empty((0, 1))
-    return np.asarray(y.reshape(len(y), -1) - np.reshape(fitted.predict(X), (len(y), -1)) * 1.0)
-
-
-def _too_short(name: str, influence: float) -> str:
-    return (
-        f"The intervals that involve {name!r} may be up to a fifth too short, so that 95% "
-        "intervals cover only 90% of the time. That is because this model follows single rows "
-        f"closely: a row's error shrinks by {min(influence, 1):.0%} once the model is fitted to "
-        "it. For the full coverage, use alpha=0.02, or score the fitted model on separate test "
-        "rows."
-    )
+    return joined, fitted, stability

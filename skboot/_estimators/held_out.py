@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skboot._data import containers
 from skboot._estimators import folds, predictions
 from skboot._estimators.predictions import GROUP, are_predictions
+from skboot._estimators.stability import check_stability
 from skboot._own_estimator import ReducesInput, Sampled
 from skboot._typing import Array
 from skboot._warnings import Finding
@@ -28,6 +29,7 @@ class JudgesModels(ReducesInput, BaseEstimator):
     # With `cv`: each model's fit to one fold, which shows its classes and its methods.
     _fold_models: list[Any] | None = None
     _cautions: tuple[tuple[str | None, str], ...] = ()  # a flag and a message for each
+    _compares_models = False  # whether its main use is to test differences between the models
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the estimator's own parameters, without those of its models."""
@@ -100,6 +102,7 @@ class JudgesModels(ReducesInput, BaseEstimator):
             self._responses,
         )
         self._fold_models, self._cautions = found.models, found.cautions
+        self._cautions += tuple(check_stability(found.stabilities, self._compares_models))
         if fitted_on := [key for key in self._by if key not in sampled.hidden]:
             self._cautions += (
                 (None, f"The models were fitted on the columns of by={fitted_on} too."),
@@ -125,10 +128,9 @@ class JudgesModels(ReducesInput, BaseEstimator):
     def _check_models(self, X: Any, y: Any) -> None:
         named = self._given_models()
         if not named or not all(hasattr(model, "fit") for _, model in named):
-            wanted = "models must be a fitted estimator or a dict of them"
-            if "model" in self.get_params():
-                wanted = "model must be one fitted estimator"
-            raise ValueError(f"{wanted}, not {[model for _, model in named]!r:.80}.")
+            name = "model" if "model" in self.get_params() else "models"
+            wanted = "one fitted estimator" + " or a dict of them" * (name == "models")
+            raise ValueError(f"{name} must be {wanted}, not {getattr(self, name)!r:.80}.")
         remedy = ", or set cv" * ("cv" in self.get_params())
         message = f"{type(self).__name__} takes fitted models. Fit %(name)s first{remedy}."
         for _, model in named:

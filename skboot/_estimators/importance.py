@@ -36,8 +36,8 @@ class ImportanceEstimator(JudgesModels):
 
     A column's importance is how much the score falls when that column is shuffled. `BootstrapSE`
     resamples the rows, so its SEs show how the importances would vary with other test rows and
-    other shuffles. The model is held fixed. With `sample_weight`, a shuffled value counts with the
-    weight of the row that it came from, as well as that of the row that it went to.
+    other shuffles. The model is held fixed. With `sample_weight`, a row that receives another
+    row's value counts with the product of both rows' weights.
 
     Parameters
     ----------

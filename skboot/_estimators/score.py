@@ -24,6 +24,7 @@ from skboot._warnings import Finding, list_names
 Key = tuple[int, str, str]  # a model's position, an entry of `scoring`, and a score's name
 # These mean the same in a group that lacks a class.
 _NEED_NO_CLASS = ("accuracy", "neg_log_loss", "neg_brier_score")
+_FEWEST_CLUSTERS_OF_A_GROUP = 6  # as for a coefficient; with 3, a 95% interval covers about 90%
 
 
 class ScoreEstimator(JudgesModels):
@@ -41,8 +42,9 @@ class ScoreEstimator(JudgesModels):
         array, such as a recall for each class.
     by : str, int or list of them, default=None
         Columns of X, by name or position. The rows with each combination of their values are
-        scored separately. A fitted model gets such a column only if it was fitted on it. With `cv`,
-        the models are fitted on all columns of X, these included.
+        scored separately. A model that was fitted without these columns doesn't receive them.
+        With `cv`, the models are fitted on all columns of X, including these. With a formula, they
+        must be among its terms.
     cv : int, splitter, list of splits or None, default=None
         If given, a clone of each model is fitted once to each fold's training rows, and a score is
         the mean over the folds, as in `cross_validate`. With `clusters`, an integer `cv`
@@ -63,7 +65,9 @@ class ScoreEstimator(JudgesModels):
     """
 
     _one_sided: Sequence[Any] = ()  # the groups that lack a class
-    _lone: Sequence[Any] = ()  # and those that lie within one cluster
+    _lone: Sequence[Any] = ()  # those that lie within one cluster
+    _small: Sequence[Any] = ()  # and those that lie within a few
+    _compares_models = True
     _why_no_test = "A score of zero is seldom of interest. To compare two scores, use t_test."
 
     def __init__(self, models: Any, scoring: Any = None, by: Any = None, cv: Any = None) -> None:
@@ -83,6 +87,16 @@ class ScoreEstimator(JudgesModels):
             for scorer in self._scorers(model).values()
         )
 
+    @property
+    def _why_no_weights(self) -> str:
+        lacking = dict.fromkeys(
+            repr(name)
+            for _, model in self._named_models()
+            for name, scorer in self._scorers(model).items()
+            if not takes_weights(scorer, model)
+        )
+        return f"That is because the scorer {', '.join(lacking)} has no parameter sample_weight."
+
     def _check_models(self, X: Any, y: Any) -> None:
         super()._check_models(X, y)
         for _, model in self._given_models():
@@ -93,8 +107,9 @@ class ScoreEstimator(JudgesModels):
         return predictions.responses(model, scorers, X, y, containers.count_rows(X) or 0)
 
     def _prepare(self, X: Any, y: Any, sampled: Sampled) -> Any:
-        """Also find the groups that lack a class, and those that lie within one cluster."""
+        """Also find the groups that lack a class, and those that lie within few clusters."""
         table, self._one_sided, self._lone = super()._prepare(X, y, sampled), [], []
+        self._small = []
         if not self._by:
             return table
         groups = table[GROUP] if are_predictions(table) else self._groups(X)
@@ -105,8 +120,9 @@ class ScoreEstimator(JudgesModels):
         for (group, _), rows in predictions.rows_by_part(predictions.labelled(groups)).items():
             if absent_classes(classes, containers.take_rows(target, rows)).size:
                 self._one_sided.append(group)
-            if any(not np.ptp(codes[rows]) for codes in sampled.clusters):
-                self._lone.append(group)
+            counts = [np.unique(codes[rows]).size for codes in sampled.clusters]
+            if counts and min(counts) < _FEWEST_CLUSTERS_OF_A_GROUP:
+                (self._lone if min(counts) == 1 else self._small).append(group)
         return table
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -182,6 +198,25 @@ class ScoreEstimator(JudgesModels):
                 "as strata in place of clusters.",
                 named=is_lone,
                 unknown=is_lone,
+            )
+        if (is_small := np.array([group in self._small for group in groups]) & ~is_undefined).any():
+            yield Finding(
+                "few_units",
+                f"The groups of {list_names(names, is_small)} each lie within fewer than "
+                f"{_FEWEST_CLUSTERS_OF_A_GROUP} clusters, so their intervals are too short. Merge "
+                "such groups.",
+                named=is_small,
+            )
+        is_extreme = (self.coef_[:, None] == self._ranges()).any(axis=1) & ~is_doubtful & ~is_lone
+        if is_extreme.any():
+            yield Finding(
+                "no_movement",
+                f"The scores {list_names(names, is_extreme)} are at the very end of their range, "
+                "in every resample too, so their SEs are NaN. That doesn't make them certain: no "
+                "errors in n rows still allows an error rate of 3/n. Score more rows, or use a "
+                "metric such as log loss.",
+                named=is_extreme,
+                unknown=is_extreme,
             )
         if (is_partial := self._lacks_a_fold & ~is_undefined).any():
             yield Finding(

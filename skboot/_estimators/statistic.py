@@ -44,6 +44,10 @@ class StatisticEstimator(OwnEstimator, BaseEstimator):
         self.func = func
 
     @property
+    def _why_no_weights(self) -> str:
+        return "Give its function a third parameter, sample_weight."
+
+    @property
     def _takes_weights(self) -> bool:
         return callable(self.func) and "sample_weight" in inspect.signature(self.func).parameters
 

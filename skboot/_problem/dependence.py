@@ -36,6 +36,7 @@ class Labels:
     names: Array | None = None  # of the clusters, by their codes
     findings: tuple[Finding, ...] = ()  # on the labels' spelling
     unsampled: Array | None = None  # 1 - n / N of each row's stratum, in a finite population
+    n_dropped: Array | None = None  # the units of each row's stratum that a formula dropped whole
 
     def of_rows(self, kept: Array) -> "Labels":
         """Return the kept rows' labels, numbered as if the others had never been there."""

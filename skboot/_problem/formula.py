@@ -22,6 +22,8 @@ from skboot._own_estimator import ReducesInput
 from skboot._problem.argument_checks import check_indexes
 from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs
+from skboot._problem.settings import Settings
+from skboot._typing import Array
 from skboot._warnings import Finding
 from skboot._wrapped import fitting
 
@@ -59,7 +61,7 @@ class Outcome:
         return outcomes[0] if len(outcomes) == 1 else pd.concat(outcomes, axis=1)
 
 
-def with_formula(estimator: Any, given: FitInputs) -> tuple[Any, FitInputs]:
+def with_formula(estimator: Any, given: FitInputs, settings: Settings) -> tuple[Any, FitInputs]:
     """`given.y` is the formula, and `estimator` may be None for least squares."""
     X, columns = given.X, containers.table_columns(given.X)
     if not columns:
@@ -94,15 +96,16 @@ def with_formula(estimator: Any, given: FitInputs) -> tuple[Any, FitInputs]:
         inputs, gaps = complete_on_disk(replace(inputs, X=X), outcome, names.columns)
     else:
         inputs, gaps = _complete(replace(inputs, X=X), outcome, names.columns)
+    inputs = replace(inputs, findings=(*inputs.findings, *_note(*gaps)))
+    inputs = _with_usable_drops(inputs, gaps[0], bool(parsed.absorbed), settings)
     if not fitting.is_routed(estimator, inputs.sample_weight is not None):
         inputs = replace(inputs, params={f"model__{k}": v for k, v in inputs.params.items()})
     encoder = _FormulaEncoder(parsed.terms, parsed.has_intercept, **vars(names), absorbed=absorbed)
     if isinstance(estimator, ReducesInput) and estimator._why_all_rows and n_rows is not None:
-        findings = (*inputs.findings, *_note(*gaps))
-        return estimator, replace(inputs, X=encoder.fit_transform(inputs.X), findings=findings)
+        return estimator, replace(inputs, X=encoder.fit_transform(inputs.X))
     formula: dict[str, Any] = {"text": given.y, "columns": names.columns, "outcome": vars(outcome)}
     formula["absorbed"] = find_names(parsed.absorbed, columns, scope, n_rows).columns
-    inputs = replace(inputs, formula=formula, findings=(*inputs.findings, *_note(*gaps)))
+    inputs = replace(inputs, formula=formula)
     return Pipeline([("formula", encoder), ("model", estimator)]), inputs
 
 
@@ -159,11 +162,46 @@ def _complete(inputs: FitInputs, outcome: Outcome, columns: list[str]) -> tuple[
     if kept.size < n_rows:  # taking rows loses their index, so that is checked first
         roles |= {name: getattr(inputs, name) for name in ("replicate_weights", "unsampled")}
         labels = {name: containers.take_by_row(v, kept, n_rows) for name, v in roles.items()}
+        if inputs.strata is not None or inputs.unsampled is not None:
+            labels["n_dropped"] = _count_dropped_units(inputs, kept, n_rows)
         inputs = replace(inputs.take(kept), findings=check_indexes(inputs), **labels)
     y = outcome(inputs.X)
     if containers.is_pandas(inputs.X):
         y = y.set_axis(inputs.X.index)
     return replace(inputs, X=containers.columns_at(inputs.X, columns), y=y), gaps
+
+
+def _count_dropped_units(inputs: FitInputs, kept: Array, n_rows: int) -> Array | None:
+    """For each kept row, how many of its stratum's rows or clusters have no complete row."""
+    import pandas as pd
+
+    given = [np.ravel(np.asarray(v, dtype=object)) for v in (inputs.strata, inputs.clusters)]
+    if any(own.size not in (1, n_rows) for own in given):  # which is refused later
+        return None
+    strata, units = (
+        pd.factorize(own)[0] if own.size == n_rows else default
+        for own, default in zip(given, (np.zeros(n_rows, np.intp), np.arange(n_rows)), strict=True)
+    )
+    lost = np.flatnonzero((strata >= 0) & (units >= 0) & ~np.isin(units, units[kept]))
+    firsts = lost[np.unique(units[lost], return_index=True)[1]]
+    return np.bincount(strata[firsts], minlength=strata.max() + 1)[strata[kept]]
+
+
+def _with_usable_drops(
+    inputs: FitInputs, n_dropped: int, is_absorbed: bool, settings: Settings
+) -> FitInputs:
+    """Dropped units stay in a survey's design as rows of weight zero, if the fit can take such."""
+    is_weighted = inputs.sample_weight is not None and settings.weight_type == "sampling"
+    is_refitted = settings.preprocessing == "refit"
+    if inputs.n_dropped is not None and is_weighted and not (is_absorbed or is_refitted):
+        note = "The dropped rows stay in the survey's design, with a weight of zero."
+        return replace(inputs, findings=(*inputs.findings, Finding(None, note)))
+    note = (
+        "The SEs take the number of complete rows in each stratum as fixed. If many rows were "
+        "dropped and the strata differ much, the SEs are too small."
+    )
+    notes = (Finding(None, note),) if n_dropped and inputs.strata is not None else ()
+    return replace(inputs, n_dropped=None, findings=inputs.findings + notes)
 
 
 def rows_to_score(given: FitInputs, formula: dict[str, Any]) -> FitInputs:

@@ -22,7 +22,7 @@ from skboot._problem.cluster_summaries import summarised_term
 from skboot._problem.dependence import Labels, choose_units
 from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.fidelity import check_fidelity
-from skboot._problem.model_rows import model_rows, without_weightless
+from skboot._problem.model_rows import model_rows, with_dropped_units, without_weightless
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
 from skboot._problem.survey import read_replicate_weights, with_replicate_weights
@@ -61,6 +61,7 @@ def problem_in_memory(
     inputs = replace(inputs, sample_weight=weights)
     if inputs.unsampled is not None:
         labels = [replace(labels[0], unsampled=np.broadcast_to(inputs.unsampled, n_rows))]
+    labels[0] = replace(labels[0], n_dropped=inputs.n_dropped)
     replicates = read_replicate_weights(inputs, settings)
 
     before = budget.clock()
@@ -241,8 +242,10 @@ def _problem_of(
     """The problem of the first term, and the units of every term."""
     fitted, parts = target.wrapped, target.parts_of(target.wrapped)
     all_rows, shared, width = model_rows(fitted, parts, inputs, settings)
-    kept = [without_weightless(all_rows, each, parts, settings) for each in labels]
-    weighted = kept[0][0]  # only strata keep rows of weight zero, and they come in one term
+    kept = [
+        without_weightless(*with_dropped_units(all_rows, each), parts, settings) for each in labels
+    ]
+    weighted = kept[0][0]  # only surveys keep rows of weight zero, and they have one term
     if len(weighted) < 2:
         raise ValueError("There is only 1 sample to resample; standard errors need at least 2.")
     findings = tuple(check_arguments(fitted, parts, inputs, weighted, settings))

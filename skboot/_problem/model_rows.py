@@ -66,13 +66,29 @@ def _is_categorical(y: Any) -> bool:
     return not isinstance(y, np.ndarray) and containers.declared_levels(y)[0] is not None
 
 
+def with_dropped_units(rows: Rows, labels: Labels) -> tuple[Rows, Labels]:
+    """Append a row of weight zero for each unit of a survey that a formula dropped for its gaps."""
+    if labels.n_dropped is None or rows.weight is None:
+        return rows, labels
+    firsts = [0] if labels.strata is None else np.unique(labels.strata, return_index=True)[1]
+    copied = np.repeat(firsts, labels.n_dropped[firsts])  # a row of the same stratum
+    positions, weights = np.r_[np.arange(len(rows)), copied], np.r_[rows.weight, 0 * copied]
+    longer = labels.of_rows(positions)
+    if labels.clusters is not None and labels.names is not None:
+        clusters = np.r_[labels.clusters, labels.names.size + np.arange(copied.size)]
+        longer = replace(
+            longer, clusters=clusters, names=np.r_[labels.names, np.full(copied.size, None)]
+        )
+    return replace(rows[positions], weight=weights), longer
+
+
 def without_weightless(
     rows: Rows, labels: Labels, parts: Unwrapped, settings: Settings
 ) -> tuple[Rows, Labels]:
     """Drop the rows of weight zero, except where resampling needs them.
 
-    They stay if transformers that are refitted saw them. Within strata, a unit of weight zero keeps
-    one row, because the number of units drawn is part of the survey's design.
+    They stay if transformers that are refitted saw them. Within strata or a finite population, a
+    unit of weight zero keeps one row, because the number of units drawn is part of the design.
     """
     if rows.weight is None or rows.weight.all():
         return rows, labels
@@ -84,11 +100,11 @@ def without_weightless(
         classes is None or np.isin(np.asarray(rows.y), classes).all()
     ):
         return rows, labels  # the transformers were fitted on them too
-    if labels.strata is None:
+    if labels.strata is None and labels.unsampled is None:
         return rows[kept], labels.of_rows(kept)
     unit_of_row = np.arange(len(rows)) if labels.clusters is None else labels.clusters
     firsts = np.unique(unit_of_row, return_index=True)[1]
-    is_live = np.isin(labels.strata[firsts], labels.strata[kept])
+    is_live = labels.strata is None or np.isin(labels.strata[firsts], labels.strata[kept])
     empty = firsts[is_live & (np.bincount(unit_of_row, rows.weight) == 0)]
     # Such a unit's own rows may hold anything, so it gets a copy of a valid row, with weight zero.
     positions = np.sort(np.r_[kept, empty])

@@ -19,6 +19,7 @@ from skboot._problem.named_columns import with_named_columns
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
 from skboot._problem.two_way import count_terms
+from skboot._sampling.units import grouped_units
 from skboot._typing import Array
 
 
@@ -35,8 +36,8 @@ def with_unsampled_shares(given: FitInputs, settings: Settings) -> FitInputs:
         return replace(given, unsampled=_of_rows(inputs, kind, by_weight))
     if inputs.strata is not None or not isinstance(inputs.population_size, Real):
         raise InputError(
-            "On disk, population_size must be one number, without strata. Pass X.collect() or "
-            "X.compute()."
+            "On disk, population_size must be one number, and can't be combined with strata. Pass "
+            "X.collect() or X.compute()."
         )
     from skboot._problem.on_disk.survey import count_units
 
@@ -68,7 +69,7 @@ def _of_rows(inputs: FitInputs, kind: str, by_weight: bool) -> Array:
         where = _of(names, varies[0]) or ". If it differs between strata, pass strata too"
         raise InputError(f"population_size must be the same in all rows{where}.")
     if clusters is not None:
-        counts = np.bincount(strata[np.unique(clusters, return_index=True)[1]])
+        counts = np.bincount(np.asarray(grouped_units(clusters, "cluster", strata).strata))
     elif by_weight:
         weights = np.broadcast_to(np.ravel(inputs.sample_weight), n_rows)[kept]
         counts = np.bincount(strata, np.where(has_gap(weights), 0, weights).astype(np.float64))

@@ -42,6 +42,7 @@ class FitInputs:
     replicate_weights: Any = None
     population_size: Any = None
     unsampled: Any = None  # 1 - n / N in a finite population: one number, or one for each row
+    n_dropped: Array | None = None  # as in `Labels`
     withheld: tuple[str, ...] = ()  # columns of the caller's X that other arguments named
     shared: tuple[str, ...] = ()  # those that they named, but that the estimator needs too
     formula: dict[str, Any] | None = None  # what the fit stores of one

@@ -35,13 +35,14 @@ def settings_for_survey(settings: Settings, inputs: FitInputs) -> Settings:
         if settings.replicate_scale is not None:
             raise InputError("replicate_scale is set, but fit was given no replicate_weights.")
         return settings
-    count, request = len(replicate_names(inputs.replicate_weights)), settings.request
+    names, request = replicate_names(inputs.replicate_weights), settings.request
+    count = len(names)
     n_rows = None if containers.is_on_disk(inputs.X) else containers.count_rows(inputs.X)
     if n_rows is not None and (found := containers.count_rows(inputs.replicate_weights)) != n_rows:
         raise InputError(f"replicate_weights has {found:,} rows, but X has {n_rows:,}.")
     if count < 2:
         raise InputError("replicate_weights needs a column for each of at least 2 replicates.")
-    scales_of(settings.replicate_scale, count)
+    scales_of(settings.replicate_scale, names)
     clashes = {
         "clusters": inputs.clusters is not None,
         "strata": inputs.strata is not None,
@@ -71,7 +72,7 @@ def read_replicate_weights(inputs: FitInputs, settings: Settings) -> ReplicateWe
     totals.check(names)
     if not full.all():
         weights, full = weights[full > 0], full[full > 0]
-    scales = scales_of(settings.replicate_scale, len(names))
+    scales = scales_of(settings.replicate_scale, names)
     return ReplicateWeights(names, scales, totals, weights, full)
 
 
@@ -86,7 +87,8 @@ def with_replicate_weights(
         given = replace(
             given, sums=sums_of(model, centre, rows, given.weights, given.full), centre=centre
         )
-    findings = (*problem.findings, *given.totals.findings(has_full_weight, given.scales))
+    is_named = isinstance(problem.settings.replicate_scale, str)
+    findings = (*problem.findings, *given.totals.findings(has_full_weight, given.scales, is_named))
     return replace(problem, replicate_weights=given, findings=findings)
 
 

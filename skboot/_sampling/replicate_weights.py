@@ -34,8 +34,11 @@ _GAP_OF_MISMATCHED_WEIGHTS = 0.3
 _FACTOR_OF_A_WRONG_SCALE = 3.5
 
 
-def scales_of(scale: Any, count: int) -> Array:
+def scales_of(scale: Any, names: list[str]) -> Array:
     """(replicates,), from the parameter `replicate_scale`."""
+    count = len(names)
+    if hasattr(scale, "loc") and sorted(map(str, scale.index)) == sorted(names):
+        scale = scale.rename(index=str).loc[names]
     wanted = f"one of {tuple(_SCALES)}, a positive number, or a number for each replicate"
     if scale is None:
         raise InputError(
@@ -124,7 +127,8 @@ class WeightTotals:
                 "aren't 0. To study a subpopulation, drop the other rows."
             )
 
-    def findings(self, has_full_weight: bool, scales: Array) -> Iterator[Finding]:
+    def findings(self, has_full_weight: bool, scales: Array, is_named: bool) -> Iterator[Finding]:
+        """A scale that isn't given by name may be small because of a finite population."""
         variance = scales @ self.squares[1:] / self.squares[0]
         to_full, to_one, total = self.gaps_of_means
         if not has_full_weight:
@@ -143,11 +147,16 @@ class WeightTotals:
                 f"{to_full / total:.0%} on average, so all SEs may be wrong. Check that both are "
                 "for the same kind of unit, on the same scale, and in the same order of rows."
             )
-        elif not 1 / _FACTOR_OF_A_WRONG_SCALE < variance < _FACTOR_OF_A_WRONG_SCALE:
+        elif variance > _FACTOR_OF_A_WRONG_SCALE or (
+            is_named and variance < 1 / _FACTOR_OF_A_WRONG_SCALE
+        ):
             message = (
                 "The replicate weights vary far more or less than replicate_scale implies, so all "
                 f"SEs may be about {np.sqrt(max(variance, 0)):.2g} times what they should be. "
                 "Check the scale in the survey's documentation, and that all replicates are listed."
+            ) + bool(variance < 1) * (
+                " If most of the population was sampled, the SEs may be right. Give the scale as a "
+                "number to confirm it."
             )
         else:
             return

@@ -14,6 +14,7 @@ from scipy import stats
 from sklearn import model_selection as ms
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -121,3 +122,13 @@ def test_a_formula_and_a_column_that_is_also_the_strata():
 def test_bad_input(scores, arguments, cause):
     with pytest.raises(ValueError, match=cause):
         BootstrapSE(scores).fit(**{"X": X, "y": np.abs(y), **arguments})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_models_that_predict_alike_are_named(seed):
+    rng = np.random.default_rng(seed)
+    X, noise = rng.normal(size=(2000, 6)), rng.normal(size=2000)
+    scores = ScoreEstimator({"ols": LinearRegression(), "mean": DummyRegressor()}, MSE, cv=5)
+    with pytest.warns(UserWarning, match="'ols' and 'mean' predict so much alike"):
+        fit(scores, X, noise)
+    assert not fit(scores, X, X[:, 0] + noise).diagnostics_.flags

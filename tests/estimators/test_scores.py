@@ -305,3 +305,23 @@ def test_coverage(design):
 def test_every_scorer_against_an_ordinary_bootstrap(name):
     ratio, error, _ = study.beside_resamples(name, 1000)
     assert abs(ratio - 1) < SIGMAS * error
+
+
+def test_a_group_within_few_clusters_is_named():
+    rng, clusters = np.random.default_rng(0), np.arange(1200) // 20
+    line, X = LinearRegression().fit([[0.0], [1.0]], [0, 1]), np.c_[np.zeros(1200), clusters < 3]
+    model = BootstrapSE(ScoreEstimator(line, "neg_mean_absolute_error", by=1), random_state=0)
+    with pytest.warns(UserWarning, match="fewer than 6 clusters"):
+        model.fit(X, rng.normal(size=1200), clusters=clusters)
+    assert list(model.diagnostics_.flagged) == [model.param_names_[1]]
+
+
+def test_a_perfect_score_and_a_scorer_without_weights_are_explained():
+    X = np.linspace(-1, 1, 200)[:, None]
+    y = X[:, 0] > 0
+    model = LogisticRegression().fit(X, y)
+    with pytest.warns(UserWarning, match="3/n"):
+        assert np.isnan(fit(ScoreEstimator(model, "accuracy"), X, y).coef_se_).all()
+    scores = ScoreEstimator(model, {"right": "accuracy", "own": brier})
+    with pytest.raises(ValueError, match="scorer 'own' has no"):
+        BootstrapSE(scores).fit(X, y, sample_weight=np.ones(200))

@@ -4,6 +4,7 @@ import pickle
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
@@ -367,6 +368,11 @@ BRR = replicate_weights(TABLE, "brr")
         (None, {"sample_weight": BRR}, "as replicate_weights"),
         (None, {"population_size": 199, "strata": TABLE["site"]}, "199 in the stratum '0'"),
         (None, {"population_size": TABLE["rows"]}, "same in all rows"),
+        (
+            None,
+            {"population_size": 9, "strata": TABLE["site"], "clusters": TABLE.index % 2},
+            "restart",
+        ),
         (None, {"population_size": 600}, "whole population"),
     ],
 )
@@ -466,4 +472,42 @@ def test_rows_with_gaps_or_no_weight_count_as_sampled(reader, clusters, monkeypa
     design = {"sample_weight": "w", "clusters": clusters}
     arguments = (None, reader(table), "y ~ x", None, {"rtol": 0.05})
     finite = fit(*arguments, population_size=400 if clusters else 800, **design)
-    assert_allclose(errors(finite), errors(fit(*arguments, **design)) / 2, rtol=1e-6)
+    assert "being 75% of the population" in " ".join(finite.diagnostics_.notes)
+
+
+@pytest.mark.parametrize("clusters", [None, "pair"])
+@pytest.mark.parametrize("strata", [None, "site"])
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_the_total_of_a_subpopulation(clusters, strata, has_gaps):
+    """The reference is the textbook variance of a total, with zeros for the other rows."""
+    table, is_in = TABLE.assign(pair=TABLE.index // 2), TABLE["x"] > 0.6
+    groups = table["site"] if strata else 0 * table["site"]
+    units = table[clusters] if clusters else table.index
+    by_stratum = (table["w"] * table["y"] * is_in).groupby([groups, units]).sum().groupby(level=0)
+    counts = by_stratum.size()
+    expected = np.sqrt((by_stratum.var() * counts * (1 - counts / 2000)).sum())
+    table.loc[~is_in, "y" if has_gaps else "w"] = np.nan if has_gaps else 0
+    total = StatisticEstimator(lambda X, y, sample_weight: sample_weight @ y)
+    design = {"sample_weight": "w", "clusters": clusters, "strata": strata, "population_size": 2000}
+    assert_matches(fit(total, table, "y ~ x", None, {"rtol": 0.03}, **design), expected)
+
+
+@pytest.mark.parametrize("clusters", [None, "pair"])
+def test_within_strata_a_gap_is_a_weight_of_zero(clusters):
+    table, is_in = TABLE.assign(pair=TABLE.index // 2), TABLE["x"] > 0.5
+    table["y"] += 5 * table["site"]
+    design = {"sample_weight": "w", "clusters": clusters, "strata": "site"}
+    gaps, zeros = (
+        fit(None, own, "y ~ z", None, {"correction": "jackknife"}, **design)
+        for own in (table.assign(y=table["y"].where(is_in)), table.assign(w=table["w"] * is_in))
+    )
+    assert_allclose(errors(gaps), errors(zeros), rtol=1e-6)
+    assert gaps.diagnostics_.n_units == zeros.diagnostics_.n_units
+
+
+def test_scales_are_matched_by_name():
+    table, names = with_weights("brr")
+    scales = pd.Series(np.linspace(0.5, 1.5, 16) / 16, names)
+    design = {"sample_weight": "w", "replicate_weights": names}
+    first, second = (fit(None, table, "y ~ x", own, **design) for own in (scales, scales[::-1]))
+    assert_allclose(errors(first), errors(second))

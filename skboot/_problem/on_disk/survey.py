@@ -30,7 +30,7 @@ def with_replicates_on_disk(problem: Problem, inputs: FitInputs, partitions: Par
     centre = centre_of(model, problem.rows)
     totals, sums = partitions.source.reduce(_Sums(partitions.encode, model, centre), _added)
     totals.check(names)
-    scales = scales_of(problem.settings.replicate_scale, len(names))
+    scales = scales_of(problem.settings.replicate_scale, names)
     given = ReplicateWeights(names, scales, totals, sums=sums, centre=centre)
     return with_replicate_weights(problem, given, inputs.sample_weight is not None)
 
