@@ -114,7 +114,7 @@ class BootstrapSE(PredictionMethods, PlotMethods, CallbackSupportMixin, Delegati
         - "auto": each coefficient gets its own degrees of freedom. If there are few clusters or
           blocks, the SEs come from the jackknife, provided that the budget allows it.
         - "jackknife": the SEs always come from leaving out one row or cluster at a time.
-        - None: the plain bootstrap.
+        - None: neither of these corrections.
     replicate_scale : str, float, array-like or None, default=None
         The kind of a survey's `replicate_weights`. It gives the factor by which each of the R
         replicates' squared deviations is multiplied.

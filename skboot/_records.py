@@ -29,6 +29,8 @@ class Plan:
         paper's estimators.
     seed : int or None
         The seed that was drawn, when `random_state` was not an integer.
+    params : dict
+        Arguments for `set_params` that repeat this run on the same model and data.
 
     Examples
     --------

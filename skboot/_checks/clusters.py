@@ -135,7 +135,8 @@ def check_jackknife(run: Evidence) -> Iterator[Finding]:
         led, names = np.zeros_like(shown), problem.units.names
         led[shown] = is_led & (leaders == unit)
         label = f"number {unit + 1}" if names is None else f"'{names[unit]}'"
-        share = shares[unit, led[shown]].max()
+        share, most = shares[unit, led[shown]].max(), "as much as " * bool(led.sum() > 1)
         yield Finding(
-            None, f"The {kind} {label} gives up to {share:.0%} of the variance of {run.names(led)}."
+            None,
+            f"The {kind} {label} supplies {most}{share:.0%} of the variance of {run.names(led)}.",
         )

@@ -85,7 +85,7 @@ def check_design(run: Evidence) -> Iterator[Finding]:
         if reference.is_lone or not is_few_harmless:
             yield _of_rare_reference(run, reference, outcome)
     if lone.any():
-        remedy = "Merge such levels with others, drop columns, or collect more data."
+        remedy = "Merge such levels, or drop a column that is collinear in all other rows."
         if kind == "cluster" and np.count_nonzero(lone) >= run.problem.units.count / 2:
             remedy = "If these are the clusters' own fixed effects, that is expected and harmless."
         yield Finding(
@@ -98,7 +98,7 @@ def check_design(run: Evidence) -> Iterator[Finding]:
     if few.any() and not is_few_harmless:
         yield Finding(
             "few_units",
-            f"Fewer than {FEW_UNITS} {kind}s carry most of the weight for "
+            f"Fewer than {FEW_UNITS} {kind}s largely decide "
             f"{run.column_names(few)} (a rare level, an extreme value or a huge weight), so "
             "these SEs are unreliable. Merge rare levels, or transform or trim extreme values.",
             named=params_of(few),
@@ -186,7 +186,7 @@ def check_outliers(run: Evidence) -> Iterator[Finding]:
     kind = problem.units.kind
     yield Finding(
         "outliers",
-        f"Fewer than {FEW_UNITS} {kind}s carry most of the variance of {run.names(is_carried)}, "
+        f"Fewer than {FEW_UNITS} {kind}s supply most of the variance of {run.names(is_carried)}, "
         "as happens with outliers, very skewed values or rare events. Another sample could give "
         f"very different SEs. Check those {kind}s, take logs or use a robust estimator. If the "
         "values are right, use conf_int(method='hall'), which allows for their skewness.",
@@ -208,9 +208,7 @@ def check_separation(run: Evidence) -> Iterator[Finding]:
         if ((run.named_by("single_unit", "few_units") & is_rare) >= separated).all():
             return  # a level of so few rows is bound to be separated
         names = run.names(separated)
-    outcome = (
-        "only the penalty keeps them finite" if optimum.is_held_by_penalty else "they have no SE"
-    )
+    outcome = "only the penalty prevents that" if optimum.is_held_by_penalty else "there is no SE"
     yield Finding(
         "separation",
         f"The data show separation: some outcomes are predicted perfectly, so the best fit "

@@ -97,10 +97,10 @@ def merged(runs: list[Evidence]) -> Evidence:
         f"Clustering is two-way, by {counts} clusters. Each variance is the sum of the two one-way "
         "ones less that of their intersections, but no smaller than either."
     )
-    schemes = " and ".join(run.route.scheme.upper() for run in runs[1:])
+    schemes = " and ".join(dict.fromkeys(run.route.scheme.upper() for run in runs[1:]))
     note += (
-        f" The plan above, and any method or size that you set, is for the first variance. The "
-        f"other two used {schemes}."
+        f" The plan above, and any method or size that you set, is for the first of these. "
+        f"The other two used {schemes}."
     )
     findings = [Finding(None, note), *runs[0].findings, *runs[1].findings]
     flags = {finding.flag for finding in findings} | {None, "few_clusters", "no_jackknife"}

@@ -66,10 +66,15 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
             kept = "did not converge, which is too few to matter"
             yield Finding(None, f"{tally.n_unconverged} of {total} replicates {kept}.")
     elif n_failed or tally.n_unconverged:
-        left_out = f" (they gave no value for {run.names(missing)} and are left out there)"
-        causes = [f"{text} (in {count})" for text, count in tally.messages.most_common(3)]
+        events = [
+            f"{n_failed} gave no value for {run.names(missing)}" if n_failed else "",
+            f"{tally.n_unconverged} did not converge" if tally.n_unconverged else "",
+        ]
+        causes = [f"{text}, in {count}" for text, count in tally.messages.most_common(3)]
         causes = causes or ["the rows drawn lacked a level, or showed separation"]
         remedy = "Merge rare levels or classes, scale the columns, or raise max_iter"
+        if any("separation" in cause for cause in causes):
+            remedy = "Merge or drop the columns at which some outcome is very rare"
         if count_changes(tally.messages):
             remedy = REMEDY_FOR_CHANGES
         elif n_failed == total:
@@ -78,12 +83,11 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
                 "reads the index, move it into columns with reset_index()"
             )
         elif run.route.sampler not in ("all", "thinned"):
-            remedy += " or subsample_size"
+            remedy += ". A larger subsample_size may help too"
         yield Finding(
             "replicate_trouble",
-            f"Of {total} replicates, {n_failed} failed{left_out * bool(n_failed)} and "
-            f"{tally.n_unconverged} did not converge. Among the causes: {'; '.join(causes)}. "
-            f"The SEs may be off. {remedy}.",
+            f"Of {total} replicates, {' and '.join(filter(None, events))}, so the SEs may be off. "
+            f"Among the causes: {'; '.join(causes)}. {remedy}.",
             named=missing,
             unknown=hopeless,
         )

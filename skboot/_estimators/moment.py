@@ -45,6 +45,11 @@ class MomentEstimator(OwnEstimator, BaseEstimator):
     >>> ratio = MomentEstimator(lambda X, y: X, lambda mean: mean[0] / mean[1])
     >>> ratio.fit([[1.0, 4.0], [2.0, 8.0]]).coef_
     array([0.25])
+    >>> import numpy as np
+    >>> from skboot import BootstrapSE
+    >>> X = np.random.default_rng(0).normal([1, 4], size=(10_000, 2))
+    >>> BootstrapSE(ratio, random_state=0).fit(X).coef_se_.round(3)
+    array([0.003])
     """
 
     _has_free_coefficients = True  # the entries of `coef_` belong to no column of X

@@ -36,6 +36,11 @@ class StatisticEstimator(OwnEstimator, BaseEstimator):
     >>> import numpy as np
     >>> StatisticEstimator(lambda X, y: np.median(X)).fit([[1.0], [2.0], [9.0]]).coef_
     array([2.])
+    >>> from skboot import BootstrapSE
+    >>> X = np.random.default_rng(0).normal(size=(500, 1))
+    >>> sd = BootstrapSE(StatisticEstimator(lambda X, y: X.std()), rtol=0.05, random_state=0)
+    >>> sd.fit(X).coef_se_.round(2)
+    array([0.03])
     """
 
     _has_free_coefficients = True  # the entries of `coef_` belong to no column of X

@@ -251,7 +251,7 @@ def check_finite(name: str, values: Any) -> None:
     if values.dtype.kind == "f" and (count := np.count_nonzero(~np.isfinite(values))):
         raise ValueError(
             f"The formula's {name} is NaN or infinite in {count:,} rows. Leave those rows out, or "
-            "change the term. Compute a lag in the table, so that its gaps are dropped."
+            "change the term. If it is a lag, compute it in the table, so its gaps are dropped."
         )
 
 

@@ -60,6 +60,7 @@ class Summary:
     marks: list[str]  # for each row, the numbers of the warnings about it
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    flags: tuple[str, ...] = ()  # of the warnings, by which the manual lists them
 
     def _columns(self) -> list[list[str]]:
         """Return the cells by column, padded so that right-justifying aligns the decimal points."""
@@ -75,7 +76,13 @@ class Summary:
         return columns
 
     def _remarks(self) -> list[tuple[str, str]]:
-        numbered = [(f"Warning {i}", text) for i, text in enumerate(self.warnings, start=1)]
+        flags = [f" (See {flag} in the manual.)" for flag in self.flags] or [""] * len(
+            self.warnings
+        )
+        numbered = [
+            (f"Warning {i}", text + flag)
+            for i, (text, flag) in enumerate(zip(self.warnings, flags, strict=True), start=1)
+        ]
         return numbered + [("Note", text) for text in self.notes]
 
     def as_text(self) -> str:
@@ -108,7 +115,8 @@ class Summary:
             rule = "#888" if tag == "th" else "#8883"
             box = f"padding:0.2em 0.7em;border-bottom:1px solid {rule}"
             left, right = f"{box};text-align:left", f"{box};text-align:right;white-space:pre"
-            right += ";font-family:monospace" * (tag == "td")
+            # Browsers shrink the font if "monospace" is the only family that is named.
+            right += ";font-family:monospace,monospace" * (tag == "td")
             numbers = "".join(f'<{tag} style="{right}">{html.escape(c)}</{tag}>' for c in cells)
             last = f'<th style="{left}">{mark}</th>' * any(self.marks)
             return f'<tr><th style="{left}">{html.escape(name)}</th>{numbers}{last}</tr>'

@@ -102,8 +102,8 @@ class PlotMethods(Reporting):
 
         The first asks whether a longer run would change the SEs. It follows the SEs during the run,
         and shades twice their largest Monte Carlo error. The second asks whether the replicates are
-        close to normal, as the table's intervals assume. If a line leaves the diagonal, compare
-        that parameter's interval with the one from `conf_int(method="bca")`.
+        close to normal, as the table's intervals assume. If a line leaves the band, prefer
+        `conf_int(method="bca")` for skewness, or `method="percentile"` for heavy tails.
 
         Parameters
         ----------
@@ -126,4 +126,4 @@ class PlotMethods(Reporting):
         'Are the replicates close to normal?'
         """
         names = self._estimates().names
-        return run_plots.draw_run(self._stored_, names, ax)
+        return run_plots.draw_run(self._stored_, names, self.diagnostics_.control_variate, ax)

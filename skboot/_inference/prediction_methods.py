@@ -95,7 +95,8 @@ class PredictionMethods(Reporting):
         """The predicted mean or probability, averaged over the rows of X.
 
         With `at`, these averages are known as predictive margins, or as partial dependence. This
-        serves the same models as `marginal_effects`.
+        serves the same models as `marginal_effects`. The SEs take the rows of X as given, and allow
+        only for the error in the coefficients.
 
         Parameters
         ----------

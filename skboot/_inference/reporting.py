@@ -73,7 +73,8 @@ class Reporting(MaketablesPlugin):
         sums = ways[0]["sums"] if len(ways) == 1 and self.diagnostics_.unit != "row" else None
         if sums is None or sums["scores"] is None:
             cause = stored.get("why_not_wild", "it lacks the clusters' scores")
-            hint = "; with few clusters, fit with correction='jackknife'" * ("survey" not in cause)
+            has_clusters = "survey" not in cause and self.diagnostics_.unit != "row"
+            hint = "; with few clusters, fit with correction='jackknife'" * has_clusters
             raise ValueError(
                 f"This fit has no wild bootstrap, because {cause}. Use method='normal'{hint}."
             )
@@ -182,6 +183,7 @@ class Reporting(MaketablesPlugin):
             method,
             self._stored_.get("why_no_test"),
             "quantiles" not in self._stored_["distribution"],
+            len(self._stored_["ways"]) > 1,
         )
 
     def _target(self) -> str | None:
@@ -244,7 +246,7 @@ class Reporting(MaketablesPlugin):
         method : {"normal", "wild"}, default="normal"
             "normal" gives each contrast its own degrees of freedom. "wild" is the wild cluster
             bootstrap with the null imposed; `sd` and `tvalue` then come from the usual
-            cluster-robust covariance, CV1.
+            clustered sandwich formula.
 
         Returns
         -------

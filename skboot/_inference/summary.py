@@ -26,6 +26,7 @@ def summarise(
     method: str,
     why_no_test: str | None,
     is_survey: bool,
+    is_two_way: bool,
 ) -> Summary:
     """Build the summary from the coefficient table `frame` and the records of the run.
 
@@ -36,6 +37,7 @@ def summarise(
         data += f" in {run.n_units:,} {run.unit}s" + (
             f" of {run.block_size}" if run.block_size else ""
         )
+        data += ", by the first of two ways" * is_two_way
     elif run.n_units != run.n_rows:
         data += f" that stand for {run.n_units:,}"
     errors = frame["mc_error"].dropna()
@@ -58,7 +60,12 @@ def summarise(
             f"{calibration.point_fit_time:.2f} s for the fit, {calibration.spent_time:.2f} s for "
             "the SEs",
         ),
-        ("MC error", "none" if (errors == 0).all() else error),
+        (
+            "MC error",
+            "none, since the SEs don't come from random resamples"
+            if len(errors) and not errors.any()
+            else error,
+        ),
     ]
     if method != "normal":
         tests = "; the tests still use the SE" * (not why_no_test)
@@ -90,7 +97,7 @@ def summarise(
         ",".join(str(number) for number, rows in enumerate(marked, start=1) if row in rows)
         for row in range(len(frame))
     ]
-    return Summary(facts, headers, list(frame.index), cells, marks, run.warnings, notes)
+    return Summary(facts, headers, list(frame.index), cells, marks, run.warnings, notes, run.flags)
 
 
 def _describe_plan(plan: Plan, run: Diagnostics) -> str:

@@ -1,6 +1,7 @@
 """Turn clusters, strata, blocks and frequency weights into units to resample."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from skboot._data.geometry import Geometry
 from skboot._data.matrices import chunks
 from skboot._data.rows import Rows
 from skboot._engines.influence import Influence
-from skboot._engines.linearisation import Fitted
+from skboot._engines.linearisation import Fitted, Linearisation
 from skboot._engines.registry import linearise
 from skboot._problem.settings import Settings
 from skboot._problem.untidy import check_labels
@@ -25,6 +26,7 @@ from skboot._warnings import Finding
 _MOST_ROWS_FOR_BLOCK_RULE = 200_000
 # This many series keep the rule under a second. Of more columns, an evenly spaced choice is taken.
 _MOST_BLOCK_SERIES = 32
+_MOST_VARIANCE_MISSED = 1 - 0.85**2  # which makes an SE 15% too small
 
 
 @dataclass(frozen=True)
@@ -112,11 +114,33 @@ def choose_units(
 
 
 def _auto_block_size(rows: Rows, model: Any) -> int:
-    """Return the largest block size that the rule of Politis and White gives any coefficient.
+    """Return the largest block size that the rule of Politis and White gives any coefficient."""
+    series = _influence_series(rows, linearise(Fitted(model, rows)))
+    return math.ceil(max(optimal_block_size(values, len(rows)) for values in series))
 
-    The rule is applied to the series of a coefficient's influence values, (X'WX)^-1 x_i w_i r_i.
+
+def check_block_size(rows: Rows, linearisation: Linearisation, size: int) -> Iterator[Finding]:
+    """Warn if neighbouring blocks are so correlated that the SEs miss much of the variance.
+
+    For an AR(1) series with the correlation r, blocks of b rows miss the share
+    2 r (1 - r^b) / ((1 - r^2) b) of the variance of its mean.
     """
-    linearisation = linearise(Fitted(model, rows))
+    if size == 1 or linearisation.index is None:
+        return
+    centred = [values - values.mean() for values in _influence_series(rows, linearisation)]
+    r = max(own[1:] @ own[:-1] / (own @ own or 1) for own in centred)
+    if r > 0 and (missed := 2 * r * (1 - r**size) / (1 - r**2) / size) > _MOST_VARIANCE_MISSED:
+        yield Finding(
+            "invalid_scheme",
+            f"Neighbouring rows are so strongly correlated ({r:.2f}) that blocks of {size:,} rows "
+            f"aren't independent. Some SEs may be {1 - math.sqrt(1 - missed):.0%} too small, or "
+            "more. Use a larger block_size if that leaves enough blocks. Otherwise model the "
+            "changes from row to row, or add the lag of y as a column.",
+        )
+
+
+def _influence_series(rows: Rows, linearisation: Linearisation) -> list[Array]:
+    """Some coefficients' influence values in time order, (X'WX)^-1 x_i w_i r_i."""
     head = rows[:_MOST_ROWS_FOR_BLOCK_RULE]
     X, weights = linearisation.design(head), head.weight_or_ones
     geometry = Geometry.of(X, weights, linearisation.intercept)
@@ -130,4 +154,4 @@ def _auto_block_size(rows: Rows, model: Any) -> int:
     series = [column * output for column in sensitivity.T for output in outputs]
     if linearisation.index is None:  # nothing is known, so any column may matter
         series += list((geometry.augment(X) @ np.eye(width)[:, ::step]).T)
-    return math.ceil(max(optimal_block_size(values, len(rows)) for values in series))
+    return series

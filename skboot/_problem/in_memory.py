@@ -19,7 +19,7 @@ from skboot._engines.registry import linearise
 from skboot._problem.absorbed import demeaned_fit, keeping_within_rows
 from skboot._problem.argument_checks import check_arguments, check_indexes
 from skboot._problem.cluster_summaries import summarised_term
-from skboot._problem.dependence import Labels, choose_units
+from skboot._problem.dependence import Labels, check_block_size, choose_units
 from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.fidelity import check_fidelity
 from skboot._problem.model_rows import model_rows, with_dropped_units, without_weightless
@@ -179,7 +179,7 @@ def describe(
     """The parts of a problem that are the same wherever the data are."""
     features, params = parts.feature_names(target.input_names), target.read(target.wrapped)
     if not params.size:
-        raise ValueError("The full-data fit gave no parameters to track.")
+        raise ValueError("The full-data fit has no parameters to give SEs for.")
     columns = features if features and len(features) == width else [f"x{i}" for i in range(width)]
     if params.size > MOST_PARAMS:
         check_size(
@@ -252,5 +252,7 @@ def _problem_of(
     chosen = [choose_units(weighted, each, parts.model, settings) for _, each in kept]
     rows, units, block_size = chosen[0]
     problem = describe(target, parts, rows, units, width, settings, pace, linearisation)
+    if block_size is not None:
+        findings += tuple(check_block_size(rows, problem.linearisation, block_size))
     problem = replace(problem, shared_fit_params=shared, block_size=block_size, findings=findings)
     return problem, [units for _, units, _ in chosen]

@@ -31,7 +31,8 @@ def distribution_of(tally: Tally, errors: Array, skew_scale: float) -> dict[str,
             continue
         # The SE may use more replicates than were kept, or a control variate, so it sets the scale.
         stretch = errors[column] / (spread if tally.centred else np.hypot(mean, spread))
-        quantiles[:, column] = mean + (_quantiles(values) - mean) * stretch
+        found = _quantiles(values)  # replicates that equal the estimate must keep doing so
+        quantiles[:, column] = np.where(found == 0, 0, mean + (found - mean) * stretch)
         below[column] = (values.searchsorted(0) + values.searchsorted(0, "right")) / (
             2 * values.size
         )

@@ -61,7 +61,7 @@ class Target:
                 remedy = f"Its attributes are {list_names(own, own) or 'none'}"
             raise ValueError(
                 f"The fitted {type(model).__name__} has no attribute {name!r}, so there is nothing "
-                f"to track. {remedy}."
+                f"to give SEs for. {remedy}."
             )
         return getattr(model, name)
 

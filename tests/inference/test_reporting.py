@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from html.parser import HTMLParser
 
 import numpy as np
@@ -216,3 +217,14 @@ def test_plots_draw_on_the_given_axes(model):
     )
     assert list(model.plot_diagnostics(axes[1:])) == list(axes[1:])
     assert axes[1].lines[1].get_ydata()[-1] == pytest.approx(1)
+
+
+def test_the_diagnostic_plot_names_replicates_that_are_not_normal(model):
+    def answer(fitted):
+        return fitted.plot_diagnostics()[1].get_legend().get_texts()[0].get_text()
+
+    assert answer(model).startswith("Yes")
+    values = np.random.default_rng(0).normal(size=(400, 1))
+    moments = MomentEstimator(lambda X, y: X, lambda m: {"mean": m[0], "skewed": np.exp(10 * m[0])})
+    with warnings.catch_warnings(action="ignore"):
+        assert answer(fit(moments, values, None, n_resamples=2000)) == "No: see skewed"
