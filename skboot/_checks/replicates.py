@@ -86,7 +86,7 @@ def check_failures(run: Evidence) -> Iterator[Finding]:
             remedy += ". A larger subsample_size may help too"
         yield Finding(
             "replicate_trouble",
-            f"Of {total} replicates, {' and '.join(filter(None, events))}, so the SEs may be off. "
+            f"Of {total} replicates, {', and '.join(filter(None, events))}, so the SEs may be off. "
             f"Among the causes: {'; '.join(causes)}. {remedy}.",
             named=missing,
             unknown=hopeless,

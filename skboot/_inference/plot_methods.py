@@ -82,7 +82,7 @@ class PlotMethods(Reporting):
         >>> from sklearn.datasets import make_classification
         >>> from sklearn.linear_model import LogisticRegression
         >>> from skboot import BootstrapSE, CurveEstimator
-        >>> X, y = make_classification(2000, random_state=0)
+        >>> X, y = make_classification(2000, flip_y=0.3, random_state=0)
         >>> roc = CurveEstimator(LogisticRegression(), cv=5)
         >>> ax = BootstrapSE(roc, random_state=0).fit(X, y).plot_curves()
         >>> ax.get_legend().get_title().get_text()

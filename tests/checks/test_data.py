@@ -121,7 +121,7 @@ def test_separation_in_some_replicates():
     model, message = fit_warned(
         "replicate_trouble", exact_logistic(), np.column_stack([X, np.arange(500) < 12]), y
     )
-    assert "no value for 'x1' and" in message
+    assert "no value for 'x1', so" in message
     assert "separation" in message
     run = model.diagnostics_
     assert run.n_failed / run.n_replicates == pytest.approx(

@@ -213,7 +213,7 @@ def l1_penalty():
 
 @case
 def no_movement():
-    assert "lift it" in (yield fit(lm.LinearRegression(positive=True), X * [1, 1, -1], y))
+    assert "remove that" in (yield fit(lm.LinearRegression(positive=True), X * [1, 1, -1], y))
     yield fit(lm.LinearRegression(), X * [1, 1, -1], y)
 
 
@@ -300,7 +300,7 @@ def slow_read():
 @case
 def replicate_trouble():
     rare, labels = np.arange(400) < 12, np.r_[1, 1, np.zeros(10), LABELS[12:]]
-    assert "Merge rare levels" in (yield fit(exact_logistic(), with_column(rare), labels))
+    assert "Merge or drop" in (yield fit(exact_logistic(), with_column(rare), labels))
     yield fit(exact_logistic(), with_column(np.arange(400) < 100), labels)
 
 
@@ -392,7 +392,7 @@ def test_the_remedy_works(flag, meter, monkeypatch):
 
 def test_every_flag_has_a_case():
     page = (Path(__file__).parents[2] / "docs/warnings.md").read_text("utf-8")
-    assert set(re.findall(r"^\| `(\w+)` \|", page.split("## Without")[0], re.M)) == set(CASES)
+    assert set(re.findall(r"^### `(\w+)`$", page, re.M)) == set(CASES)
 
 
 def test_advice_stays_within_what_can_be_run(meter):

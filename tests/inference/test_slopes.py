@@ -224,7 +224,7 @@ ROUNDED = {  # the features of a column x, and their slopes
     "integer and square": (lambda x: [x.astype(int), x**2], lambda x: [1, 2 * x]),
     "round and log": (lambda x: [x.round(), np.log(x), x // 20], lambda x: [1, 1 / x, 0]),
     "days and weekday": (
-        lambda d: [(d - START).dt.days, d.dt.weekday, d.dt.day, d.dt.day_of_year],
+        lambda d: [(d - START).dt.days, d.dt.day_of_week, d.dt.day, d.dt.day_of_year],
         lambda x: [1, 0, 0, 0],
     ),
     "days twice": (
@@ -354,7 +354,7 @@ def whole_days(table):
 
 def seasons(table):
     times = as_times(table)
-    return np.column_stack([times.dt.weekday == 2, times.dt.weekday > 4, times.dt.month == 3])
+    return np.column_stack([times.dt.day_of_week == 2, times.dt.weekday > 4, times.dt.month == 3])
 
 
 DATE_TYPES = {

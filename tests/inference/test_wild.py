@@ -84,9 +84,12 @@ def test_with_many_clusters_a_glm_agrees_with_the_sandwich():
 
 def test_other_fits_are_pointed_to_the_jackknife():
     X, y, clusters = data(10)
-    for estimator, labels in ((lm.HuberRegressor(), clusters), (OLS, None)):
+    for estimator, labels, words in (
+        (lm.HuberRegressor(), clusters, "correction='jackknife'"),
+        (OLS, None, "no clusters"),
+    ):
         model = fit(estimator, X, y, clusters=labels, n_resamples=20)
-        with pytest.raises(ValueError, match="correction='jackknife'"):
+        with pytest.raises(ValueError, match=words):
             model.conf_int(method="wild")
     with pytest.raises(ValueError, match="method must be one of"):
         model.t_test("x0", method="Wild")

@@ -128,7 +128,7 @@ def test_failures_and_warnings_become_one_warning(n_jobs):
         model = fit(Moody(), X, y, n_resamples=200, n_jobs=n_jobs)
     run = model.diagnostics_
     assert len(caught) == 1
-    assert f"{run.n_failed} failed" in str(caught[0].message)
+    assert f"{run.n_failed} gave no value" in str(caught[0].message)
     assert "out of sorts" in str(caught[0].message)
     for count, chance in ((run.n_failed, 0.367), (run.n_unconverged, 0.367 * 0.633)):
         assert abs(count - 200 * chance) < 4.5 * np.sqrt(200 * chance * (1 - chance))
