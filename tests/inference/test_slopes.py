@@ -354,7 +354,9 @@ def whole_days(table):
 
 def seasons(table):
     times = as_times(table)
-    return np.column_stack([times.dt.day_of_week == 2, times.dt.weekday > 4, times.dt.month == 3])
+    return np.column_stack(
+        [times.dt.day_of_week == 2, times.dt.day_of_week > 4, times.dt.month == 3]
+    )
 
 
 DATE_TYPES = {
