@@ -14,7 +14,9 @@ def _is_missing(X: Any, columns: list[str]) -> list[Any]:
     """narwhals' expressions for the columns' gaps. Outside pandas, NaN and null are two things."""
     schema = nw.from_native(X).collect_schema()
     return [
-        (nw.col(name).fill_nan(None) if schema[name].is_float() else nw.col(name)).is_null()
+        nw.col(name).is_null() | nw.col(name).is_nan()
+        if schema[name].is_float()
+        else nw.col(name).is_null()
         for name in columns
     ]
 

@@ -158,7 +158,9 @@ def test_a_value_for_each_class_keeps_its_class():
     labels = np.array(["b", "c"])[y[:300]]
     labels[0] = "a"  # which a third of the resamples lack
     fitted = LogisticRegression().fit(X[:300], labels)
-    scores = ScoreEstimator(fitted, {"recall": make_scorer(recall_score, average=None)})
+    scores = ScoreEstimator(
+        fitted, {"recall": make_scorer(recall_score, average=None, pos_label=None)}
+    )
     model = fit(scores, X[:300], labels, n_resamples=100, correction=None)
     assert list(model.param_names_) == ["recall:a", "recall:b", "recall:c"]
     expected = pd.Series(fitted.predict(X[:300]) == labels).groupby(labels).sem()[1:]

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import sklearn
 import statsmodels.api as sm
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -204,6 +205,8 @@ def test_each_kind_of_weights_agrees_with_r(kind):
 @pytest.mark.filterwarnings("ignore::skboot.BootstrapWarning")
 def test_replicates_are_plain_refits(case, engine, seed):
     (estimator, y), rng = case, np.random.default_rng(seed)
+    # Before 1.7, "balanced" counts rows of weight zero too, so these refits are no reference.
+    assume("balanced" not in repr(estimator) or not sklearn.__version__.startswith("1.6"))
     full = TABLE["w"].to_numpy() * (rng.random(600) < 0.9)
     weights, scales = full[:, None] * rng.poisson(size=(600, 4)), rng.random(4)
     design = {"sample_weight": full, "replicate_weights": weights}
