@@ -3,6 +3,9 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, toc.integrate]
+exclude_docs: |
+  *.py
+  __pycache__/
 extra_css: [style.css]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 nav:
@@ -47,6 +50,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/quoted_types.py]
             docstring_style: numpy
             docstring_section_style: list
             heading_level: 3

@@ -42,7 +42,12 @@ def accuracy_rows(n_rows, quick):
             3 * timed(lambda e=estimator, X=X, y=y: clone(e).fit(X, y))[0], 0.3 if quick else 3
         )
         yield accuracy(
-            f"refit engine, p = 10, `{type(estimator).__name__}`", estimator, X, y, reference, budget
+            f"refit engine, p = 10, `{type(estimator).__name__}`",
+            estimator,
+            X,
+            y,
+            reference,
+            budget,
         )
 
 
