@@ -22,9 +22,10 @@ _CLUSTERS_NEEDING_JACKKNIFE = 20
 
 
 def count_with_weight(problem: Problem) -> int:
-    """The units less those that only hold a place in a stratum."""
+    """The units less those that only hold a place in a stratum or a finite population."""
     weight, units = problem.rows.weight, problem.units
-    if weight is None or units.strata is None or weight.all():
+    is_survey = units.strata is not None or units.unsampled is not None
+    if weight is None or not is_survey or weight.all():
         return units.total
     return int(np.count_nonzero(units.add_up(weight)))
 

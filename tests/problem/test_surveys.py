@@ -514,3 +514,9 @@ def test_scales_are_matched_by_name():
     design = {"sample_weight": "w", "replicate_weights": names}
     first, second = (fit(None, table, "y ~ x", own, **design) for own in (scales, scales[::-1]))
     assert_allclose(errors(first), errors(second))
+
+
+def test_a_subpopulation_of_few_clusters_is_warned_of():
+    design = {"sample_weight": TABLE["w"] * (TABLE["cluster"] < 4), "clusters": TABLE["cluster"]}
+    with pytest.warns(UserWarning, match="only 4 clusters"):
+        fit(None, X, TABLE["y"], None, population_size=1000, **design)
