@@ -79,23 +79,22 @@ class ScoreEstimator(JudgesModels):
     def _scorers(self, model: Any) -> dict[str, Any]:
         return {name: get_scorer(m) for name, m in metrics_of(self.scoring, model).items()}
 
-    @property
-    def _takes_weights(self) -> bool:
-        return all(
-            takes_weights(scorer, model)
-            for _, model in self._named_models()
-            for scorer in self._scorers(model).values()
-        )
-
-    @property
-    def _why_no_weights(self) -> str:
-        lacking = dict.fromkeys(
-            repr(name)
+    def _scorers_without_weights(self) -> list[str]:
+        return [
+            name
             for _, model in self._named_models()
             for name, scorer in self._scorers(model).items()
             if not takes_weights(scorer, model)
-        )
-        return f"That is because the scorer {', '.join(lacking)} has no parameter sample_weight."
+        ]
+
+    @property
+    def _takes_weights(self) -> bool:
+        return not self._scorers_without_weights()
+
+    @property
+    def _why_no_weights(self) -> str:
+        names = ", ".join(map(repr, dict.fromkeys(self._scorers_without_weights())))
+        return f"That is because the scorer {names} has no parameter sample_weight."
 
     def _check_models(self, X: Any, y: Any) -> None:
         super()._check_models(X, y)

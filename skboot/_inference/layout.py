@@ -60,7 +60,7 @@ class Summary:
     marks: list[str]  # for each row, the numbers of the warnings about it
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    flags: tuple[str, ...] = ()  # of the warnings, by which the manual lists them
+    flags: tuple[str, ...]  # of the warnings, by which the manual lists them
 
     def _columns(self) -> list[list[str]]:
         """Return the cells by column, padded so that right-justifying aligns the decimal points."""
@@ -76,12 +76,9 @@ class Summary:
         return columns
 
     def _remarks(self) -> list[tuple[str, str]]:
-        flags = [f" (See {flag} in the manual.)" for flag in self.flags] or [""] * len(
-            self.warnings
-        )
         numbered = [
-            (f"Warning {i}", text + flag)
-            for i, (text, flag) in enumerate(zip(self.warnings, flags, strict=True), start=1)
+            (f"Warning {i}", f"{text} (See {flag} in the manual.)")
+            for i, (text, flag) in enumerate(zip(self.warnings, self.flags, strict=True), start=1)
         ]
         return numbered + [("Note", text) for text in self.notes]
 
