@@ -18,7 +18,7 @@ from examples.flights import air_time_model, load_flights
 from examples.tables import is_quick, print_table
 from skboot import BootstrapSE, StatsmodelsEstimator
 
-HEADER = ["case", "bare fit (s)", "beyond the fit (s)", "whole, in bare fits", "`mc_error_`"]
+HEADER = ["case", "bare fit (s)", "beyond the fit (s)", "total time / bare fit", "`mc_error_`"]
 
 
 @dataclass
@@ -42,7 +42,7 @@ def simulated(size):
         X, y = cases.gaussian(size(n_rows), 10, True)
         yield f"logistic, p = 10, N = {n_rows:,}", Case(LogisticRegression(), X, y)
     three = {"statistic": lambda model: model.predict_proba(X[:3])[:, 1]}
-    yield "the last, for three predictions", Case(LogisticRegression(), X, y, three)
+    yield "N = 100,000, three predictions", Case(LogisticRegression(), X, y, three)
     wide = cases.gaussian(size(15_000), size(1200, 10))
     yield "`Ridge`, N = 15,000, p = 1,200, in 5 s", Case(Ridge(), *wide, {"time_budget": 5})
 
@@ -59,7 +59,7 @@ def real(size):
         {"statistic": lambda model: model.predict_proba(X[:4])[:, 1]},
     )
     yield "CPSSW8, `LogisticRegression`", Case(LogisticRegression(), X, earnings > 20)
-    yield "the last, for four predictions", Case(LogisticRegression(), X, earnings > 20, four)
+    yield "CPSSW8, four predictions", Case(LogisticRegression(), X, earnings > 20, four)
     yield "CPSSW8, `Probit`", Case(StatsmodelsEstimator(sm.Probit), X, earnings > 20)
     counts = StatsmodelsEstimator(sm.NegativeBinomial)
     yield "CPSSW8, `NegativeBinomial`", Case(counts, X, earnings.round())

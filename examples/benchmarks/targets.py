@@ -121,7 +121,8 @@ def budget_rows(n_rows, quick):
     one, two = np.median(counts, axis=0)
     yield (
         f"refit, `n_jobs=2` against 1, {budgets[-1]} s",
-        f"{two / one:.2f} times the replicates; {cold / one:.2f} when the workers must first start",
+        f"{two / one:.2f} times the replicates; {cold / one:.2f} times if the workers must "
+        "first start",
     )
 
 

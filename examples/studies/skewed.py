@@ -18,8 +18,8 @@ from examples.tables import is_quick, print_table
 from skboot import BootstrapSE, MomentEstimator
 
 N_SETS = 1000
-HEADER = ["estimate", "rows", "the table's", "Hall's", "ratio of lengths", "fits that warned"]
-HEADER += ["the table's, if warned", "Hall's, if warned"]
+HEADER = ["estimate", "rows", "default", "Hall's", "ratio of lengths", "fits that warned"]
+HEADER += ["default, if warned", "Hall's, if warned"]
 
 
 def moments(X, y):

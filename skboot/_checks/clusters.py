@@ -19,6 +19,10 @@ _MOST_DOMINANT_SHOWN = 3  # a judgement: more notes would bury the table
 # If the design rests a coefficient on k clusters, the jackknife's SE exceeds the bootstrap's by
 # about 1 / k, which is 5% here.
 _CLUSTERS_NEEDING_JACKKNIFE = 20
+_MORE_UNITS = {  # the remedy for too few units of each kind
+    "cluster": "Use more, smaller clusters if they are independent",
+    "block": "Use a longer series if you can, since shorter blocks may make the SEs too small",
+}
 
 
 def count_with_weight(problem: Problem) -> int:
@@ -53,22 +57,24 @@ def check_few_clusters(run: Evidence) -> Iterator[Finding]:
     n_lone = run.pilot.influence.lone_directions.shape[1]
     is_one_treated = n_lone % count not in (0, count - 1) and problem.tracks_coefficients
     lone = run.pilot.identification.lone & ~columns_of(rare_references(run), is_lone=True)
-    if left_out.shifts is not None and count < _FEWEST_CLUSTERS_FOR_JACKKNIFE:
+    # A few rows may be left over after the last whole block, and they add almost nothing.
+    n_whole = problem.n_rows // problem.block_size if problem.block_size else count
+    if left_out.shifts is not None and n_whole < _FEWEST_CLUSTERS_FOR_JACKKNIFE:
         yield Finding(
             "few_clusters",
-            f"There are only {count} {kind}s, which leaves every SE in doubt even after the "
-            f"jackknife. Use more, smaller {kind}s if they are independent.",
+            f"There are only {n_whole} {'whole ' * (n_whole < count)}{kind}s, which leaves every "
+            f"SE in doubt even after the jackknife. {_MORE_UNITS[kind]}.",
         )
-    elif left_out.shifts is not None and is_one_treated and lone.any():
+    elif left_out.shifts is not None and is_one_treated and lone.any() and kind == "cluster":
         yield Finding(
             "few_clusters",
-            f"A single {kind} is treated, or is the only one with some level. So no method that "
-            f"compares {kind}s can give an SE for {run.column_names(lone)}. Use "
+            "A single cluster is treated, or is the only one with some level. So no method that "
+            f"compares clusters can give an SE for {run.column_names(lone)}. Use "
             "randomisation inference, or collect more treated units.",
             about=problem.params_of(lone),
         )
     elif left_out.shifts is None and (freedom := degrees_of_freedom(problem)) is not None:
-        remedy = f"Use more, smaller {kind}s if they are independent"
+        remedy = _MORE_UNITS[kind]
         is_corrected = run.route.correction != "none"
         if Stage.JACKKNIFE in run.replicates.skipped:
             remedy = budget.remedy(run, "the jackknife")
@@ -135,9 +141,7 @@ def check_jackknife(run: Evidence) -> Iterator[Finding]:
     for unit in np.unique(leaders[is_led & (kind != "row")])[:_MOST_DOMINANT_SHOWN]:
         led, names = np.zeros_like(shown), problem.units.names
         led[shown] = is_led & (leaders == unit)
-        label = f"number {unit + 1}" if names is None else f"'{names[unit]}'"
+        label = f"{unit + 1} of {len(shares)}" if names is None else f"'{names[unit]}'"
         share, most = shares[unit, led[shown]].max(), "as much as " * bool(led.sum() > 1)
-        yield Finding(
-            None,
-            f"The {kind} {label} supplies {most}{share:.0%} of the variance of {run.names(led)}.",
-        )
+        supply = f"supplies {most}{share:.0%} of the variance of {run.names(led)}"
+        yield Finding(None, f"{kind.capitalize()} {label} {supply}.")

@@ -88,10 +88,12 @@ def check_design(run: Evidence) -> Iterator[Finding]:
         remedy = "Merge such levels, or drop a column that is collinear in all other rows."
         if kind == "cluster" and np.count_nonzero(lone) >= run.problem.units.count / 2:
             remedy = "If these are the clusters' own fixed effects, that is expected and harmless."
+        elif kind == "block":
+            remedy = "A dummy for a period needs blocks that are much shorter than that period."
         yield Finding(
             "single_unit",
             f"A single {kind} decides {run.column_names(lone)}, as with a level that has one "
-            f"{kind}, so resampling can't show the error. Their SEs {outcome}. {remedy}",
+            f"{kind}, so resampling can't show the error. Such SEs {outcome}. {remedy}",
             named=params_of(lone),
             unknown=found.unmeasured,
         )

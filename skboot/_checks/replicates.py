@@ -220,6 +220,7 @@ def check_location(run: Evidence) -> Iterator[Finding]:
             "neighbours and counts of distinct values do. For a cross-validated score, use "
             "ScoreEstimator(models, cv=5), which resamples the out-of-fold predictions. The other "
             "cause is a strong bias, as in an R^2 or a distance whose true value is near zero. "
-            "Test that by permutation. If the statistic reads the rows' order, set block_size.",
+            "Test that by permutation. For a time series, compute any lags and differences as "
+            "columns before the fit, and set block_size.",
             named=is_far,
         )

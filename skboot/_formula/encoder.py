@@ -190,7 +190,7 @@ class _FormulaEncoder(TransformerMixin, BaseEstimator):
         labels = pd.Series(np.asarray(values)) if labels is None else labels
         codes, present = pd.factorize(labels)
         if (codes < 0).any():
-            raise ValueError(f"{text} has no value in {np.count_nonzero(codes < 0):,} rows.")
+            raise ValueError(f"{text} has no value in {np.count_nonzero(codes < 0):,} of the rows.")
         if known is not None and (unseen := [v for v in present.tolist() if v not in set(known)]):
             shown = ", ".join(map(repr, unseen[:_LEVELS_NAMED_IN_AN_ERROR]))
             raise InputError(f"{text} has levels that the fit didn't see: {shown}.")
@@ -250,8 +250,8 @@ def _in_order(labels: Any) -> list[Any]:
 def check_finite(name: str, values: Any) -> None:
     if values.dtype.kind == "f" and (count := np.count_nonzero(~np.isfinite(values))):
         raise ValueError(
-            f"The formula's {name} is NaN or infinite in {count:,} rows. Leave those rows out, or "
-            "change the term. If it is a lag, compute it in the table, so its gaps are dropped."
+            f"The formula's {name} is NaN or infinite in {count:,} of the rows. Leave those out, "
+            "or change the term. If it is a lag, compute it in the table, so its gaps are dropped."
         )
 
 

@@ -183,7 +183,7 @@ class Reporting(MaketablesPlugin):
             method,
             self._stored_.get("why_no_test"),
             "quantiles" not in self._stored_["distribution"],
-            len(self._stored_["ways"]) > 1,
+            [way.is_jackknife for way in Spread.of(self._stored_["ways"]).ways],
         )
 
     def _target(self) -> str | None:

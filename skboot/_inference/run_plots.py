@@ -35,8 +35,8 @@ def _settling(ax: Any, trace: dict[str, Array], mc_error: Array, used_control: b
     ax.axhline(1, color="0.6", linewidth=0.8)
     lines = ax.plot(trace["seconds"], trace["ratios"], ".-", color="C0", alpha=0.6, linewidth=1)
     band = ax.axhspan(max(1 - 2 * error, 0), 1 + 2 * error, color="0.9", zorder=0)
-    labels = ["a line for each parameter", f"where a far longer run would end: ±{2 * error:.1%}"]
-    ax.legend([lines[0], band], labels, loc="upper right")
+    labels = ["a line for each parameter", "where a far longer run would end"]
+    ax.legend([lines[0], band], labels, title=f"By up to {2 * error:.1%}", loc="upper right")
     jump = "\nA control variate removed most of the error, so the last step may be a jump."
     ax.set_xlabel("Seconds spent" + jump * used_control, fontsize="small")
     ax.set_ylabel("SE so far, divided by the final SE")
@@ -73,9 +73,9 @@ def _normality(ax: Any, distribution: dict[str, Array], names: list[str]) -> Non
         ax.fill_between(z, z - margin, z + margin, color="0.9", zorder=0),
     ]
     ax.plot(z, scaled[:, others], color="C0", alpha=0.6, linewidth=1)
-    answer = "Yes: all lines stay in the band" if is_normal else f"No: see {names[columns[worst]]}"
-    labels = [answer, "close to normal"]
-    for text in ax.legend(lines, labels, loc="upper left").get_texts():
+    answer = "Yes: all lines stay in the band" if is_normal else "No: try conf_int(method='bca')"
+    labels = [f"least normal: {names[columns[worst]]}", "close to normal"]
+    for text in ax.legend(lines, labels, title=answer, loc="upper left").get_texts():
         text.set(parse_math=False, usetex=False)
     ax.set(xlabel="Normal quantile", ylabel="Replicate minus estimate, standardised")
 

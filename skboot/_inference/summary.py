@@ -26,18 +26,19 @@ def summarise(
     method: str,
     why_no_test: str | None,
     is_survey: bool,
-    is_two_way: bool,
+    jackknifed: list[bool],
 ) -> Summary:
     """Build the summary from the coefficient table `frame` and the records of the run.
 
     `marked` has, for each warning, the positions of the table's rows that it is about.
+    `jackknifed` says for each term of the variance whether the jackknife gave it.
     """
     data = f"{run.n_rows:,} rows"
     if run.unit != "row":
         data += f" in {run.n_units:,} {run.unit}s" + (
             f" of {run.block_size}" if run.block_size else ""
         )
-        data += ", by the first of two ways" * is_two_way
+        data += ", by the first of two groupings" * (len(jackknifed) > 1)
     elif run.n_units != run.n_rows:
         data += f" that stand for {run.n_units:,}"
     errors = frame["mc_error"].dropna()
@@ -46,15 +47,15 @@ def summarise(
         if len(errors)
         else "none"
     )
+    ran = f"{plan.n_resamples:,} replicate weights" if is_survey else _describe_plan(plan, run)
+    if all(jackknifed):
+        ran = f"the jackknife; {ran} for checks"
     facts = [
         ("Estimator", " ".join(estimator.split())),
         *([("Formula", " ".join(formula.split()))] if formula else []),
         *([("Target", target)] if target else []),
         ("Data", data),
-        (
-            "Plan",
-            f"{plan.n_resamples:,} replicate weights" if is_survey else _describe_plan(plan, run),
-        ),
+        ("Plan", ran),
         (
             "Time",
             f"{calibration.point_fit_time:.2f} s for the fit, {calibration.spent_time:.2f} s for "

@@ -19,13 +19,14 @@ from skboot._engines.registry import linearise
 from skboot._problem.absorbed import demeaned_fit, keeping_within_rows
 from skboot._problem.argument_checks import check_arguments, check_indexes
 from skboot._problem.cluster_summaries import summarised_term
-from skboot._problem.dependence import Labels, check_block_size, choose_units
+from skboot._problem.dependence import Labels, choose_units
 from skboot._problem.failed_fit import naming_bad_columns
 from skboot._problem.fidelity import check_fidelity
 from skboot._problem.model_rows import model_rows, with_dropped_units, without_weightless
 from skboot._problem.problem import FitInputs, Problem
 from skboot._problem.settings import Settings
 from skboot._problem.survey import read_replicate_weights, with_replicate_weights
+from skboot._problem.time_series import choose_blocks
 from skboot._problem.two_way import labels_of_terms
 from skboot._problem.unread_columns import check_unread_columns
 from skboot._problem.untidy import check_factors
@@ -249,10 +250,12 @@ def _problem_of(
     if len(weighted) < 2:
         raise ValueError("There is only 1 sample to resample; standard errors need at least 2.")
     findings = tuple(check_arguments(fitted, parts, inputs, weighted, settings))
-    chosen = [choose_units(weighted, each, parts.model, settings) for _, each in kept]
-    rows, units, block_size = chosen[0]
+    block_size = None
+    if settings.block_size is not None:
+        block_size, of_blocks = choose_blocks(weighted, parts.model, settings.block_size, inputs.X)
+        findings += of_blocks
+    chosen = [choose_units(weighted, each, block_size, settings) for _, each in kept]
+    rows, units = chosen[0]
     problem = describe(target, parts, rows, units, width, settings, pace, linearisation)
-    if block_size is not None:
-        findings += tuple(check_block_size(rows, problem.linearisation, block_size))
     problem = replace(problem, shared_fit_params=shared, block_size=block_size, findings=findings)
-    return problem, [units for _, units, _ in chosen]
+    return problem, [units for _, units in chosen]

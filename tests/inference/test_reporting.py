@@ -221,10 +221,12 @@ def test_plots_draw_on_the_given_axes(model):
 
 def test_the_diagnostic_plot_names_replicates_that_are_not_normal(model):
     def answer(fitted):
-        return fitted.plot_diagnostics()[1].get_legend().get_texts()[0].get_text()
+        legend = fitted.plot_diagnostics()[1].get_legend()
+        return legend.get_title().get_text().split(":")[0], legend.get_texts()[0].get_text()
 
-    assert answer(model).startswith("Yes")
+    assert answer(model)[0] == "Yes"
     values = np.random.default_rng(0).normal(size=(400, 1))
     moments = MomentEstimator(lambda X, y: X, lambda m: {"mean": m[0], "skewed": np.exp(10 * m[0])})
     with warnings.catch_warnings(action="ignore"):
-        assert answer(fit(moments, values, None, n_resamples=2000)) == "No: see skewed"
+        skewed = fit(moments, values, None, n_resamples=2000)
+    assert answer(skewed) == ("No", "least normal: skewed")

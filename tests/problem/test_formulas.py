@@ -154,7 +154,7 @@ def test_names_and_cells_are_never_run(workers):
         ("wage ~ np.log(agee)", None, "'agee', which is not a column of X. Did you mean 'age'"),
         ("wage ~ age - 1", Ridge(), "no intercept, but Ridge has fit_intercept=True"),
         ("wage ~ age", make_pipeline(Ridge(fit_intercept=False)), "add '- 1'"),
-        ("wage ~ np.log(experience)", None, r"np.log\(experience\) is NaN or infinite in 11 rows"),
+        ("wage ~ np.log(experience)", None, r"np.log\(experience\) is NaN or infinite in 11 of"),
         ("np.log(experience) ~ age", None, "outcome np.log"),
         ("wage ~ np.log(sector)", None, r"term np.log\(sector\) failed"),
         ("wage ~ C(sector, levels=['other', 'construction'])", None, "leaves out"),

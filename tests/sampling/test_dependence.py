@@ -174,11 +174,3 @@ def test_zero_weights_equal_dropped_rows(engine):
     weighted = fit(Ridge(), X, y, sample_weight=kept, clusters=codes, **plan)
     dropped = fit(Ridge(), X[kept], y[kept], clusters=codes[kept], **plan)
     assert_allclose(errors(weighted), errors(dropped), rtol=1e-6)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_blocks_that_are_short_beside_the_memory_are_warned_of(seed):
-    x, noise = lfilter([1], [1, -0.9], np.random.default_rng(seed).normal(size=(2, 3000)))
-    with pytest.warns(UserWarning, match="blocks of 10 rows aren't independent"):
-        fit(None, x[:, None], noise, block_size=10)
-    assert not fit(None, x[:, None], noise, block_size=100).diagnostics_.flags

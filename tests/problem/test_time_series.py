@@ -1,0 +1,105 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from arch.bootstrap import StationaryBootstrap
+from arch.data import sp500
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.linear_model import PoissonRegressor
+
+from examples.studies.time_series import autoregression
+from skboot import StatisticEstimator
+from skboot._problem.time_series import _outlasting
+from skboot._sampling.persistence import shortfall
+from tests.support import SIGMAS, fit, fit_warned
+
+SEEDS = pytest.mark.parametrize("seed", range(3))
+QUICK = {"method": "tb", "n_resamples": 200}
+
+
+SERIES = {
+    "persistent": lambda rng, n: autoregression(rng, 0.95, n),
+    "persistent under noise": lambda rng, n: autoregression(rng, 0.98, n) + rng.normal(size=n),
+    "seasonal": lambda rng, n: autoregression(rng, 0.8, n, lag=12),
+}
+
+
+@SEEDS
+@pytest.mark.parametrize("kind", SERIES)
+def test_short_blocks_warn_and_the_advised_size_gives_the_right_error(kind, seed):
+    rng, n = np.random.default_rng(seed), 30_000
+    X, y = rng.normal(size=(n, 1)), SERIES[kind](rng, n)
+    long_run = {"persistent": 1.95 / 0.05, "persistent under noise": 1.98 / 0.02 + 1, "seasonal": 9}
+    _, message = fit_warned("invalid_scheme", None, X, y, block_size=5, **QUICK)
+    size = int(re.search(r"Use block_size=(\d+)", message)[1])
+    for model in (fit(None, X, y, block_size=each, rtol=0.02) for each in (size, "auto")):
+        ratio = model.intercept_se_ / np.sqrt(long_run[kind] / n)
+        noise = np.hypot(1 / np.sqrt(2 * model.diagnostics_.n_units), 0.02)
+        assert abs(ratio - 0.96) < 0.04 + SIGMAS * noise  # blocks may miss up to 8% of an SE
+
+
+@SEEDS
+def test_counts_with_a_memory_as_long_as_the_series(seed):
+    rng, n = np.random.default_rng(seed), 1000
+    counts = rng.poisson(np.exp(2 + 0.05 * np.cumsum(rng.normal(size=n))))
+    X = rng.normal(size=(n, 1))
+    _, message = fit_warned(
+        "invalid_scheme", PoissonRegressor(alpha=0), X, counts, block_size="auto", **QUICK
+    )
+    assert "too few rows" in message
+
+
+@pytest.mark.parametrize("has_bursts", [False, True])
+def test_uncorrelated_series_seldom_warn(has_bursts):
+    rng, n_sets, n_warned = np.random.default_rng(0), 300, 0
+    for _ in range(n_sets):
+        scale = np.exp(has_bursts * autoregression(rng, 0.98, 500))
+        n_warned += bool(_outlasting(list(scale * rng.normal(size=(2, 500))), 10))
+    assert n_warned <= stats.binom.isf(1e-4, n_sets, 0.03)
+
+
+@given(st.floats(0.5, 0.95), st.floats(0, 2), st.integers(2, 30), st.integers(0, 1000))
+def test_the_share_missed_is_that_of_the_blocks_sums(r, noise, size, seed):
+    rng, n = np.random.default_rng(seed), 60_000
+    series = autoregression(rng, r, n) + noise * rng.normal(size=n)
+    sums = series[: n // size * size].reshape(-1, size).sum(axis=1)
+    missed = 1 - sums.var() / size / ((1 + r) / (1 - r) + noise**2)
+    # The sums' variance has its own error, and the fitted model comes from a grid.
+    assert abs(shortfall(series, size).missed - missed) < 0.05 + SIGMAS * np.sqrt(2 / sums.size)
+
+
+def test_the_sd_of_daily_returns_gets_blocks_that_outlast_the_volatility():
+    returns = np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))
+    reference = StationaryBootstrap(130, returns, seed=0).apply(np.std, 1000).std()
+    sd = StatisticEstimator(lambda X, y: X.std())
+    model = fit(sd, returns[:, None], None, block_size="auto")
+    noise = 1 / np.sqrt(2 * model.diagnostics_.n_units)
+    # Both see the same data, so they differ by much less than either one's own error.
+    assert abs(model.coef_se_[0] / reference - 1) < 2 * noise
+    assert any("larger block_size" in note for note in model.diagnostics_.notes)
+
+
+def test_a_statistic_of_a_persistent_series_warns():
+    series = autoregression(np.random.default_rng(0), 0.95, 3000)
+    mean = StatisticEstimator(lambda X, y: X.mean())
+    fit_warned("invalid_scheme", mean, series[:, None], None, block_size=5, **QUICK)
+
+
+def test_dates_out_of_order():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(600, 2)), pd.date_range("2020", periods=600), ["x", "y"])
+    for ordered in (table, table[::-1]):
+        fit(None, ordered, "y ~ x", block_size=10, **QUICK)
+    shuffled = table.sample(frac=1, random_state=0)
+    _, message = fit_warned("invalid_scheme", None, shuffled, "y ~ x", block_size=10, **QUICK)
+    assert "Sort the rows" in message
+
+
+def test_a_leftover_row_is_no_fifth_block():
+    X, y = np.random.default_rng(0).normal(size=(2, 201))
+    model, message = fit_warned("few_clusters", None, X[:, None], y, block_size=50)
+    assert "only 4 whole blocks" in message
+    assert "Plan:      the jackknife; " in model.summary().as_text()
