@@ -16,10 +16,10 @@ def error_constants(values: ArrayLike) -> tuple[float, float, float]:
 
     Returns
     -------
-    c1, c2, c3 : float
-        The weights of the Monte Carlo error from resampling, of that from subsampling, and of
-        the squared bias. If the centred rows x have the covariance S, then `c3 = trace(S @ S)`,
-        `c1 = trace(S)**2 + c3` and `c2 = mean(|x|**4) - c3`.
+    constants : tuple of float
+        c1, c2 and c3. They weigh the Monte Carlo error from resampling, that from subsampling,
+        and the squared bias. If the centred rows x have the covariance S, then
+        `c3 = trace(S @ S)`, `c1 = trace(S)**2 + c3` and `c2 = mean(|x|**4) - c3`.
 
     Examples
     --------
@@ -133,7 +133,7 @@ def optimal_blb(
 
     Returns
     -------
-    subsample_size, n_subsamples, n_resamples : int
+    sizes : tuple of int
         n, R and B, each at least 1.
 
     Examples
@@ -168,7 +168,7 @@ def optimal_sb_sdb(
 
     Returns
     -------
-    subsample_size, n_subsamples : int
+    sizes : tuple of int
         n and R, each at least 1.
 
     Examples
