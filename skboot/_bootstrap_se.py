@@ -17,6 +17,7 @@ from skboot._problem.named_columns import with_named_columns
 from skboot._problem.population import with_unsampled_shares
 from skboot._problem.problem import FitInputs
 from skboot._problem.settings import is_integer, read_settings
+from skboot._problem.time_order import with_order_checked
 from skboot._resampling.progress import (
     CALLBACK_TASKS_PER_RUN,
     CallbackSupportMixin,
@@ -286,6 +287,7 @@ class BootstrapSE(PredictionMethods, PlotMethods, CallbackSupportMixin, Delegati
             estimator, inputs = with_formula(self.estimator, inputs, settings)
         else:
             estimator, inputs = self._unfitted(), with_named_columns(inputs, self.estimator)
+        inputs = with_order_checked(inputs, X, settings)
         context = self._init_callback_context(max_subtasks=CALLBACK_TASKS_PER_RUN)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         announced = []

@@ -30,7 +30,8 @@ class Plan:
     seed : int or None
         The seed that was drawn, when `random_state` was not an integer.
     params : dict
-        Arguments for `set_params` that repeat this run on the same model and data.
+        Arguments for `set_params` that repeat this run on the same model and data. They don't
+        include your own settings, such as `block_size` or `statistic`.
 
     Examples
     --------
@@ -40,7 +41,8 @@ class Plan:
     >>> model = BootstrapSE(random_state=0).fit(X, y)
     >>> model.plan_.method, model.plan_.engine
     ('tb', 'batched')
-    >>> replay = BootstrapSE(random_state=0).set_params(**model.plan_.params).fit(X, y)
+    >>> from sklearn.base import clone
+    >>> replay = clone(model).set_params(**model.plan_.params).fit(X, y)
     >>> replay.plan_ == model.plan_
     True
     """

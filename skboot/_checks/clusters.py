@@ -21,7 +21,7 @@ _MOST_DOMINANT_SHOWN = 3  # a judgement: more notes would bury the table
 _CLUSTERS_NEEDING_JACKKNIFE = 20
 _MORE_UNITS = {  # the remedy for too few units of each kind
     "cluster": "Use more, smaller clusters if they are independent",
-    "block": "Use a longer series if you can, since shorter blocks may make the SEs too small",
+    "block": "Use a longer series if you can, and let block_size='auto' choose the blocks",
 }
 
 

@@ -1,6 +1,6 @@
 """Read the containers that users pass: arrays, lists, frames and sparse matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -360,6 +360,16 @@ def table_columns(X: Any) -> list[Any]:
     if hasattr(X, "iloc"):  # pandas or Dask
         return list(X.columns) if X.ndim == 2 else []
     return column_names(X) or []
+
+
+def each_column(X: Any) -> Iterator[Any]:
+    """Yield the columns of a data frame or an array in memory, and nothing for any other X."""
+    if is_pandas(X):
+        yield from [X] if X.ndim == 1 else (values for _, values in X.items())
+    elif is_frame(X):
+        yield from (own.to_numpy() for own in nw.from_native(X, eager_only=True).iter_columns())
+    elif isinstance(X, np.ndarray) and X.ndim in (1, 2):
+        yield from np.atleast_2d(X.T)
 
 
 def is_lazy_frame(X: Any) -> bool:

@@ -183,7 +183,7 @@ def _refuse_unsupported(whole: Any, estimator: Any, inputs: FitInputs, settings:
             "On disk they serve least squares and MomentEstimator.",
         ),
         "a search": (tunes_itself(estimator), "Search on a sample, and wrap the chosen model."),
-        "block_size": (settings.block_size is not None, "Pass each row's period as clusters."),
+        "block_size": (settings.block_size is not None, "Cluster by long periods, such as years."),
         "further fit parameters": (bool(inputs.params), "Only sample_weight follows the rows."),
     }
     for what, (is_used, remedy) in remedies.items():
