@@ -15,6 +15,7 @@ from examples.studies import (
     sweep,
 )
 from examples.tables import print_table
+from skboot._resampling.run import AS_GOOD_AS_NORMAL
 from tests.support import SIGMAS
 
 pytestmark = pytest.mark.slow
@@ -94,7 +95,9 @@ def test_real_panels_against_pyfixest(name, is_clustered):
     gap, ratios, model = panels.beside_pyfixest(name, is_clustered)
     assert gap < 1e-6
     # The bootstrap and the sandwich differ by about 1 over the effective number of units.
-    assert (np.abs(ratios - 1) <= SIGMAS * model.mc_error_ + 2 / model.params_df_).all()
+    # Infinite degrees of freedom stand for any number above a limit.
+    freedom = np.minimum(model.params_df_, AS_GOOD_AS_NORMAL)
+    assert (np.abs(ratios - 1) <= SIGMAS * model.mc_error_ + 2 / freedom).all()
 
 
 @pytest.mark.slow
