@@ -252,7 +252,7 @@ def _problem_of(
     findings = tuple(check_arguments(fitted, parts, inputs, weighted, settings))
     block_size = None
     if settings.block_size is not None:
-        block_size, of_blocks = choose_blocks(weighted, parts.model, settings.block_size)
+        block_size, of_blocks = choose_blocks(weighted, parts.model, settings)
         findings += of_blocks
     chosen = [choose_units(weighted, each, block_size, settings) for _, each in kept]
     rows, units = chosen[0]

@@ -8,6 +8,7 @@ from skboot._data.rows import Rows
 from skboot._engines.linearisation import Fitted
 from skboot._engines.registry import linearise
 from skboot._problem.influence_series import guessed_series, influence_series
+from skboot._problem.settings import Settings
 from skboot._sampling.blocks import optimal_block_size
 from skboot._sampling.persistence import HARMLESS_MISSED, MOST_MISSED, Series
 from skboot._warnings import Finding
@@ -22,13 +23,15 @@ _LENGTHENING = 1.5  # a judgement: blocks then end up at most this much longer t
 _ODDS_PER_SERIES = 2
 
 
-def choose_blocks(rows: Rows, model: Any, requested: int | str) -> tuple[int, tuple[Finding, ...]]:
+def choose_blocks(rows: Rows, model: Any, settings: Settings) -> tuple[int, tuple[Finding, ...]]:
     """Return the block size and what was found of it."""
     linearisation, head = linearise(Fitted(model, rows)), rows[:_MOST_ROWS_READ]
     is_guessed = linearisation.index is None
     found, n_series = (guessed_series if is_guessed else influence_series)(head, linearisation)
     series = [Series(values) for values in found]
-    longest = max(len(head) // _FEWEST_AUTOMATIC_BLOCKS, 1)
+    # A given subsample size, as in a saved plan, needs at least that many blocks.
+    requested, n_sampled = settings.block_size or 1, settings.request.subsample_size or 1
+    longest = max(min(len(head) // _FEWEST_AUTOMATIC_BLOCKS, len(rows) // n_sampled), 1)
     if requested == "auto":
         best = max((optimal_block_size(each.values, len(rows)) for each in series), default=1)
         size = min(math.ceil(best), longest)

@@ -173,3 +173,11 @@ def test_a_leftover_row_is_no_fifth_block():
     model, message = fit_warned("few_clusters", None, X[:, None], y, block_size=50)
     assert "only 4 whole blocks" in message
     assert "Plan:      the jackknife; " in model.summary().as_text()
+
+
+def test_a_saved_plan_keeps_enough_blocks_for_its_subsamples_and_warns():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30_000, 1)), SERIES["persistent under noise"](rng, 30_000)
+    plan = {"method": "blb", "subsample_size": 1000, "n_subsamples": 5, "n_resamples": 50}
+    model, _ = fit_warned("invalid_scheme", None, X, y, block_size="auto", **plan)
+    assert model.diagnostics_.n_units >= 1000
