@@ -10,6 +10,7 @@ from arch.data import sp500
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
+from scipy.signal import lfilter
 from sklearn.linear_model import PoissonRegressor
 
 from examples.studies.time_series import autoregression
@@ -181,3 +182,11 @@ def test_a_saved_plan_keeps_enough_blocks_for_its_subsamples_and_warns():
     plan = {"method": "blb", "subsample_size": 1000, "n_subsamples": 5, "n_resamples": 50}
     model, _ = fit_warned("invalid_scheme", None, X, y, block_size="auto", **plan)
     assert model.diagnostics_.n_units >= 1000
+
+
+@SEEDS
+def test_blocks_that_are_short_beside_the_memory_are_warned_of(seed):
+    x, noise = lfilter([1], [1, -0.9], np.random.default_rng(seed).normal(size=(2, 3000)))
+    with pytest.warns(UserWarning, match="longer than block_size=10 allows for"):
+        fit(None, x[:, None], noise, block_size=10)
+    assert not fit(None, x[:, None], noise, block_size=100).diagnostics_.flags
